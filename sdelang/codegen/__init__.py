@@ -1,0 +1,1 @@
+"""From sympy expressions to running code: the kernel record, its printers and the cache."""

@@ -1,0 +1,65 @@
+"""The kernel record: what to compute at one point, for any backend to print."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import sympy as sp
+
+# How many paths or data points native code takes at once: one AVX-512 register of doubles.
+LANES = 8
+
+# Functions that native code takes from the C library, a lane at a time: NumPy's or scipy's
+# name, then C's.
+C_LIBRARY = {
+    **{name: name for name in ("tan", "sinh", "cosh", "erf", "erfc", "expm1", "log1p")},
+    **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
+    "gamma": "tgamma",
+    "gammaln": "lgamma",
+}
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """Expressions in `inputs`, which differ from point to point, and `constants`, which do not.
+
+    `Dot` also reads a table of coefficients. Constants and table are run-time arguments.
+    """
+
+    inputs: tuple[sp.Symbol, ...]
+    constants: tuple[sp.Symbol, ...]
+    steps: tuple[tuple[sp.Symbol, sp.Expr], ...]  # definitions, each using only earlier ones
+    outputs: tuple[sp.Expr, ...] = ()  # wanted at every point
+    sums: tuple[sp.Expr, ...] = ()  # wanted as totals over the points
+
+    def live_steps(self) -> list[tuple[sp.Symbol, sp.Expr]]:
+        """The steps that some result depends on."""
+        needed = set().union(*(e.free_symbols for e in (*self.outputs, *self.sums)))
+        live = []
+        for symbol, value in reversed(self.steps):
+            if symbol in needed:
+                needed |= value.free_symbols
+                live.append((symbol, value))
+        return live[::-1]
+
+    def varying(self) -> set[sp.Symbol]:
+        """The inputs, and the steps that depend on them."""
+        return self.depending_on(set(self.inputs))
+
+    def depending_on(self, symbols: set[sp.Symbol]) -> set[sp.Symbol]:
+        found = set(symbols)
+        for symbol, value in self.steps:
+            if not found.isdisjoint(value.free_symbols):
+                found.add(symbol)
+        return found
+
+
+class Read(NamedTuple):
+    """Where an input of point n lies: arrays[array][n * stride + offset].
+
+    A cyclic array starts again every `period` points, as the times of equal paths do.
+    """
+
+    array: int
+    stride: int = 1
+    offset: int = 0
+    cyclic: bool = False

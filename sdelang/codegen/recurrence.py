@@ -1,0 +1,93 @@
+"""Running a recurrence kernel over many paths and steps."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from sdelang.codegen import native
+from sdelang.codegen.compiled import Compiled
+from sdelang.codegen.kernel import LANES, Kernel
+from sdelang.codegen.numba_printer import print_recurrence
+from sdelang.codegen.random import SPARE_ROWS
+from sdelang.codegen.threads import in_order, thread_count
+
+# Paths in a block: enough independent vectors to hide the latency of a step.
+_BLOCK = 64
+# Values of state and noise that a chunk of steps holds, to stay in the first-level cache.
+_CHUNK_VALUES = 4096
+# Operations in one call of native code: some hundredths of a second, so Ctrl-C is prompt.
+_WORK_PER_CALL = 200_000_000
+_LEAST_WORK_FOR_A_THREAD = 1_000_000
+
+
+class NotFinite(Exception):  # noqa: N818
+    """A variable of a path became inf or NaN in this step, from the state `before`."""
+
+    def __init__(self, path: int, step: int, variable: int, before: np.ndarray) -> None:
+        self.path, self.step, self.variable, self.before = path, step, variable, before
+
+
+@dataclass(frozen=True)
+class Run:
+    """The arguments of a recurrence. `saved[:, n]` receives step n * every, within `limits`."""
+
+    constants: np.ndarray
+    table: np.ndarray
+    state: np.ndarray  # (paths, states), advanced in place
+    steps: int
+    noise: int | np.ndarray  # the generator's key, or the draws as (paths, steps, draws)
+    saved: np.ndarray  # (paths, saves, states)
+    every: int
+    limits: np.ndarray  # (states, 2)
+
+
+@functools.lru_cache(maxsize=256)
+def _compile(kernel: Kernel) -> tuple[Compiled, int]:
+    """The stepper, and roughly its operations for one step of one path."""
+    printed = print_recurrence(kernel)
+    cost = len(printed.source) // 20 + 20 * len(kernel.inputs) + 5000 * len(printed.specials)
+    return Compiled(printed), cost
+
+
+def run_recurrence(kernel: Kernel, run: Run) -> None:
+    stepper, cost = _compile(kernel)
+    paths, states = run.state.shape
+    draws = len(kernel.inputs) - states - 1
+    if isinstance(run.noise, np.ndarray):
+        noise = native.routine("noise", "copy_given").address, run.steps * draws, run.noise
+    else:
+        noise = native.routine("noise", "draw_normals").address, run.noise, 0
+    march = native.routine("march", "march")
+    shared = (stepper.function.address, *stepper.arguments(run.constants, run.table), *noise)
+
+    threads = thread_count() if paths * run.steps * cost > _LEAST_WORK_FOR_A_THREAD else 1
+    width = min(_BLOCK, _round_up(-(-paths // threads), LANES))
+    # Even, since the generator makes its draws in pairs.
+    chunk = _round_up(max(_CHUNK_VALUES // (width * (states + draws)), 8), 2)
+    steps_per_call = min(run.steps, _round_up(_WORK_PER_CALL // (width * cost) + 1, chunk))
+    affordable = _WORK_PER_CALL // (steps_per_call * cost) + 1
+    paths_per_call = _round_up(min(affordable, -(-paths // (4 * threads - 3))), width)
+
+    def advance(piece: tuple[int, int]) -> None:
+        first_step, first_path = piece
+        history = native.aligned_zeros((chunk + 1) * states, width)
+        buffer = native.aligned_zeros(chunk * draws + SPARE_ROWS, width)
+        failure = np.full(3, -1, dtype=np.int64)
+        march(
+            *shared, history, buffer, width, chunk, run.state, states, draws,
+            first_path, min(first_path + paths_per_call, paths),
+            first_step, min(first_step + steps_per_call, run.steps),
+            run.saved, run.saved.shape[1], run.every, run.limits, failure,
+        )  # fmt: skip
+        path, step, variable = failure.tolist()
+        if path >= 0:
+            raise NotFinite(path, step, variable, run.state[path])
+
+    for first_step in range(0, run.steps, steps_per_call):
+        for _ in in_order(advance, [(first_step, path) for path in range(0, paths, paths_per_call)]):
+            pass
+
+
+def _round_up(count: int, multiple: int) -> int:
+    return -(-count // multiple) * multiple

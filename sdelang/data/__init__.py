@@ -1,0 +1,1 @@
+"""Trajectories, and the readers that make them."""

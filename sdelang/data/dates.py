@@ -1,0 +1,85 @@
+"""Columns of dates and times of day, as numbers."""
+
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from sdelang.data.cells import Table
+
+_THREE_NUMBERS = re.compile(r"\d{1,2}([-/.])\d{1,2}\1\d{2}(\d{2})?\b")
+_DATE = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d|\d{4}-\d\d$|" + _THREE_NUMBERS.pattern)
+_MONTH = re.compile(r"\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\b.*\d\d", re.I)
+_TIME_OF_DAY = re.compile(r"\d+:\d\d:\d\d([.,]\d+)?")
+
+
+def holds_dates(table: Table, k: int) -> bool:
+    if table.column(k).dtype.kind in "mM" or isinstance(table.column(k).dtype, pd.PeriodDtype):
+        return True
+    if table.column(k).dtype.kind in "fiubc":
+        return False
+    texts = table.texts(k).dropna()[:20]
+    found = [_DATE.match(text) or _MONTH.search(text) or _TIME_OF_DAY.fullmatch(text) for text in texts]
+    return sum(map(bool, found)) > len(found) / 2
+
+
+def elapsed(table: Table, k: int, dayfirst: bool | None) -> tuple[np.ndarray, str]:
+    """The time since the earliest entry, and its unit: days, or seconds if steps are shorter."""
+    column = table.column(k)
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = column.dt.to_timestamp()
+    elif column.dtype.kind not in "mM":
+        column = _parse(table, k, dayfirst)
+    seconds = (column - column.min()).dt.total_seconds().to_numpy(dtype=float, na_value=np.nan)
+    steps = np.diff(np.unique(seconds[~np.isnan(seconds)]))
+    # A day is 23 hours long when the clocks go forward.
+    return (seconds / 86400, "days") if len(steps) and steps.min() >= 23 * 3600 else (seconds, "s")
+
+
+def _parse(table: Table, k: int, dayfirst: bool | None) -> pd.Series:
+    texts = table.texts(k)
+    first = texts.dropna().iloc[0]
+    if _TIME_OF_DAY.fullmatch(first):
+        parsed = pd.to_timedelta(texts.str.replace(",", "."), errors="coerce")
+    elif _THREE_NUMBERS.match(first):
+        parsed = _parse_in_order(table, k, texts, dayfirst)
+    else:
+        parsed = _to_datetime(texts, "ISO8601" if re.match(r"\d{4}-\d\d", first) else "mixed")
+    for position in np.flatnonzero(parsed.isna() & texts.notna())[:1]:
+        table.refuse(
+            k, position, "is not a date like the others. Correct it, or write all dates as 2024-12-31"
+        )
+    return parsed
+
+
+def _to_datetime(texts: pd.Series, form: str) -> pd.Series:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return pd.to_datetime(texts, format=form, errors="coerce", utc=True)
+
+
+def _parse_in_order(table: Table, k: int, texts: pd.Series, dayfirst: bool | None) -> pd.Series:
+    """Dates like 1/2/1962. The whole column decides which number is the day, never a single cell."""
+    parts = texts.str.extract(r"^(\d{1,2})[-/.](\d{1,2})[-/.](\d{4}|\d{2})\b[ ,T]*(.*)$")
+    first, second, year = (parts[n].astype(float) for n in range(3))
+    if dayfirst is None:
+        dayfirst = bool((first > 12).any())
+        if not dayfirst and not (second > 12).any() and (differ := (first != second) & first.notna()).any():
+            table.refuse(
+                k,
+                int(np.argmax(differ)),
+                "could have the day or the month first. Say which with dayfirst=True or False",
+            )
+    if (year < 100).any():
+        # The century turns in the longest stretch of years that the data do not cover.
+        seen = np.unique(year.dropna())
+        oldest = seen[(np.argmax(np.diff(seen, append=seen[0] + 100)) + 1) % len(seen)]
+        year = year.where(year >= 100, (year - oldest) % 100 + oldest + (1900 if oldest > 50 else 2000))
+    day, month = (first, second) if dayfirst else (second, first)
+    dates = pd.to_datetime(
+        pd.DataFrame({"year": year, "month": month, "day": day}), errors="coerce", utc=True
+    )
+    if not parts[3].fillna("").any():
+        return dates
+    return _to_datetime(dates.dt.strftime("%Y-%m-%d ") + parts[3].fillna(""), "mixed")

@@ -1,0 +1,184 @@
+"""Delimited text as people save it: the encoding, the separator, and where the table starts."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from sdelang.data.cells import MISSING, Table, looks_like_value
+from sdelang.errors import DataError
+
+_LINES_EXAMINED = 2000
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# In order of preference. A comma comes late, since it may be a decimal mark. " " is any blank.
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+_COMMENT = re.compile(r"\s*\"?(#(?!N/A|DIV|VALUE|NUM|REF|NAME|NULL)|%|//)")
+
+
+@dataclass(frozen=True)
+class _Line:
+    number: int
+    cells: list[str]
+
+    @property
+    def has_values(self) -> bool:
+        return any(map(looks_like_value, self.cells))
+
+
+def decode(content: bytes, source: str) -> str:
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    head = content[:4096]
+    if encoding is None and head.count(0) > len(head) // 3:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        # Numbers read the same in every code page, so a wrong guess can only misspell a name.
+        text = "\0" if encoding else content.decode("cp1252", errors="replace")
+    text = text.rstrip("\x1a")
+    if re.search("[\0-\x08\x0e-\x1a]", text[:65536]) or "\0" in text:
+        raise DataError(f"{source} is not a text table: it holds binary data. Save it as CSV.")
+    return text.lstrip("\ufeff").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_text(file: Path) -> Table:
+    return parse_text(decode(file.read_bytes(), str(file)), str(file))
+
+
+def parse_text(text: str, source: str) -> Table:
+    lines = text.rstrip().split("\n")
+    numbered = [(n, line) for n, line in enumerate(lines[:_LINES_EXAMINED], 1) if line.strip()]
+    body = [(n, line) for n, line in numbered if not _COMMENT.match(line)]
+    separator = _separator([line for _, line in body])
+    rows = [_Line(n, _cells(line, separator)) for n, line in body]
+    first = _first_row_of_values(rows, source)
+    width = len(rows[first].cells)
+    header = _header(rows, first, numbered, separator)
+    width = max(width, len(header.cells) if header else 0)
+
+    start = rows[first].number
+    # A blank line in a lone column is a missing value. Elsewhere it is layout.
+    kept = [
+        n
+        for n, line in enumerate(lines[start - 1 :], start)
+        if (line.strip() or width == 1) and not _COMMENT.match(line)
+    ]
+    frame = _parse_rows([lines[n - 1] for n in kept], kept, separator, width, header is not None, source)
+    names = [name.strip() for name in header.cells] if header else []
+    frame.columns = (names + [""] * frame.shape[1])[: frame.shape[1]]
+    return Table(frame, source, "line")
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        line = line.replace("\t", " ").strip()
+    try:
+        return next(csv.reader([line], delimiter=separator, skipinitialspace=True)) or [""]
+    except csv.Error:
+        return [line]
+
+
+def _separator(lines: list[str]) -> str:
+    """The first separator that splits nearly all lines, and leaves values in the cells."""
+    lines = lines[-50:]
+    for separator in _SEPARATORS:
+        rows = [_cells(line, separator) for line in lines]
+        split = sum(len(row) > 1 for row in rows) > len(rows) / 2
+        if split and any(looks_like_value(cell) for row in rows for cell in row):
+            return separator
+    return ";"
+
+
+def _first_row_of_values(rows: list[_Line], source: str) -> int:
+    """Titles may hold numbers too, but they are not as wide as the table, or not as full of them."""
+    valued = [row for row in rows if row.has_values]
+    if not valued:
+        raise DataError(f"{source} has no rows of numbers. Expected a table with a column for each state.")
+    width = Counter(len(row.cells) for row in valued).most_common(1)[0][0]
+    words = Counter(_words(row) for row in valued).most_common(1)[0][0]
+    for k, row in enumerate(rows):
+        blank = all(cell.strip() in MISSING for cell in row.cells)
+        under_header = k > 0 and len(rows[k - 1].cells) >= width and _words(rows[k - 1]) > words
+        if blank and under_header:
+            return k
+        if row.has_values and (under_header or (len(row.cells) >= width and _words(row) <= words)):
+            return k
+    return rows.index(valued[0])
+
+
+def _words(row: _Line) -> int:
+    return sum(not looks_like_value(cell) and cell.strip() not in MISSING for cell in row.cells)
+
+
+def _header(rows: list[_Line], first: int, numbered: list[tuple[int, str]], separator: str) -> _Line | None:
+    """The top line of the names above the values. Further lines of it hold units or aliases."""
+    width = len(rows[first].cells) - (rows[first].cells[-1] == "" and len(rows[first].cells) > 1)
+    above = [row for row in rows[:first] if any(cell.strip() for cell in row.cells)]
+    header = None
+    for row in reversed(above):
+        filled = sum(bool(cell.strip()) for cell in row.cells)
+        title = header is not None and (width == 1 or filled < max(width - 1, 2) or row.has_values)
+        if len(row.cells) < width or title:
+            break
+        header = row
+    if header is None:
+        # numpy.savetxt writes the names as a comment.
+        for n, line in [(n, line) for n, line in numbered if n < rows[first].number][-1:]:
+            cells = _cells(_COMMENT.sub("", line, count=1).strip(), separator)
+            if (
+                _COMMENT.match(line)
+                and len(cells) == width
+                and all(" " not in cell.strip() for cell in cells)
+            ):
+                header = _Line(n, cells)
+    return header
+
+
+def _parse_rows(
+    lines: list[str], numbers: list[int], separator: str, width: int, named: bool, source: str
+) -> pd.DataFrame:
+    if separator == " ":
+        counts = [len(line.split()) if '"' not in line else len(_cells(line, " ")) for line in lines]
+    else:
+        counts = [
+            line.count(separator) + 1 if '"' not in line else len(_cells(line, separator)) for line in lines
+        ]
+    for line, number, count in zip(lines, numbers, counts, strict=True):
+        extra = count > width and any(cell.strip() for cell in _cells(line, separator)[width:])
+        # Between blanks, nothing shows which of the cells is the absent one.
+        if extra or (count < width and separator == " " and named):
+            raise DataError(
+                f"{source}, line {number}: {count} cells, where the table has {width} columns. "
+                "Quote cells that hold the separator, and write NaN for a missing value."
+            )
+    try:
+        frame = pd.read_csv(
+            io.StringIO("\n".join(line or '""' for line in lines)),
+            sep=r"\s+" if separator == " " else separator,
+            header=None,
+            names=range(max(width, *counts)),
+            na_values=list(MISSING),
+            keep_default_na=False,
+            skipinitialspace=True,
+            skip_blank_lines=False,
+            float_precision="round_trip",
+            low_memory=False,
+        )
+    except pd.errors.ParserError:
+        frame = pd.DataFrame()
+    if len(frame) != len(numbers):
+        number = next((n for line, n in zip(lines, numbers, strict=True) if line.count('"') % 2), numbers[-1])
+        raise DataError(f"{source}, line {number}: a quote is not closed. Keep each row on one line.")
+    frame.index = numbers
+    return frame.iloc[:, :width]

@@ -1,0 +1,145 @@
+"""The times of paths that lie end to end."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from sdelang.errors import DataError
+
+
+@dataclass(frozen=True)
+class Clock:
+    """With no `stamps`, every path starts at `start` and goes in steps of `step`.
+
+    Otherwise `stamps` has a time for each row, or for each row of one path if all share them.
+    """
+
+    step: float | None  # None if uneven
+    start: float = 0.0
+    stamps: np.ndarray | None = None
+    unit: str = ""
+
+    def cycle(self, lengths: np.ndarray) -> np.ndarray:
+        """Times that, repeated as often as needed, give the time of every row."""
+        if self.stamps is not None:
+            return self.stamps
+        equal = lengths.min() == lengths.max()
+        return self.at(np.arange(lengths[0] if equal else lengths.sum()), lengths)
+
+    def at(self, rows: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+        if self.stamps is not None:
+            return self.stamps[rows % len(self.stamps)]
+        firsts = np.cumsum(lengths) - lengths
+        return self.start + self.step * (rows - firsts[np.searchsorted(firsts, rows, side="right") - 1])
+
+    def table(self, lengths: np.ndarray) -> np.ndarray:
+        if self.stamps is None:
+            times = self.start + self.step * np.arange(lengths.max())
+        else:
+            shared = len(self.stamps) == lengths.max()
+            times = self.stamps.view() if shared else padded(self.stamps, lengths)
+        times.flags.writeable = False
+        return times
+
+    def select(self, paths: np.ndarray, lengths: np.ndarray) -> "Clock":
+        if self.stamps is None or len(self.stamps) == lengths.max():
+            return self
+        pieces = np.split(self.stamps, np.cumsum(lengths)[:-1])
+        return replace(self, stamps=np.concatenate([pieces[k] for k in paths]))
+
+    def describe(self, lengths: np.ndarray) -> str:
+        unit = f" {self.unit}" if self.unit else ""
+        if self.step is not None:
+            return f"step {self.step:.6g}{unit}"
+        steps = steps_within(self.cycle(lengths), lengths)
+        return f"steps of {steps.min():.6g} to {steps.max():.6g}{unit}" if len(steps) else "no steps"
+
+
+def padded(rows: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Rows as (paths, times, ...), with NaN after the end of shorter paths."""
+    shape = (len(lengths), lengths.max(), *rows.shape[1:])
+    if lengths.min() == lengths.max():
+        return rows.reshape(shape)
+    table = np.full(shape, np.nan)
+    table[np.arange(shape[1]) < lengths[:, None]] = rows
+    table.flags.writeable = False
+    return table
+
+
+def positive_step(dt: Any) -> float:
+    try:
+        step = float(dt)
+    except (TypeError, ValueError):
+        step = math.nan
+    if not 0 < step < math.inf:
+        raise DataError(f"dt must be a positive number, the time between points; got {dt!r}.")
+    return step
+
+
+def resolve(dt: Any, times: Any, lengths: np.ndarray) -> Clock:
+    if isinstance(times, Clock):
+        return times
+    if (dt is None) == (times is None):
+        raise DataError("Give either dt, the time between points, or their times; one and not both.")
+    return Clock(positive_step(dt)) if times is None else from_stamps(_flatten(times, lengths), lengths)
+
+
+def _flatten(times: Any, lengths: np.ndarray) -> np.ndarray:
+    try:
+        nested = np.ndim(next(iter(times))) > 0
+        pieces = [np.asarray(piece) for piece in (times if nested else [times])]
+        if any(piece.dtype.kind in "mM" or piece.ndim != 1 for piece in pieces):
+            raise TypeError
+        pieces = [piece.astype(float) for piece in pieces]
+    except (TypeError, ValueError, StopIteration):
+        raise DataError(
+            "times must be numbers, in one array or one for each path. For dates, use sl.read."
+        ) from None
+    if not nested and len(pieces[0]) == lengths.max():
+        equal = lengths.min() == lengths.max()
+        return pieces[0] if equal else np.concatenate([pieces[0][:n] for n in lengths])
+    if nested and [len(piece) for piece in pieces] == lengths.tolist():
+        return np.concatenate(pieces)
+    raise DataError(
+        f"times has length(s) {[len(piece) for piece in pieces[:5]]}, but the {len(lengths)} path(s) have "
+        f"{lengths[:5].tolist()} points. Give one time for each point. Values are (paths, times, dim)."
+    )
+
+
+def _within_paths(stamps: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """Which differences of the stamps are steps of a path, and not jumps to the next."""
+    inside = np.ones(len(stamps) - 1, dtype=bool)
+    ends = np.cumsum(lengths)[:-1] - 1
+    inside[ends[ends < len(inside)]] = False
+    return inside
+
+
+def steps_within(stamps: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    return np.diff(stamps)[_within_paths(stamps, lengths)]
+
+
+def from_stamps(stamps: np.ndarray, lengths: np.ndarray, unit: str = "") -> Clock:
+    def path_of(row: int) -> int:
+        return int(np.searchsorted(np.cumsum(lengths), row, side="right"))
+
+    for row in np.flatnonzero(~np.isfinite(stamps))[:1]:
+        raise DataError(
+            f"A time in path {path_of(row)} is {stamps[row]}. Every point needs a finite time: "
+            "drop that point, or pass unequal paths as a list."
+        )
+    for row in np.flatnonzero((np.diff(stamps) <= 0) & _within_paths(stamps, lengths))[:1]:
+        before, after = stamps[row : row + 2]
+        if before == after:
+            raise DataError(
+                f"The time {after:.10g} is repeated in path {path_of(row)}. Keep one point for "
+                "each time, or pass separate runs as separate paths."
+            )
+        raise DataError(
+            f"Time goes back from {before:.10g} to {after:.10g} in path {path_of(row)}. Sort the "
+            "points by time, or pass separate runs as separate paths."
+        )
+    steps = steps_within(stamps, lengths)
+    even = len(steps) and np.ptp(steps) <= 1e-9 * steps[0] + 4 * np.spacing(np.abs(stamps).max())
+    return Clock(float(steps.mean()) if even else None, stamps=stamps, unit=unit)

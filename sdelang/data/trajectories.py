@@ -1,0 +1,206 @@
+"""Measured or simulated paths."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sdelang.data import times as clock
+from sdelang.errors import DataError
+
+_LARGEST_COPY = 16 << 20
+_VALUES_AT_ONCE = 1 << 16
+
+
+class Trajectories:
+    """Paths and their times. NaN is a missing observation, and no increment spans one.
+
+    `values` is (times,), (times, dim), (paths, times, dim), or a list of paths of any lengths.
+    Give either the step `dt` or `times`: one array for all paths, or one for each. `names`
+    label the columns, so that a fit can match them to state symbols.
+
+    An array above 16 MB is not copied, so leave it unchanged afterwards.
+    """
+
+    def __init__(
+        self,
+        values: Any,
+        dt: float | None = None,
+        *,
+        times: Any = None,
+        names: Sequence[Any] | str | None = None,
+    ) -> None:
+        labels = _labels(names)
+        rows, lengths = _stack(values, labels)
+        self._store(rows, lengths, clock.resolve(dt, times, lengths), labels)
+        if labels and (len(labels) != self.dim or len(set(labels)) < len(labels)):
+            raise DataError(
+                f"names must be {self.dim} different label(s), one for each column; got {list(labels)}."
+            )
+        self._has_gaps = self._scan()
+
+    def _store(
+        self, rows: np.ndarray, lengths: np.ndarray, times: clock.Clock, names: tuple[str, ...] | None
+    ) -> None:
+        # Paths lie end to end, so that unequal ones cost no padding.
+        self._rows, self._lengths, self._clock, self._names = rows.view(), lengths, times, names
+        self._rows.flags.writeable = False
+        self._has_gaps = False
+
+    @classmethod
+    def _from_simulation(cls, values: np.ndarray, times: clock.Clock, names: Sequence[Any]) -> "Trajectories":
+        """Skips the copy and the checks: the values are new, and known to be finite."""
+        data = cls.__new__(cls)
+        lengths = np.full(len(values), values.shape[1])
+        data._store(values.reshape(-1, *values.shape[2:]), lengths, times, _labels(names))
+        return data
+
+    @functools.cached_property
+    def values(self) -> np.ndarray:
+        """(paths, times, dim), with NaN after the end of a shorter path."""
+        return clock.padded(self._rows, self._lengths)
+
+    @functools.cached_property
+    def times(self) -> np.ndarray:
+        """(times,), or (paths, times) if the paths have times of their own."""
+        return self._clock.table(self._lengths)
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        return self._names
+
+    @property
+    def dt(self) -> float | None:
+        """The step, or None if the times are uneven."""
+        return self._clock.step
+
+    @property
+    def dim(self) -> int:
+        return int(self._rows.shape[-1])
+
+    def __len__(self) -> int:
+        """The number of paths."""
+        return len(self._lengths)
+
+    def __getitem__(self, paths: Any) -> "Trajectories":
+        """Some of the paths: `data[0]`, `data[:10]`."""
+        chosen = np.atleast_1d(np.arange(len(self))[paths])
+        ends = np.cumsum(self._lengths)
+        rows = [self._rows[ends[k] - self._lengths[k] : ends[k]] for k in chosen]
+        if not rows:
+            raise DataError(f"{paths!r} selects none of the {len(self)} paths.")
+        data = Trajectories.__new__(Trajectories)
+        times = self._clock.select(chosen, self._lengths)
+        data._store(np.concatenate(rows), self._lengths[chosen], times, self._names)
+        data._has_gaps = self._has_gaps
+        return data
+
+    def __repr__(self) -> str:
+        shortest, longest = self._lengths.min(), self._lengths.max()
+        points = f"{longest:,}" if shortest == longest else f"{shortest:,} to {longest:,}"
+        columns = ", ".join(self._names) if self._names else f"{self.dim} unnamed column(s)"
+        missing = int(np.isnan(self._rows).any(axis=-1).sum()) if self._has_gaps else 0
+        return (
+            f"Trajectories of {columns}: {len(self):,} path{'s' * (len(self) != 1)} of {points} points, "
+            f"{self._clock.describe(self._lengths)}, {f'{missing:,} missing' if missing else 'no gaps'}"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key not in ("values", "times")}
+
+    def _column_name(self, column: int) -> str:
+        return self._names[column] if self._names else f"column {column}"
+
+    def _locate(self, row: int) -> str:
+        """Where a row is, in the user's terms."""
+        path = int(np.searchsorted(np.cumsum(self._lengths), row, side="right"))
+        return f"path {path}, t = {self._clock.at(np.array([row]), self._lengths)[0]:.10g}"
+
+    def _scan(self) -> bool:
+        """Refuse infinite values, and say whether any are missing."""
+        flat, gaps = self._rows.reshape(-1), False
+        for start in range(0, len(flat), _VALUES_AT_ONCE):
+            chunk = flat[start : start + _VALUES_AT_ONCE]
+            if not np.isfinite(chunk).all():
+                gaps = True
+                for index in start + np.flatnonzero(np.isinf(chunk))[:1]:
+                    raise DataError(
+                        f"{self._column_name(index % self.dim)} is infinite at "
+                        f"{self._locate(index // math.prod(self._rows.shape[1:]))}. "
+                        "Replace infinite values by NaN to treat them as missing."
+                    )
+        return gaps
+
+
+def _labels(names: Sequence[Any] | str | None) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    return tuple(map(str, [names] if isinstance(names, str) or not np.iterable(names) else names))
+
+
+def _as_floats(values: Any) -> np.ndarray:
+    if hasattr(values, "columns"):
+        raise DataError("For a DataFrame use sl.read(frame), which tells times and states apart by name.")
+    if hasattr(values, "detach"):
+        values = values.detach().cpu()
+    if np.ma.isMaskedArray(values):
+        values = values.astype(float).filled(np.nan)
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind in "cmM":
+            raise TypeError(f"they are of type {array.dtype}")
+        return np.asarray(array, dtype=float, order="C")
+    except (TypeError, ValueError) as error:
+        raise DataError(f"The values must be real numbers ({error}). For a file, use sl.read.") from None
+
+
+def _is_list_of_paths(values: Any, names: tuple[str, ...] | None) -> bool:
+    if not isinstance(values, list | tuple) or not values or not all(map(np.iterable, values)):
+        return False
+    lengths = {len(item) for item in values}
+    if len(lengths) > 1 or np.ndim(values[0]) > 1:
+        return True
+    length = lengths.pop()
+    if names:
+        return len(names) == 1 and length > 1
+    if len(values) <= length:
+        return True
+    if isinstance(values[0], list | tuple) or length == 1:
+        return False
+    raise DataError(
+        f"A list of {len(values)} arrays of length {length} could be as many paths, or as many points. "
+        "Pass np.array(values) for (times, dim), or np.array(values)[:, :, None] for paths."
+    )
+
+
+def _stack(values: Any, names: tuple[str, ...] | None) -> tuple[np.ndarray, np.ndarray]:
+    """All paths end to end as (rows, dim), and the length of each."""
+    if _is_list_of_paths(values, names):
+        paths = [path[:, None] if path.ndim == 1 else path for path in map(_as_floats, values)]
+        for k, path in enumerate(paths):
+            if path.shape[1:] != paths[0].shape[1:] or not len(path):
+                raise DataError(
+                    f"Path {k} has shape {path.shape}, and path 0 has {paths[0].shape}. "
+                    "Each path must be (times, dim), with one dim for all and at least one time."
+                )
+        rows, lengths = np.concatenate(paths), np.array([len(path) for path in paths])
+    else:
+        array = _as_floats(values)
+        if array.ndim == 0 or array.size == 0:
+            raise DataError(f"There are no points in values of shape {array.shape}.")
+        array = array.reshape(1, len(array), -1) if array.ndim < 3 else array
+        rows, lengths = array.reshape(-1, *array.shape[2:]), np.full(len(array), array.shape[1])
+        rows = rows.copy() if rows.nbytes <= _LARGEST_COPY else rows
+    if rows.ndim != 2:
+        raise DataError(f"values must be at most (paths, times, dim); got {rows.ndim + 1} axes.")
+    return rows, lengths
+
+
+def require_trajectories(data: Any, verb: str) -> None:
+    if not isinstance(data, Trajectories):
+        raise DataError(
+            f"{verb} takes Trajectories, not {type(data).__name__}. Use sl.Trajectories(values, dt=...) "
+            "for an array, or sl.read(...) for a file or DataFrame."
+        )

@@ -1,0 +1,1 @@
+"""The mathematics, in sympy: time steps, loss terms and basis expansions."""

@@ -1,0 +1,93 @@
+"""The likelihood terms of a model, for reading."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import sympy as sp
+
+from sdelang.derive.likelihood import cushions, likelihood_terms, slack_symbols, weights
+from sdelang.derive.rank import noiseless_states
+from sdelang.derive.slots import roles_of
+from sdelang.derive.steps import Steps
+from sdelang.derive.system import STEP
+from sdelang.derive.terms import changes
+from sdelang.derive.values import free_owners, known_parameters
+from sdelang.derive.system import anonymise
+from sdelang.language.fitted import exactly
+from sdelang.language.model import SDE, require_model
+from sdelang.language.primitives import IfPositive, Power
+from sdelang.language.printing import Display
+
+
+@dataclass(frozen=True)
+class Loss:
+    """The terms that `fit` sums over the increments, in the model's own symbols.
+
+    A coefficient of an unknown f contributes the entries for f(x) times its basis function.
+    Where Σ is singular, each state without noise of its own is fitted by least squares, with a
+    variance τ that `fit` estimates and that `value` leaves out.
+    """
+
+    increments: tuple[sp.Symbol, ...]  # Δx
+    step: sp.Symbol  # Δt
+    residual: sp.ImmutableMatrix  # Δx − f Δt
+    weight: sp.ImmutableMatrix  # Σ⁻¹
+    value: sp.Expr  # the negative log-likelihood of one increment
+    variables: tuple[sp.Expr, ...]  # the free parameters, then each use of an unknown
+    score: sp.ImmutableMatrix  # the derivatives of the loss by the variables
+    information: sp.ImmutableMatrix  # its expected second derivatives
+
+    def _sympy_(self) -> sp.Expr:
+        return self.value
+
+    def _named(self) -> list[tuple[str, sp.Expr]]:
+        names = [str(variable) for variable in self.variables]
+        lines = [("loss", self.value), *((f"score[{n}]", s) for n, s in zip(names, self.score, strict=True))]
+        entries = sorted(self.information.todok().items())
+        return lines + [(f"information[{names[a]}, {names[b]}]", e) for (a, b), e in entries if a <= b]
+
+    def __repr__(self) -> str:
+        return "\n".join(f"{name} = {Display().text(expression)}" for name, expression in self._named())
+
+    def _latex(self, printer: Any) -> str:
+        return rf"\ell = {Display().latex(self.value)}"
+
+    def _repr_latex_(self) -> str:
+        return f"$${self._latex(None)}$$"
+
+
+def loss(model: SDE) -> Loss:
+    """The likelihood terms from which `fit` generates its kernels."""
+    require_model(model, "loss")
+    anonymised = anonymise(model._template)
+    roles = roles_of(anonymised.system, free_owners(model))
+    noiseless = noiseless_states(anonymised, known_parameters(model))
+    slots, dim = roles.slots(roles.free), len(model.state)
+    terms = likelihood_terms(roles.drift, roles.covariance, slots, noiseless=noiseless)
+
+    increments, step = tuple(sp.Symbol(f"Δ{x.name}") for x in model.state), sp.Symbol("Δt")
+    slack = slack_symbols(noiseless)
+    names = dict(zip((*changes(dim), STEP), (*increments, step), strict=True))
+    names |= {symbol: sp.Symbol(f"τ_{model.state[i].name}") for i, symbol in slack.items()}
+    names |= dict.fromkeys(cushions(dim), sp.S.Zero)
+
+    def readable(expression: sp.Expr, steps: Steps = terms.steps) -> sp.Expr:
+        plain = steps.written_out(sp.sympify(expression)).replace(Power, sp.Pow)
+        # The guard only matters at one point, the zero of a power's base.
+        plain = plain.replace(IfPositive, lambda test, value, otherwise: value)
+        return model._fill(anonymised.restore(plain, names), exactly)
+
+    scratch, count = Steps(), len(slots)
+    inverse = weights(roles.covariance, scratch, slack).matrix
+    return Loss(
+        increments,
+        step,
+        sp.ImmutableMatrix([readable(c - f * STEP) for c, f in zip(changes(dim), roles.drift, strict=True)]),
+        sp.ImmutableMatrix(dim, dim, lambda i, j: readable(inverse[i][j], scratch)),
+        readable(terms.reports["negative_loglik"][0]),
+        tuple(map(readable, slots)),
+        sp.ImmutableMatrix([readable(entry) for entry in terms.score[:count]]),
+        sp.ImmutableMatrix(
+            count, count, lambda a, b: readable(terms.information.get((min(a, b), max(a, b)), 0))
+        ),
+    )

@@ -1,0 +1,48 @@
+"""Time-stepping schemes. Each maps a `Step` to the change of the state over it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import sympy as sp
+
+from sdelang.derive.bounds import held_within_bounds
+from sdelang.derive.diffusion import diffusion
+from sdelang.derive.schemes.euler import euler
+from sdelang.derive.schemes.milstein import milstein
+from sdelang.derive.schemes.step import Step
+from sdelang.derive.schemes.tamed import tamed
+from sdelang.derive.steps import Steps, real
+from sdelang.language.equations import Equations
+
+SCHEMES: dict[str, Callable[[Step], list[sp.Expr]]] = {
+    "euler": euler,
+    "milstein": milstein,
+    "tamed": tamed,
+}
+
+# What turns a draw into an increment: √Δt for standard normals, and 1 for given increments.
+NOISE_SCALE = real("noise_scale")
+
+
+@dataclass(frozen=True)
+class Update:
+    """The state after one step, from the state before it and one draw for each noise."""
+
+    before: tuple[sp.Symbol, ...]
+    draws: tuple[sp.Symbol, ...]
+    steps: Steps
+    after: tuple[sp.Expr, ...]
+
+
+def start_step(equations: Equations) -> Step:
+    steps = Steps()
+    increments = tuple(NOISE_SCALE * draw for draw in equations.noises)
+    return Step(equations.state, equations.drift, diffusion(equations, steps), increments, steps)
+
+
+def update(equations: Equations, scheme: str) -> Update:
+    before, steps = held_within_bounds(equations)
+    step = start_step(equations)
+    after = tuple(x + change for x, change in zip(before, SCHEMES[scheme](step), strict=True))
+    steps.definitions |= step.steps.definitions
+    return Update(before, equations.noises, steps, after)

@@ -1,0 +1,11 @@
+"""The Euler–Maruyama scheme."""
+
+import sympy as sp
+
+from sdelang.derive.schemes.step import Step
+from sdelang.derive.system import STEP
+
+
+def euler(step: Step) -> list[sp.Expr]:
+    """Strong order ½ and weak order 1, for Lipschitz coefficients."""
+    return [f * STEP + noise for f, noise in zip(step.drift, step.noise, strict=True)]

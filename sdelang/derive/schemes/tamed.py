@@ -1,0 +1,18 @@
+"""The tamed Euler scheme of Hutzenthaler, Jentzen and Kloeden (2012)."""
+
+import sympy as sp
+
+from sdelang.derive.schemes.step import Step
+from sdelang.derive.system import STEP
+
+
+def tamed(step: Step) -> list[sp.Expr]:
+    """Strong order ½ for drifts like -x³, where Euler's moments diverge.
+
+    The drift moves the state by less than 1 in a step, so states should be of about unit size.
+    The noise is not tamed, and must be Lipschitz.
+    """
+    drift = [step.steps.let(f) for f in step.drift]
+    speed = sp.sqrt(sp.Add(*(f**2 for f in drift)))
+    shortened = step.steps.let(STEP / (1 + STEP * speed))
+    return [f * shortened + noise for f, noise in zip(drift, step.noise, strict=True)]

@@ -1,0 +1,86 @@
+"""Fitting without writing a model."""
+
+import functools
+from dataclasses import replace
+from typing import Any
+
+import sympy as sp
+
+from sdelang.data.trajectories import Trajectories, require_trajectories
+from sdelang.errors import ModelError
+from sdelang.estimation.fit import fit
+from sdelang.estimation.result import Fit
+from sdelang.language.model import SDE
+from sdelang.language.spaces.base import Space
+from sdelang.language.spaces.polynomial import Polynomial
+from sdelang.language.spaces.span import Span
+from sdelang.language.symbols import dt, wiener
+from sdelang.language.unknown import Covariance, Unknown, entries
+
+# Above this many states, off-diagonal entries of Σ are constants unless the user asks for more.
+_MOST_STATES_FULLY_VARYING = 3
+
+
+def learn(
+    data: Trajectories,
+    drift: Space = Polynomial(3),  # noqa: B008
+    diffusion: Space = Polynomial(2),  # noqa: B008
+    *,
+    structure: str | None = None,
+    **options: Any,
+) -> Fit:
+    """Learn f and Σ as functions of all the columns. Other options are those of `fit`.
+
+    The drift of column x is the unknown `f_x`, and Σ is `Sigma`. With one column they are `f`
+    and `Sigma`. `structure` is that of a `Covariance`. By default Σ is full, but with more than
+    three columns only its diagonal varies with the state.
+    """
+    require_trajectories(data, "learn")
+    for name, space in (("drift", drift), ("diffusion", diffusion)):
+        if not isinstance(space, Space):
+            raise ModelError(f"{name} must be a function space, such as sl.Polynomial(3); got {space!r}.")
+    names = data.names or _default_names(data.dim, drift)
+    return fit(_candidate(names, drift, diffusion, structure), data, **options)
+
+
+def _default_names(dim: int, drift: Space) -> tuple[str, ...]:
+    if isinstance(drift, Span) and len(drift.variables) == dim:
+        return tuple(variable.name for variable in drift.variables)
+    return tuple("xyz"[:dim]) if dim <= 3 else tuple(f"x{k + 1}" for k in range(dim))
+
+
+@functools.lru_cache(maxsize=32)
+def _candidate(names: tuple[str, ...], drift: Space, diffusion: Space, structure: str | None) -> SDE:
+    state, dim = [sp.Symbol(name) for name in names], len(names)
+
+    def unused(stem: str, before: str = "") -> str:
+        """A stem that starts no column's name."""
+        return (
+            unused(stem + "_", before)
+            if any(n.startswith(before + stem) and not n[len(before + stem) :][:1].isalpha() for n in names)
+            else stem
+        )
+
+    f, sigma, noise = unused("f"), unused("Sigma"), unused("W", "d")
+    if dim == 1 and structure is None:
+        variance = Unknown(sigma, diffusion)(*_ordered(diffusion, state))
+        return SDE(
+            {state[0]: Unknown(f, drift)(*_ordered(drift, state)) * dt + sp.sqrt(variance) * wiener(noise)}
+        )
+    matrix = Covariance(sigma, diffusion, dim, structure or "full")
+    covariance = sp.Matrix(matrix(*_ordered(diffusion, state)))
+    if structure is None and dim > _MOST_STATES_FULLY_VARYING:
+        for (i, j), entry in entries(matrix).items():
+            if i != j:
+                covariance[i, j] = covariance[j, i] = replace(entry, space=Polynomial(0))(*state)
+    noises = wiener(" ".join(f"{noise}{k + 1}" for k in range(dim)), covariance)
+    pairs = zip(state, noises if dim > 1 else [noises], strict=True)
+    return SDE({x: Unknown(f"{f}_{x.name}", drift)(*_ordered(drift, state)) * dt + dW for x, dW in pairs})
+
+
+def _ordered(space: Space, state: list[sp.Symbol]) -> list[sp.Symbol]:
+    """A Span whose variables are named after columns takes those columns. Others take all."""
+    by_name = {x.name: x for x in state}
+    if isinstance(space, Span) and all(variable.name in by_name for variable in space.variables):
+        return [by_name[variable.name] for variable in space.variables]
+    return state

@@ -1,0 +1,147 @@
+"""A stage's loss on the data, as a function of θ."""
+
+import functools
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from sdelang.codegen.kernel import LANES
+from sdelang.codegen.numpy_backend import numpy_function, tabulate
+from sdelang.codegen.sweep import Plan
+from sdelang.derive.terms import mixing_symbols
+from sdelang.estimation.problem import Problem
+from sdelang.estimation.stages import Part, Stage, compile_stage
+
+
+@dataclass(frozen=True)
+class Statistics:
+    value: float
+    undefined: int  # increments at which the loss is NaN or infinite
+    count: int
+    score: np.ndarray
+    information: np.ndarray
+    score_variance: np.ndarray | None
+    reports: dict[str, np.ndarray]
+
+    @functools.cached_property
+    def usable(self) -> bool:
+        return bool(np.isfinite(self.value + self.score.sum() + self.information.trace()))
+
+
+class Objective:
+    """With `mixing`, derivatives by the parameters are taken along its columns."""
+
+    def __init__(self, problem: Problem, stage: Stage, mixing: np.ndarray | None = None) -> None:
+        self.problem, self.stage, self.mixing = problem, stage, mixing
+        self.owners = stage.owners(problem.roles)
+        self.parameters = [owner for owner in self.owners if isinstance(owner, sp.Symbol)]
+        self.program = compile_stage(
+            stage,
+            problem.roles,
+            problem.noiseless,
+            problem.shapes,
+            problem.increments.arrangement,
+            mixing is not None,
+        )
+        self._settings = np.zeros(len(self.program.settings))
+        self._slack = problem.indices(problem.slack)
+        self._factors = numpy_function(self.program.factors)
+        self._steady: dict[int, dict[int, np.ndarray]] = {}
+        self._plans: dict[bool, Plan] = {}
+        self._counts = {1: problem.increments.count}
+
+    def set(self, symbols: Iterable[sp.Symbol], values: Iterable[float]) -> None:
+        """Give values to those of `symbols` that this stage has as settings."""
+        for symbol, value in zip(symbols, values, strict=True):
+            if symbol in self.program.settings:
+                self._settings[self.program.settings.index(symbol)] = value
+
+    def with_mixing(self, mixing: np.ndarray) -> "Objective":
+        mixed = Objective(self.problem, self.stage, mixing)
+        mixed.set(self.program.settings, self._settings)
+        mixed.set((s for row in mixing_symbols(self.parameters) for s in row), mixing.ravel())
+        return mixed
+
+    def __call__(self, theta: np.ndarray, thinning: int = 1) -> Statistics:
+        constants, table = self._numbers(theta)
+        # Products that no θ changes are summed in the first pass only.
+        known = self._steady.get(thinning)
+        plan = self._plan(constants, known is None)
+        totals = plan.run(constants, table, self.problem.increments.points, thinning)
+        matrices = {k: block.matrix(totals) for k, block in enumerate(plan.blocks) if block}
+        if known is None:
+            known = self._steady[thinning] = {k: m for k, m in matrices.items() if self.program.steady[k]}
+        parts = self._assemble(known | matrices, self._factors((), constants, table))
+        reports = {name: totals[place] for name, place in self.program.reports.items()}
+        return Statistics(totals[0], int(totals[1]), self._count(thinning), *parts, reports)
+
+    def first_undefined(self, theta: np.ndarray) -> int | None:
+        """The row of the first increment at which the loss or its score is not finite."""
+        kernel, numbers = self.program.pointwise, self._numbers(theta)
+        for batch in self.problem.increments.batches():
+            inputs = [
+                *batch.states.T,
+                *(batch.states + batch.changes).T,
+                batch.times,
+                batch.times + batch.steps,
+            ]
+            finite = np.isfinite(tabulate(kernel, inputs, *numbers)).all(axis=1)
+            if not finite.all():
+                return int(batch.rows[np.argmin(finite)])
+        return None
+
+    def _numbers(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        constants, table = self.problem.numbers(theta)
+        step = self.problem.increments.step or 0.0
+        return np.concatenate([constants, [step], theta[self._slack], self._settings]), table
+
+    def _count(self, thinning: int) -> int:
+        if thinning not in self._counts:
+            keep = self.problem.increments.keep
+            self._counts[thinning] = sum(np.count_nonzero(keep[k :: LANES * thinning]) for k in range(LANES))
+        return self._counts[thinning]
+
+    def _plan(self, constants: np.ndarray, everything: bool) -> Plan:
+        everything = everything or not any(self.program.steady) or self.program.sweep.unrolled
+        if everything not in self._plans:
+            sizes = [(1, 1)] * len(self.program.steady)
+            for c in self.program.contributions:
+                sizes[c.product] = (self._size(c.left), self._size(c.right))
+            wanted = [everything or not steady for steady in self.program.steady]
+            self._plans[everything] = self.program.sweep.plan(constants, sizes, wanted)
+        return self._plans[everything]
+
+    def _size(self, owner: object) -> int:
+        place = self.problem.places.get(owner, slice(0, 1))
+        return int(place.stop - place.start)
+
+    @functools.cached_property
+    def _targets(self) -> list[tuple[slice, slice]]:
+        """For each contribution, its rows and columns in θ."""
+
+        def within(owner: object, share: slice) -> slice:
+            first = self.problem.places[owner].start if owner is not None else 0
+            return slice(first + share.start, first + share.stop)
+
+        blocks: list[Any] = self._plans[True].blocks
+        return [
+            (within(c.left, blocks[c.product].rows), within(c.right, blocks[c.product].columns))
+            for c in self.program.contributions
+        ]
+
+    def _assemble(
+        self, matrices: dict[int, np.ndarray], factors: list[float]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        size = self.problem.size
+        parts = [np.zeros((size, 1)), *(np.zeros((size, size)) for _ in range(1 + self.program.sandwich))]
+        with np.errstate(all="ignore"):
+            for c, (rows, columns) in zip(self.program.contributions, self._targets, strict=True):
+                block = factors[c.factor] * matrices[c.product]
+                parts[c.part][rows, columns] += block
+                if c.mirrored:
+                    parts[c.part][columns, rows] += block.T
+        variance = parts[Part.SCORE_VARIANCE] if self.program.sandwich else None
+        return parts[Part.SCORE][:, 0], parts[Part.INFORMATION], variance

@@ -1,0 +1,200 @@
+"""A model and data made ready for fitting: bases chosen, and every free number given a place."""
+
+import functools
+import itertools
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+
+from sdelang.codegen.kernel import Kernel
+from sdelang.codegen.numpy_backend import tabulate
+from sdelang.data.columns import match_columns
+from sdelang.data.trajectories import Trajectories
+from sdelang.derive.expansion import function_constants, shapes_of
+from sdelang.derive.likelihood import slack_symbols
+from sdelang.derive.rank import noiseless_states
+from sdelang.derive.slots import Owner, roles_of
+from sdelang.derive.system import TIME, Anonymised, Placeholder, System, anonymise
+from sdelang.derive.values import free_owners, known_parameters
+from sdelang.errors import DataError, ModelError
+from sdelang.estimation.increments import Batch, Increments
+from sdelang.language.calls import Call, calls_in
+from sdelang.language.model import SDE
+from sdelang.language.spaces.base import Arguments, Basis
+from sdelang.memory import shortfall
+
+# The solver holds about this many matrices of the information's size.
+_MATRICES = 14
+
+
+@dataclass(frozen=True)
+class Label:
+    name: str
+    term: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.name}[{self.term}]" if self.term else self.name
+
+
+class Problem:
+    """θ holds the free parameters, the slack variances, and then each unknown's coefficients."""
+
+    def __init__(self, model: SDE, data: Trajectories) -> None:
+        self.model, self.anonymised = model, anonymise(model._template)
+        self.system, self.known = self.anonymised.system, known_parameters(model)
+        self.roles = roles_of(self.system, free_owners(model))
+        columns = match_columns([x.name for x in model.state], data)
+        bounds = np.array(model._template.bounds, dtype=float)
+        self.increments = Increments(data, columns, bounds, _is_timed(self.system))
+        self.noiseless = noiseless_states(self.anonymised, self.known)
+        self.slack = tuple(slack_symbols(self.noiseless).values())
+        self._literals = [float(number) for number in self.anonymised.literals]
+        self._calls = _calls_by_function(self.system)
+        self._functions = [model._values.get(source, source) for source in self.anonymised.functions]
+        self._check_size(sum(map(self._least_size, self.roles.free)))
+        self._check_movement()
+
+        self._arguments: dict[tuple[tuple[sp.Expr, ...], ...], Arguments] = {}
+        self.bases = [self._basis(k) for k in range(len(self._functions))]
+        self.shapes = shapes_of(self.bases)
+        parameters = [owner for owner in self.roles.free if isinstance(owner, sp.Symbol)]
+        owners = [*parameters, *self.slack, *self.roles.free[len(parameters) :]]
+        ends = list(itertools.accumulate((b.size if (b := self.basis(o)) else 1 for o in owners), initial=0))
+        self.places = {owner: slice(*ends[k : k + 2]) for k, owner in enumerate(owners)}
+        self.size = ends[-1]
+        self._check_size(self.size - len(self.slack))
+        self._lay_out_constants(parameters)
+
+    def _lay_out_constants(self, parameters: list[sp.Symbol]) -> None:
+        """The kernels' table is θ, followed by the weights of functions that are known already."""
+        starts, known = [], []
+        for k, function in enumerate(self._functions):
+            place = self.places.get(Placeholder(k))
+            starts.append(place.start if place else self.size + len(known))
+            known += [] if place else function.weights
+        self._known_weights = np.array(known, dtype=float)
+        values = [self.known.get(p, 0.0) for p in self.system.parameters]
+        self._constants = np.array(
+            [*values, *self._literals, *function_constants(self.bases, starts)], dtype=float
+        )
+        self._free_constants = [self.system.parameters.index(p) for p in parameters]
+
+    def numbers(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The model's constants and its table, at θ."""
+        constants = self._constants.copy()
+        constants[self._free_constants] = theta[: len(self._free_constants)]
+        return constants, np.concatenate([theta, self._known_weights])
+
+    def basis(self, owner: Owner) -> Basis | None:
+        return self.bases[owner.index] if isinstance(owner, Placeholder) else None
+
+    def indices(self, owners: Iterable[Owner]) -> np.ndarray:
+        places = (self.places[owner] for owner in owners)
+        return np.array(sorted(k for place in places for k in range(place.start, place.stop)), dtype=int)
+
+    def original(self, owner: Owner) -> object:
+        """The user's symbol or unknown."""
+        if isinstance(owner, Placeholder):
+            return self.anonymised.functions[owner.index]
+        return self.anonymised.parameters[self.system.parameters.index(owner)]
+
+    def arguments(self, owner: Placeholder) -> tuple[sp.Expr, ...]:
+        """An unknown's arguments where it is first used, in the user's symbols."""
+        return _restored_arguments(self.anonymised, owner.index)
+
+    def labels(self, owner: Owner) -> list[Label]:
+        if owner in self.slack:
+            return [Label(f"the misfit of {self.model.state[self.noiseless[self.slack.index(owner)]]}")]
+        name, basis = self.original(owner).name, self.basis(owner)  # type: ignore[attr-defined]
+        return [Label(name, term) for term in basis.labels(self.arguments(owner))] if basis else [Label(name)]
+
+    def _least_size(self, owner: Owner) -> int:
+        if not isinstance(owner, Placeholder):
+            return 1
+        return self._functions[owner.index].space.size(len(self._calls[owner.index][0].args))
+
+    def _check_size(self, size: int) -> None:
+        count, dim = self.increments.count, len(self.model.state)
+        largest = max(self.roles.free, key=self._least_size, default=None)
+        smaller = "a model with fewer parameters"
+        if isinstance(largest, Placeholder):
+            unknown = self._functions[largest.index]
+            smaller = (
+                f"a smaller space for {unknown.name} than {unknown.space}, such as a Polynomial of low degree"
+            )
+        if too_large := shortfall(8.0 * _MATRICES * size**2):
+            raise ModelError(
+                f"The model has {size:,} coefficients. Fitting them takes {too_large}. Use {smaller}."
+            )
+        if count * dim <= size or count < 2:
+            left_out = f" ({self.increments.on_bounds:,} more start on or outside a bound)" * bool(
+                self.increments.on_bounds
+            )
+            raise DataError(
+                f"Too few points: the data have {count:,} usable increment(s){left_out}, and the model has "
+                f"{size:,} coefficients. An increment needs two successive points with no missing value. "
+                f"Use more data, or {smaller}."
+            )
+
+    def _check_movement(self) -> None:
+        for k in np.flatnonzero(self.increments.variances == 0)[:1]:
+            name, column = self.model.state[k], self.increments.data._column_name(self.increments.columns[k])
+            raise DataError(
+                f"{column if column == name.name else f'{column} (the state {name})'} is constant along every "
+                "path, so it has no dynamics to learn. Leave it out, for example with sl.read(..., state=[...])."
+            )
+
+    def _basis(self, index: int) -> Basis:
+        function = self._functions[index]
+        if Placeholder(index) not in self.roles.free:
+            return function.basis
+        uses = tuple(dict.fromkeys(node.args for node in self._calls[index]))
+        if uses not in self._arguments:
+            self._arguments[uses] = self._find_arguments(uses, function.name)
+        return function.space.bind(self._arguments[uses])
+
+    def _find_arguments(self, uses: Sequence[tuple[sp.Expr, ...]], name: str) -> Arguments:
+        kernel = _argument_kernel(self.system, uses)
+        constants = [*(self.known.get(p, 1.0) for p in self.system.parameters), *self._literals]
+
+        def values(batch: Batch) -> np.ndarray:
+            table = tabulate(kernel, batch.inputs, constants, np.empty(0))
+            for row in batch.rows[~np.isfinite(table).all(axis=1)][:1]:
+                raise DataError(
+                    f"An argument of {name} is not finite at {self.increments.describe(row, self.model.state)}. "
+                    "Leave such points out by setting them to NaN, or with bounds."
+                )
+            return table.reshape(-1, len(uses[0]))
+
+        def extent() -> np.ndarray:
+            ends = np.array([(v.min(axis=0), v.max(axis=0)) for v in map(values, self.increments.batches())])
+            return np.array([ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)])
+
+        return Arguments(values(self.increments.sample), functools.cache(extent))
+
+
+@functools.lru_cache(maxsize=256)
+def _is_timed(system: System) -> bool:
+    return any(expression.has(TIME) for expression in system.equations.expressions)
+
+
+@functools.lru_cache(maxsize=256)
+def _calls_by_function(system: System) -> dict[int, list[Call]]:
+    found: dict[int, list[Call]] = {}
+    for node in calls_in(*system.equations.expressions):
+        found.setdefault(node.source.index, []).append(node)
+    return found
+
+
+@functools.lru_cache(maxsize=1024)
+def _restored_arguments(anonymised: Anonymised, index: int) -> tuple[sp.Expr, ...]:
+    return tuple(map(anonymised.restore, _calls_by_function(anonymised.system)[index][0].args))
+
+
+@functools.lru_cache(maxsize=256)
+def _argument_kernel(system: System, uses: tuple[tuple[sp.Expr, ...], ...]) -> Kernel:
+    """Only scales and domains depend on it, so an inner function may stand in for its argument."""
+    outputs = (arg.replace(lambda e: isinstance(e, Call), lambda e: e.args[0]) for use in uses for arg in use)
+    return Kernel((*system.equations.state, TIME), (*system.parameters, *system.literals), (), tuple(outputs))

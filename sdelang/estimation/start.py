@@ -1,0 +1,267 @@
+"""Finding a starting point without a guess from the user.
+
+Whatever enters the drift linearly needs none. Each other number is scanned over many orders of
+magnitude, on a thinned sample, with the linear ones solved for at every value.
+"""
+
+import functools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from sdelang.derive.slots import Owner
+from sdelang.derive.system import TIME
+from sdelang.errors import ModelError
+from sdelang.estimation.linear import Chart, Factor
+from sdelang.estimation.objective import Objective, Statistics
+from sdelang.estimation.problem import Problem
+from sdelang.estimation.scoring import Descent, descend
+
+_NOISE_SAMPLE, _LINEAR_SAMPLE, _CURVED_SAMPLE = 4_096, 32_768, 131_072
+_MAGNITUDES = np.concatenate(
+    [10.0 ** np.arange(-30, -3), 10 ** np.arange(-3, 3.1, 0.25), 10.0 ** np.arange(4, 31)]
+)
+_MOST_FREQUENCIES = 2000
+_RIVALS, _ROUNDS = 3, 4
+
+
+def read_initial(problem: Problem, initial: Any) -> dict[Owner, float]:
+    if not isinstance(initial, Mapping | None):
+        raise ModelError("initial is a dict from parameter to number, as in initial={k: 2.0}.")
+    by_name = {problem.original(o).name: o for o in problem.roles.free if isinstance(o, sp.Symbol)}
+    guesses = {}
+    for key, value in (initial or {}).items():
+        if str(key) not in by_name:
+            raise ModelError(f"initial names {key}, which is not among the free parameters {list(by_name)}.")
+        try:
+            guesses[by_name[str(key)]] = number = float(value)
+        except (TypeError, ValueError):
+            number = math.nan
+        if not math.isfinite(number):
+            raise ModelError(f"The initial value of {key} must be a finite number; got {value!r}.")
+    return guesses
+
+
+def default_theta(problem: Problem, guesses: Mapping[Owner, float]) -> np.ndarray:
+    """No drift, and independent noises of about the right size."""
+    roles, variances = problem.roles, problem.increments.variances
+    theta = np.zeros(problem.size)
+    for owner in roles.free:
+        if owner in roles.variance_of:
+            level = variances[roles.variance_of[owner]] if owner in roles.linear_noise else 1.0
+        else:
+            level = float(owner not in roles.linear_drift and owner not in roles.linear_noise)
+        if isinstance(owner, sp.Symbol) and problem.original(owner).is_nonpositive:
+            level = -level
+        _set_level(problem, theta, owner, guesses.get(owner, level))
+    theta[problem.indices(problem.slack)] = variances[list(problem.noiseless)]
+    return theta
+
+
+def _set_level(problem: Problem, theta: np.ndarray, owner: Owner, level: float) -> None:
+    """Make a parameter equal to `level`, or a function roughly so."""
+    basis = problem.basis(owner)
+    theta[problem.places[owner]] = level * basis.one if basis else level
+
+
+class Start:
+    """The search for one stage. Owners with a guess are not scanned."""
+
+    def __init__(self, objective: Objective, guessed: Iterable[Owner], drift: Sequence[Owner]) -> None:
+        self._objective, self._problem = objective, objective.problem
+        roles, self._guessed = self._problem.roles, set(guessed)
+        self._drift = list(drift)
+        self._linear = [owner for owner in drift if owner in roles.linear_drift]
+        self._curved = [owner for owner in drift if owner not in roles.linear_drift]
+        # Variances first, so that a correlation never takes the sign that they should not have.
+        noise = (owner for owner in objective.owners if owner not in drift)
+        self._noise = sorted(noise, key=lambda owner: owner not in roles.variance_of)
+        wanted = max(
+            _CURVED_SAMPLE if self._curved else _LINEAR_SAMPLE, 20 * self._problem.size // len(roles.drift)
+        )
+        self.thinning = self._problem.increments.thinning_for(wanted)
+
+    def find(self, theta: np.ndarray) -> np.ndarray:
+        """A θ near the optimum, in which unknown functions of Σ are still constant."""
+        if self._noise or self._curved:
+            theta = self._make_defined(theta)
+        if self._curved:
+            theta = self._fit_noise(theta)
+        theta = self._fit_noise(self._fit_drift(theta))
+        return self._prefer_positive(theta)
+
+    def _descend(
+        self, theta: np.ndarray, chart: Chart, curved: bool, thinning: int, here: Statistics | None = None
+    ) -> Descent:
+        evaluate = functools.partial(self._objective, thinning=thinning)
+        return descend(evaluate, theta, chart, curved=curved, tolerance=0.05, iterations=100, here=here)
+
+    def _make_defined(self, theta: np.ndarray) -> np.ndarray:
+        """Move to where the loss is defined at as many increments as possible."""
+        if not self._problem.roles.curved:
+            return theta
+        thinning = self._problem.increments.thinning_for(_NOISE_SAMPLE)
+        here = self._objective(theta, thinning)
+        movable = [owner for owner in (*self._curved, *self._noise) if owner not in self._guessed]
+        for group in [*([owner] for owner in movable), self._curved, movable] * 2:
+            group = [owner for owner in group if owner not in self._guessed]
+            for level in self._levels(group[0]) if group and not here.usable else ():
+                trial = theta.copy()
+                for owner in group:
+                    _set_level(self._problem, trial, owner, level)
+                there = self._objective(trial, thinning)
+                if _rank(there) < _rank(here):
+                    theta, here = trial, there
+        return theta
+
+    def _fit_noise(self, theta: np.ndarray) -> np.ndarray:
+        problem = self._problem
+        owners = [*self._noise, *problem.slack * bool(self._objective.program.reports)]
+        if not self._noise:
+            return theta
+        thinning = problem.increments.thinning_for(max(_NOISE_SAMPLE, 50 * len(owners)))
+        here = self._objective(theta, thinning)
+        ratios = np.delete(
+            here.reports.get("standardised", np.ones(len(problem.roles.drift))) / here.count,
+            problem.noiseless,
+        )
+        curved = (
+            problem.roles.curved
+            and not set(self._noise) <= set(problem.roles.linear_noise) - problem.roles.shared
+        )
+        if (
+            curved
+            or not here.usable
+            or (self._objective.program.reports and np.any(abs(np.log10(ratios + 1e-300)) > 6))
+        ):
+            for owner in (owner for owner in self._noise if owner not in self._guessed):
+                theta = self._scan(theta, owner, [], thinning)[0]
+            here = self._objective(theta, thinning)
+        return self._descend(theta, self._level_chart(owners), curved, thinning, here).theta
+
+    def _level_chart(self, owners: Sequence[Owner]) -> Chart:
+        span = np.zeros((len(owners), self._problem.size))
+        for row, owner in zip(span, owners, strict=True):
+            _set_level(self._problem, row, owner, 1.0)
+        indices = np.flatnonzero(span.any(axis=0))
+        return Chart(indices, span[:, indices].T)
+
+    def _fit_drift(self, theta: np.ndarray) -> np.ndarray:
+        chart = Chart(self._problem.indices(self._drift))
+        if not self._curved:
+            return (
+                self._solve_linear(theta, self._objective(theta, self.thinning), self._linear)[0]
+                if self._linear
+                else theta
+            )
+        scanned = [owner for owner in self._curved if owner not in self._guessed]
+        solved, _ = self._solve_linear(theta, self._objective(theta, self.thinning), self._linear)
+        best = self._descend(solved, chart, True, self.thinning)
+        # The first round also starts afresh: the descent above may have run off along a ridge.
+        origins = [theta, best.theta]
+        for _ in range(_ROUNDS):
+            before = best.value
+            for origin in origins:
+                for owner in scanned:
+                    rivals = self._scan(origin, owner, self._linear, self.thinning)
+                    descents = [self._descend(rival, chart, True, self.thinning) for rival in rivals]
+                    leader = min(descents, key=_merit)
+                    origin = leader.theta if leader.converged else rivals[0]
+                    if _merit(leader) < _merit(best) - 0.01:
+                        best = leader
+            if len(scanned) < 2 or not best.value < before - 0.01:
+                break
+            origins = [best.theta]
+        return best.theta
+
+    def _solve_linear(
+        self, theta: np.ndarray, here: Statistics, linear: Sequence[Owner]
+    ) -> tuple[np.ndarray, float]:
+        """θ with the `linear` owners at their best, and the loss there."""
+        if not linear or not here.usable:
+            return theta, here.value if here.usable else math.inf
+        chart = Chart(self._problem.indices(linear))
+        score = chart.vector(here.score)
+        with np.errstate(all="ignore"):
+            step = -Factor(chart.matrix(here.information)).solve(score)
+            value = here.value + score @ step / 2
+        # A loss this far above the result has lost the result to rounding.
+        return chart.move(theta, step), value if here.value - value < 1e9 * here.count else math.inf
+
+    def _scan(
+        self, theta: np.ndarray, owner: Owner, linear: Sequence[Owner], thinning: int
+    ) -> list[np.ndarray]:
+        """The best few local minima along one owner, best first."""
+        base = theta.copy()
+        base[self._problem.indices(linear)] = 0
+        levels = np.sort(self._levels(owner))
+        trials, ranks = [], []
+        for level in (*levels, None):
+            trial = base.copy()
+            if level is not None:
+                _set_level(self._problem, trial, owner, level)
+            here = self._objective(trial, thinning)
+            solved, value = self._solve_linear(trial, here, linear)
+            trials.append(solved)
+            # Among equals, positive values near 1 win.
+            oddness = 0 if level is None else (level <= 0) + abs(math.log10(abs(level) or 1)) / 100
+            ranks.append((here.undefined, value + 1e-3 * oddness))
+        dips = [
+            k
+            for k, rank in enumerate(ranks[:-1])
+            if rank <= min(ranks[max(k - 1, 0) : min(k + 2, len(levels))])
+        ]
+        return [trials[k] for k in sorted([*dips, len(levels)], key=ranks.__getitem__)[:_RIVALS]]
+
+    def _levels(self, owner: Owner) -> np.ndarray:
+        """Values worth trying: all magnitudes, the places where the data lie, and their frequencies."""
+        problem, sample = self._problem, self._problem.increments.sample
+        variables = dict(zip((*problem.system.equations.state, TIME), sample.inputs, strict=True))
+        if not problem.increments.arrangement.timed:
+            del variables[TIME]
+        neighbours = [values for v, values in variables.items() if v in problem.roles.neighbours(owner)]
+        levels = [_MAGNITUDES, *(abs(np.quantile(v, np.linspace(0, 1, 13))) for v in neighbours)]
+        literals = dict(zip(problem.system.literals, problem.anonymised.literals, strict=True))
+        for wave in (wave for wave in problem.roles.frequencies if wave.parameter == owner):
+            # A quarter turn more across the data from one to the next, so that no peak is missed.
+            count = min(_MOST_FREQUENCIES, 2 * len(np.unique(variables[wave.variable])))
+            rates = np.arange(1, count) * (np.pi / 2) / (np.ptp(variables[wave.variable]) or 1.0)
+            levels.append((rates / abs(float(wave.factor.xreplace(literals)))) ** wave.exponent)
+        positive = np.unique(np.concatenate(levels))
+        symbol = problem.original(owner) if isinstance(owner, sp.Symbol) else sp.Dummy()
+        if any(wave.parameter == owner for wave in problem.roles.frequencies):
+            # Beyond half a turn per step, aliases fit as well as the truth.
+            return positive[(positive >= levels[-1].min() / 10) & (positive <= levels[-1].max())]
+        signs = [
+            sign for sign, barred in ((1, symbol.is_nonpositive), (-1, symbol.is_nonnegative)) if not barred
+        ]
+        return np.concatenate([[0.0], *(sign * positive for sign in signs)])
+
+    def _prefer_positive(self, theta: np.ndarray) -> np.ndarray:
+        """Where the sign makes no difference, as for s in s*dW, report the positive value."""
+        problem = self._problem
+        for owner in self._objective.parameters:
+            place = problem.places[owner]
+            if (
+                theta[place][0] < 0
+                and owner not in self._linear
+                and owner not in self._guessed
+                and not problem.original(owner).is_nonpositive
+            ):
+                flipped = theta.copy()
+                flipped[place] *= -1
+                before, after = (self._objective(point, self.thinning).value for point in (theta, flipped))
+                theta = flipped if abs(after - before) <= 1e-12 * abs(before) else theta
+        return theta
+
+
+def _rank(statistics: Statistics) -> tuple[int, float]:
+    return statistics.undefined, statistics.value if statistics.usable else math.inf
+
+
+def _merit(descent: Descent) -> float:
+    """A point still sliding along a ridge must be clearly better to beat a true minimum."""
+    return descent.value + (0 if descent.converged else 0.5)

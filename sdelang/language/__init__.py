@@ -1,0 +1,1 @@
+"""What users declare: models, unknowns and function spaces."""

@@ -1,0 +1,257 @@
+"""From the user's differentials to a drift, noise loadings and a noise covariance."""
+
+import itertools
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import sympy as sp
+from sympy.core.function import AppliedUndef
+
+from sdelang.errors import ModelError
+from sdelang.language.calculus import differentiate
+from sdelang.language.calls import calls_in
+from sdelang.language.symbols import Noise, as_expression, dt, t
+from sdelang.language.unknown import Unknown
+
+Rows = tuple[tuple[sp.Expr, ...], ...]
+
+
+@dataclass(frozen=True)
+class Equations:
+    """d state[i] = drift[i] dt + Σₖ loading[i][k] noises[k], read in Itô's sense.
+
+    The product of noises j and k is correlation[j][k] dt.
+    """
+
+    state: tuple[sp.Symbol, ...]
+    drift: tuple[sp.Expr, ...]
+    loading: Rows
+    noises: tuple[sp.Symbol, ...]
+    correlation: Rows
+    bounds: Rows  # the lowest and highest value of each state
+
+    def map(self, change: Callable[[sp.Expr], sp.Expr]) -> "Equations":
+        def rows(matrix: Rows) -> Rows:
+            return tuple(tuple(map(change, row)) for row in matrix)
+
+        return replace(
+            self,
+            drift=tuple(map(change, self.drift)),
+            loading=rows(self.loading),
+            correlation=rows(self.correlation),
+            bounds=rows(self.bounds),
+        )
+
+    @property
+    def expressions(self) -> list[sp.Expr]:
+        return [*self.drift, *itertools.chain(*self.loading, *self.correlation, *self.bounds)]
+
+    @property
+    def parameters(self) -> tuple[sp.Symbol, ...]:
+        symbols = set().union(*(e.free_symbols for e in self.expressions)) - set(self.state)
+        return tuple(sorted((s for s in symbols if s.name != t.name), key=_natural_order))
+
+    @property
+    def functions(self) -> tuple[Any, ...]:
+        """The source of each call: unknowns, and functions fitted earlier."""
+        return tuple(dict.fromkeys(node.source for node in calls_in(*self.expressions)))
+
+    @property
+    def covariance(self) -> Rows:
+        """Σ, the covariance of the state's increments per unit time."""
+        used = [[(k, g) for k, g in enumerate(row) if g != 0] for row in self.loading]
+        return tuple(
+            tuple(sp.Add(*(g * self.correlation[k][m] * h for k, g in a for m, h in b)) for b in used)
+            for a in used
+        )
+
+
+def _natural_order(symbol: sp.Symbol) -> list[Any]:
+    return [int(p) if k % 2 else p for k, p in enumerate(re.split(r"([0-9]+)", symbol.name))]
+
+
+def parse(equations: Any, bounds: Any, calculus: str) -> Equations:
+    if not isinstance(equations, Mapping) or not equations:
+        raise ModelError("Equations are a dict from state to differential: {x: -x*dt + dW}.")
+    if calculus not in ("ito", "stratonovich"):
+        raise ModelError(f'calculus must be "ito" or "stratonovich"; got {calculus!r}.')
+    state = _state(equations)
+    sides = [as_expression(side, f"The equation for {x}") for x, side in equations.items()]
+    noises = _noises(sides)
+    differentials = {n.name: sp.Symbol(n.name) for n in noises} | {dt.name: dt}
+    for side in sides:
+        for symbol in side.free_symbols:
+            if symbol.name in differentials and symbol.name != dt.name and not isinstance(symbol, Noise):
+                raise ModelError(f"{symbol} names both a noise and a symbol. Rename one of them.")
+    plain = tuple(differentials[noise.name] for noise in noises)
+    terms = [
+        _split(side.xreplace(_renaming([side], differentials)), {dt, *plain}, x)
+        for x, side in zip(state, sides, strict=True)
+    ]
+    parsed = unify(
+        Equations(
+            state,
+            tuple(row.get(dt, sp.S.Zero) for row in terms),
+            tuple(tuple(row.get(noise, sp.S.Zero) for noise in plain) for row in terms),
+            plain,
+            tuple(tuple(_correlation(a, b) for b in noises) for a in noises),
+            _bounds(state, bounds),
+        )
+    )
+    return _to_ito(parsed) if calculus == "stratonovich" else parsed
+
+
+def _state(equations: Mapping[Any, Any]) -> tuple[sp.Symbol, ...]:
+    names: set[str] = set()
+    for x in equations:
+        if not isinstance(x, sp.Symbol) or isinstance(x, Noise) or x.name in (t.name, dt.name):
+            raise ModelError(f"{x!r} cannot be a state. Use a sympy symbol not named t or dt.")
+        if x.name in names:
+            raise ModelError(f"There are two equations for {x}. Keep one, or rename a state.")
+        names.add(x.name)
+    return tuple(equations)
+
+
+def _noises(sides: list[sp.Expr]) -> list[Noise]:
+    """Noises declared together keep their order; the groups are ordered by name."""
+    found: dict[str, Noise] = {}
+    for noise in sorted(set().union(*(side.atoms(Noise) for side in sides)), key=_natural_order):
+        other = found.setdefault(noise.name, noise)
+        if other != noise and not (other.covariance.is_Identity and noise.covariance.is_Identity):
+            raise ModelError(f"{noise} is declared twice with different covariances. Declare it once.")
+    groups = list(dict.fromkeys(noise.group for noise in found.values()))
+    return sorted(found.values(), key=lambda n: (groups.index(n.group), n.group.index(n.name)))
+
+
+def _correlation(a: Noise, b: Noise) -> sp.Expr:
+    if a.group != b.group:
+        return sp.S.Zero
+    if a.covariance != b.covariance:
+        raise ModelError(f"{a} and {b} come from two declarations with different covariances.")
+    return a.covariance[a.group.index(a.name), a.group.index(b.name)]
+
+
+def _split(side: sp.Expr, differentials: set[sp.Symbol], x: sp.Symbol) -> dict[sp.Symbol, sp.Expr]:
+    """The coefficient of each differential, in the form that the user wrote it."""
+    if side in differentials:
+        return {side: sp.S.One}
+    if side.is_zero:
+        return {}
+    if not side.free_symbols & differentials:
+        raise ModelError(
+            f"The term {side} in the equation for {x} has neither dt nor a noise. Multiply it by "
+            "dt (from sdelang import dt) or by an increment made with sl.wiener."
+        )
+    if side.is_Add:
+        parts = [_split(term, differentials, x) for term in side.args]
+        return {d: sp.Add(*(p.get(d, 0) for p in parts)) for d in set().union(*parts)}
+    if side.is_Mul:
+        factor, rest = side.as_independent(*differentials, as_Add=False)
+        if not rest.is_Mul:
+            return {d: factor * c for d, c in _split(rest, differentials, x).items()}
+    if isinstance(side, sp.Piecewise) and not any(p.cond.free_symbols & differentials for p in side.args):
+        cases = [(_split(piece.expr, differentials, x), piece.cond) for piece in side.args]
+        used = set().union(*(part for part, _ in cases))
+        return {d: sp.Piecewise(*((part.get(d, 0), cond) for part, cond in cases)) for d in used}
+    raise ModelError(
+        f"The term {side} in the equation for {x} is not linear in dt and the noises. Give each "
+        "term exactly one of them: dt*dW is 0, dW**2 is dt, and dW already includes sqrt(dt)."
+    )
+
+
+def _bounds(state: tuple[sp.Symbol, ...], bounds: Any) -> Rows:
+    limits = {x.name: (-sp.oo, sp.oo) for x in state}
+    if not isinstance(bounds, Mapping | None):
+        raise ModelError("bounds is a dict from state to (low, high), as in {v: (0, sp.oo)}.")
+    for key, pair in (bounds or {}).items():
+        name = getattr(key, "name", key)
+        if name not in limits:
+            raise ModelError(f"bounds names {key}, which is not among the states {list(state)}.")
+        ends = list(pair) if isinstance(pair, Iterable) else []
+        if len(ends) == 2:
+            given = zip(ends, limits[name], strict=True)
+            ends = [as_expression(d if end is None else end, f"A bound of {key}") for end, d in given]
+        if len(ends) != 2 or not all(end.is_comparable for end in ends) or not ends[0] < ends[1]:
+            raise ModelError(f"The bounds of {key} must be two numbers, low < high; got {pair!r}.")
+        limits[name] = tuple(ends)
+    return tuple(limits.values())
+
+
+def _renaming(expressions: list[sp.Expr], preferred: Mapping[str, sp.Symbol]) -> dict[sp.Symbol, sp.Symbol]:
+    symbols = set().union(*(e.free_symbols for e in expressions))
+    return {s: preferred[s.name] for s in symbols if preferred.get(s.name, s) != s}
+
+
+def unify(equations: Equations) -> Equations:
+    """Make symbols that share a name one symbol, and refuse what no kernel could compute."""
+    symbols = set().union(*(e.free_symbols for e in equations.expressions))
+    # Among twins the state's own symbol wins, then the one with the most assumptions.
+    ranked = sorted(symbols, key=lambda s: (len(s.assumptions0), sp.srepr(s)))
+    preferred = {s.name: s for s in (*ranked, t, *equations.state)}
+    renaming = _renaming(equations.expressions, preferred)
+    if renaming:
+        equations = equations.map(lambda e: e.xreplace(renaming))
+    for name in {dt.name, *(noise.name for noise in equations.noises)} & set(preferred):
+        raise ModelError(f"{name} is a differential, so it cannot be in a covariance, a state or a value.")
+    for expression in (*equations.drift, *itertools.chain(*equations.loading, *equations.correlation)):
+        _check_computable(expression)
+    _check_functions(equations, set(preferred))
+    return equations
+
+
+def _check_computable(expression: sp.Expr) -> None:
+    for node in expression.atoms(AppliedUndef):
+        if not hasattr(node, "_imp_"):
+            raise ModelError(
+                f"{node} has no definition. To learn it, declare it with sl.Unknown; "
+                "a state is a plain symbol, not a function of t."
+            )
+    if expression.has(sp.I, sp.nan, sp.zoo) or expression.is_infinite:
+        raise ModelError(
+            f"The term {expression} is not real and finite. "
+            "If I is meant as a name, declare it with sympy.Symbol('I')."
+        )
+    for node in expression.atoms(sp.Derivative, sp.Integral, sp.Sum, sp.DiracDelta, sp.Indexed):
+        raise ModelError(f"{node} cannot be computed as it stands. Write it out, or call .doit() on it.")
+
+
+def _check_functions(equations: Equations, symbol_names: set[str]) -> None:
+    seen: dict[str, tuple[Unknown, int]] = {}
+    for node in calls_in(*equations.expressions):
+        if isinstance(node.source, Unknown):
+            name = node.source.name
+            unknown, arity = seen.setdefault(name, (node.source, len(node.args)))
+            if unknown != node.source or name in symbol_names:
+                raise ModelError(f"The name {name} is given to two different things. Rename one.")
+            if arity != len(node.args):
+                raise ModelError(
+                    f"{name} is used with {arity} and with {len(node.args)} arguments. "
+                    "Declare a separate Unknown for each use."
+                )
+
+
+def _to_ito(equations: Equations) -> Equations:
+    """Add ½ Σ σⱼ ∂ⱼσ to the drift of equations that were meant in Stratonovich's sense."""
+    state, correlation = equations.state, equations.correlation
+    pairs = [(k, m) for k, row in enumerate(correlation) for m, c in enumerate(row) if c != 0]
+    for k, m in pairs:
+        if k != m and any(correlation[i][j].has(*state) for i, j in ((k, m), (k, k))):
+            raise ModelError(
+                f"With correlated noises whose covariance depends on the state ({equations.noises[k]}, "
+                f"{equations.noises[m]}), the Stratonovich reading is not unique. Write the "
+                "equations with independent noises, and put the state in their coefficients."
+            )
+
+    def correction(row: tuple[sp.Expr, ...]) -> sp.Expr:
+        terms = (
+            other[m] * (differentiate(row[k], x) * c + row[k] * differentiate(c, x) / 2)
+            for x, other in zip(state, equations.loading, strict=True)
+            for k, m in pairs
+            for c in [correlation[k][m]]
+        )
+        return sp.Add(*terms) / 2
+
+    pairs_of_rows = zip(equations.drift, equations.loading, strict=True)
+    return replace(equations, drift=tuple(f + correction(row) for f, row in pairs_of_rows))

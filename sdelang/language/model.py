@@ -1,0 +1,196 @@
+"""Models: equations, and values for some of what they leave open."""
+
+import copy
+import functools
+from collections.abc import Mapping
+from typing import Any, Self
+
+import sympy as sp
+
+from sdelang.errors import ModelError
+from sdelang.language import printing
+from sdelang.language.calls import Call, apply_formula, replace_calls
+from sdelang.language.equations import Equations, parse, unify
+from sdelang.language.fitted import Coefficient, Expansion, Writer, exactly
+from sdelang.language.symbols import as_expression, check_semidefinite
+from sdelang.language.unknown import Unknown
+
+
+class SDE:
+    """A stochastic differential equation: `SDE({x: -k*x*dt + s*dW})`.
+
+    Free symbols are parameters: `subs` gives them values, and `fit` estimates those left.
+    Symbols that share a name are one symbol, and any symbol named t is time.
+
+    `calculus="stratonovich"` converts to Itô's form, which is what the model then shows.
+    `bounds={v: (0, sp.oo)}` makes simulations use full truncation, and makes fits leave out
+    increments that start on a bound.
+    """
+
+    # Values stay beside the template, not in it, so that new values reuse all derived work.
+    _template: Equations
+    _values: dict[Any, Any]
+
+    def __init__(
+        self,
+        equations: Mapping[sp.Symbol, Any],
+        *,
+        calculus: str = "ito",
+        bounds: Mapping[sp.Symbol, tuple[Any, Any]] | None = None,
+    ) -> None:
+        self._template, self._values = parse(equations, bounds, calculus), {}
+
+    @property
+    def state(self) -> tuple[sp.Symbol, ...]:
+        return self._template.state
+
+    @property
+    def noises(self) -> tuple[sp.Symbol, ...]:
+        """The Wiener increments, in the order that `simulate(noise=...)` takes them."""
+        return self._template.noises
+
+    @functools.cached_property
+    def parameters(self) -> tuple[sp.Symbol, ...]:
+        """The symbols that still have no value, ordered by name."""
+        return tuple(p for p in self._template.parameters if p not in self._values)
+
+    @functools.cached_property
+    def unknowns(self) -> tuple[Unknown, ...]:
+        """The functions that are still to be learned."""
+        functions = self._template.functions
+        return tuple(f for f in functions if isinstance(f, Unknown) and f not in self._values)
+
+    @property
+    def drift(self) -> sp.ImmutableMatrix:
+        """f, as a column."""
+        return sp.ImmutableMatrix(self._written.drift)
+
+    @property
+    def covariance(self) -> sp.ImmutableMatrix:
+        """Σ = σσᵀ."""
+        return sp.ImmutableMatrix(self._written.covariance)
+
+    @property
+    def bounds(self) -> dict[sp.Symbol, tuple[sp.Expr, ...]]:
+        pairs = zip(self.state, self._template.bounds, strict=True)
+        return {x: ends for x, ends in pairs if ends != (-sp.oo, sp.oo)}
+
+    def subs(self, values: Any, value: Any = None) -> Self:
+        """A new model with values filled in: `subs({k: 2, s: 0.5})` or `subs(k, 2)`.
+
+        Keys are parameters, unknowns or their names. A parameter takes a number or an
+        expression, and an unknown takes a function of sympy arguments, such as `lambda x: -x`.
+        """
+        pairs = dict(values) if value is None else {values: value}
+        given = {self._open(key): new for key, new in pairs.items()}
+        numbers, formulas = {}, {}
+        for key, new in given.items():
+            if isinstance(key, Unknown):
+                if not callable(new) or isinstance(new, sp.Symbol):
+                    raise ModelError(f"{key.name} is a function, so its value is one too: lambda x: -x.")
+                formulas[key] = new
+                continue
+            new = as_expression(new, f"The value of {key}")
+            if new.is_number and not new.is_real:
+                raise ModelError(f"The value of {key} must be real and finite; got {new}.")
+            (numbers if new.is_number else formulas)[key] = new
+        model = self._with(numbers)
+        if formulas:
+            model._template = unify(self._template.map(lambda e: _substitute(e, formulas)))
+            model._values = {_twin(key, model._template): v for key, v in model._values.items()}
+        correlation = sp.Matrix(model._template.correlation)
+        if not correlation.is_Identity and correlation.has(*numbers):
+            filled = correlation.applyfunc(lambda e: model._fill(e, exactly))
+            check_semidefinite(filled, ", ".join(map(str, self.noises)))
+        return model
+
+    def _open(self, key: Any) -> Any:
+        """The parameter or unknown that `key` names."""
+        name = getattr(key, "name", key)
+        candidates = {item.name: item for item in (*self.parameters, *self.unknowns)}
+        if not isinstance(name, str) or name not in candidates:
+            raise ModelError(
+                f"{name} is not a parameter or unknown of this model. "
+                f"Those without a value are: {', '.join(candidates) or 'none'}."
+            )
+        return candidates[name]
+
+    def _with(self, values: Mapping[Any, Any]) -> Self:
+        model = copy.copy(self)
+        model._values = {**self._values, **values}
+        return model
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leaves out cached properties, for copies and for pickles."""
+        return {"_template": self._template, "_values": self._values}
+
+    def _fill(self, expression: sp.Expr, write: Writer) -> sp.Expr:
+        def written(node: Call) -> sp.Expr:
+            function = self._values.get(node.source, node.source)
+            if not isinstance(function, Expansion):
+                return node
+            return apply_formula(lambda *args: function.formula(args, write), node)
+
+        numbers = {
+            p: write(v) if isinstance(v, Coefficient) else v
+            for p, v in self._values.items()
+            if isinstance(p, sp.Symbol)
+        }
+        return replace_calls(expression.xreplace(numbers), written)
+
+    @functools.cached_property
+    def _written(self) -> Equations:
+        return self._template.map(lambda e: self._fill(e, exactly))
+
+    def _display(self) -> printing.Display:
+        display = printing.Display()
+        display.add_equations(self._template.map(lambda e: self._fill(e, display.write)))
+        return display
+
+    def __repr__(self) -> str:
+        return self._display().text()
+
+    def _latex(self, printer: Any) -> str:
+        return self._display().latex()
+
+    def _repr_latex_(self) -> str:
+        return f"$${self._display().latex()}$$"
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and self._written == other._written  # type: ignore[attr-defined]
+
+    def __hash__(self) -> int:
+        return hash(self._written)
+
+
+def _substitute(expression: sp.Expr, formulas: Mapping[Any, Any]) -> sp.Expr:
+    def written(node: Call) -> sp.Expr:
+        if node.source not in formulas:
+            return node
+        formula, what = formulas[node.source], f"The value of {node.source.name}"
+        return apply_formula(lambda *args: as_expression(formula(*args), what), node)
+
+    symbols = {key: new for key, new in formulas.items() if isinstance(key, sp.Symbol)}
+    return replace_calls(expression.xreplace(symbols), written)
+
+
+def _twin(key: Any, equations: Equations) -> Any:
+    """The symbol that now carries `key`'s name: a substitution may have brought in another."""
+    return next((p for p in equations.parameters if isinstance(key, sp.Symbol) and p.name == key.name), key)
+
+
+def require_model(model: Any, verb: str) -> None:
+    if not isinstance(model, SDE):
+        hint = " For a fit, pass result.model." if hasattr(model, "model") else ""
+        raise ModelError(f"{verb} takes a model such as sl.SDE(...), not {type(model).__name__}.{hint}")
+
+
+def require_complete(model: Any, verb: str) -> None:
+    """Refuse a model that still has parameters or unknowns without a value."""
+    require_model(model, verb)
+    missing = [item.name for item in (*model.parameters, *model.unknowns)]
+    if missing:
+        raise ModelError(
+            f"{verb} needs a value for {', '.join(missing)}. Give values with "
+            f"model.subs({{{missing[0]}: ...}}), or fit the model to data and use result.model."
+        )

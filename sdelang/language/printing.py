@@ -1,0 +1,121 @@
+"""Equations as text and as LaTeX."""
+
+import itertools
+from typing import Any
+
+import sympy as sp
+from sympy.printing.latex import LatexPrinter
+from sympy.printing.precedence import PRECEDENCE
+from sympy.printing.str import StrPrinter
+
+from sdelang.language.equations import Equations
+from sdelang.language.fitted import Coefficient
+from sdelang.language.names import latex_name
+from sdelang.language.symbols import dt
+
+# A sum of (coefficient, differential) pairs.
+Differential = list[tuple[sp.Expr, sp.Symbol]]
+
+
+def latex_number(text: str) -> str:
+    mantissa, _, exponent = text.partition("e")
+    return rf"{mantissa} \cdot 10^{{{int(exponent)}}}" if exponent else text
+
+
+class _Text(StrPrinter):
+    equals, at_most, times, wrapped = "=", "<=", "*", "({})"
+
+    def __init__(self, numbers: dict[sp.Symbol, str]) -> None:
+        super().__init__({"full_prec": False})
+        self.numbers = numbers
+
+    def _print_Symbol(self, symbol: sp.Symbol) -> str:  # noqa: N802
+        return self.numbers.get(symbol, symbol.name)
+
+    def differential(self, name: str) -> str:
+        return f"d{name}"
+
+
+class _Latex(LatexPrinter):
+    equals, at_most, times, wrapped = "&=", r"\le", r"\,", r"\left({}\right)"
+
+    def __init__(self, numbers: dict[sp.Symbol, str]) -> None:
+        super().__init__()
+        self.numbers = numbers
+
+    def _print_Symbol(self, symbol: sp.Symbol, style: str = "plain") -> str:  # noqa: N802
+        return latex_number(self.numbers[symbol]) if symbol in self.numbers else latex_name(symbol.name)
+
+    def parenthesize(self, item: Any, level: int, is_neg: bool = False, strict: bool = False) -> str:
+        if level >= PRECEDENCE["Pow"] and "e" in self.numbers.get(item, ""):
+            return self.wrapped.format(self._print(item))
+        return str(super().parenthesize(item, level, is_neg, strict))
+
+    def differential(self, name: str) -> str:
+        return rf"\mathrm{{d}}{latex_name(name)}"
+
+
+class Display:
+    """Lines of mathematics in which fitted numbers keep the places of the symbols they replace.
+
+    Each number is written as a symbol. As a number, sympy would multiply it into its neighbours,
+    and 3*(0.04 - v) would no longer show the rate and the mean.
+    """
+
+    def __init__(self) -> None:
+        self._symbols: dict[Coefficient, sp.Symbol] = {}
+        self._equations: list[tuple[list[str], Differential]] = []
+        self._ranges: list[tuple[sp.Expr, ...]] = []
+
+    def write(self, coefficient: Coefficient) -> sp.Expr:
+        size = Coefficient(abs(coefficient.value), coefficient.digits)
+        # These names sort before any of the user's, and in the order of writing.
+        symbol = self._symbols.setdefault(size, sp.Symbol(f"\0{len(self._symbols):09}"))
+        return -symbol if coefficient.value < 0 else symbol
+
+    def add_equations(self, equations: Equations) -> None:
+        noises = equations.noises
+        for x, drift, row in zip(equations.state, equations.drift, equations.loading, strict=True):
+            self._equations.append(([x.name], [(drift, dt), *zip(row, noises, strict=True)]))
+        for i, j in itertools.combinations_with_replacement(range(len(noises)), 2):
+            if equations.correlation[i][j] != int(i == j):
+                names = [noises[i].name[1:], noises[j].name[1:]]
+                self._equations.append((names, [(equations.correlation[i][j], dt)]))
+        for x, (low, high) in zip(equations.state, equations.bounds, strict=True):
+            if low.is_finite or high.is_finite:
+                self._ranges.append(tuple(e for e in (low, x, high) if not e.is_infinite))
+
+    def text(self, expression: sp.Expr | None = None) -> str:
+        printer = _Text(self._numbers())
+        return "\n".join(self._lines(printer)) if expression is None else printer.doprint(expression)
+
+    def latex(self, expression: sp.Expr | None = None) -> str:
+        printer = _Latex(self._numbers())
+        if expression is not None:
+            return str(printer.doprint(expression))
+        return r"\begin{aligned}" + r" \\ ".join(self._lines(printer)) + r"\end{aligned}"
+
+    def _numbers(self) -> dict[sp.Symbol, str]:
+        return {symbol: str(number) for number, symbol in self._symbols.items()}
+
+    def _lines(self, printer: Any) -> list[str]:
+        lines = [
+            f"{printer.times.join(map(printer.differential, names))} {printer.equals} {_sum(printer, terms)}"
+            for names, terms in self._equations
+        ]
+        return lines + [f" {printer.at_most} ".join(map(printer.doprint, r)) for r in self._ranges]
+
+
+def _sum(printer: Any, terms: Differential) -> str:
+    text = ""
+    for coefficient, differential in terms:
+        if coefficient == 0:
+            continue
+        negative = not coefficient.is_Add and coefficient.could_extract_minus_sign()
+        size = -coefficient if negative else coefficient
+        factor = printer.doprint(size)
+        if size.is_Add or isinstance(size, sp.Mod):
+            factor = printer.wrapped.format(factor)
+        text += (" - " if negative else " + ") if text else "-" * negative
+        text += ("" if size == 1 else factor + printer.times) + printer.differential(differential.name[1:])
+    return text or "0"

@@ -1,0 +1,167 @@
+"""What every function space provides."""
+
+from __future__ import annotations
+
+import functools
+import numbers
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from sdelang.errors import ModelError
+from sdelang.language.calculus import differentiate
+
+# Gives an expression a short name in generated code, and returns that name.
+Let = Callable[[sp.Expr], sp.Expr]
+
+
+@dataclass(frozen=True)
+class Arguments:
+    """The values that an unknown's arguments take on the data."""
+
+    sample: np.ndarray  # (points, arguments)
+    extent: Callable[[], np.ndarray]  # (2, arguments): lowest and highest. Reads all the data.
+
+
+class Space(ABC):
+    """A set of candidate functions."""
+
+    @abstractmethod
+    def size(self, arity: int) -> int:
+        """How many functions of `arity` arguments it has, at the least."""
+
+    @abstractmethod
+    def bind(self, arguments: Arguments) -> Basis:
+        """The basis for these data, with domains and scales filled in."""
+
+    def check(self, name: str, arity: int) -> None:  # noqa: B027
+        """Raise a ModelError if the unknown `name` cannot take `arity` arguments."""
+
+
+class Patch(NamedTuple):
+    """The functions that may be non-zero at a point: number start + offsets[k] is values[k]."""
+
+    start: sp.Expr  # depends on the point only in a local basis
+    offsets: tuple[sp.Expr, ...]
+    values: tuple[sp.Expr, ...]
+
+
+class Basis(ABC):
+    """Functions scaled for computing. Subclasses are frozen dataclasses.
+
+    `terms` span the same space in the form that users read, and `to_user` converts coefficients.
+    """
+
+    @property
+    @abstractmethod
+    def size(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def shape(self) -> Hashable:
+        """Whatever changes `patches`. Bases of one shape share their compiled kernels."""
+
+    @property
+    @abstractmethod
+    def numbers(self) -> tuple[float, ...]:
+        """Centres, scales and the like, which kernels take as arguments."""
+
+    @property
+    @abstractmethod
+    def one(self) -> np.ndarray:
+        """Coefficients of the constant 1, or of a positive function near it."""
+
+    @abstractmethod
+    def patches(self, args: Sequence[sp.Expr], numbers: Sequence[sp.Expr], let: Let) -> list[Patch]:
+        """The functions at `args`, in terms of symbols that stand for `self.numbers`."""
+
+    def terms(self, args: Sequence[sp.Expr]) -> list[sp.Expr] | None:
+        """One formula for each coefficient, or None if they are not worth reading."""
+        return None
+
+    def labels(self, args: Sequence[sp.Expr]) -> list[str]:
+        """A name for each coefficient."""
+        terms = self.terms(args)
+        return (
+            [f"#{k}" for k in range(self.size)]
+            if terms is None
+            else [sp.sstr(t, full_prec=False) for t in terms]
+        )
+
+    @property
+    def parts(self) -> tuple[Basis, ...]:
+        """The summands, for a sum of spaces."""
+        return (self,)
+
+    @functools.cached_property
+    def to_user(self) -> np.ndarray:
+        return np.eye(self.size)
+
+    @functools.cached_property
+    def from_user(self) -> np.ndarray:
+        """The inverse of `to_user`, which is often too ill-conditioned to invert numerically."""
+        return np.eye(self.size)
+
+    def design(self, points: np.ndarray, orders: tuple[int, ...] = ()) -> tuple[np.ndarray, np.ndarray]:
+        """Which functions are non-zero at each point, and their values: two (points, k) arrays."""
+        function = _design_function(Shaped(self), orders or (0,) * points.shape[1])
+        with np.errstate(all="ignore"):
+            indices, values = function(*points.T, *self.numbers)
+            columns = np.stack(np.broadcast_arrays(points[:, 0], *indices, *values)[1:], axis=1)
+            return np.nan_to_num(columns[:, : len(indices)]).astype(int), columns[:, len(indices) :]
+
+
+class Shaped:
+    """A basis as a cache key: equal to any other with its shape and `tag`."""
+
+    def __init__(self, basis: Basis, tag: int = 0) -> None:
+        self.basis, self.tag, self._key = basis, tag, (type(basis), basis.shape, tag)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Shaped) and self._key == other._key
+
+
+def differentiated_patches(
+    basis: Basis, args: Sequence[sp.Expr], numbers: Sequence[sp.Expr], orders: Sequence[int]
+) -> list[Patch]:
+    variables = [sp.Symbol(f"argument{k}", real=True) for k in range(len(args))]
+    actual = dict(zip(variables, args, strict=True))
+
+    def derivative(value: sp.Expr) -> sp.Expr:
+        for variable, order in zip(variables, orders, strict=True):
+            for _ in range(order):
+                value = differentiate(value, variable)
+        return value.xreplace(actual)
+
+    return [
+        Patch(patch.start.xreplace(actual), patch.offsets, tuple(map(derivative, patch.values)))
+        for patch in basis.patches(variables, numbers, sp.sympify)
+    ]
+
+
+@functools.lru_cache(maxsize=256)
+def _design_function(shaped: Shaped, orders: tuple[int, ...]) -> Callable[..., Any]:
+    args = sp.symbols(f"x:{len(orders)}", real=True)
+    numbers = sp.symbols(f"n:{len(shaped.basis.numbers)}", real=True)
+    patches = differentiated_patches(shaped.basis, args, numbers, orders)
+    indices = [patch.start + offset for patch in patches for offset in patch.offsets]
+    values = [value for patch in patches for value in patch.values]
+    return sp.lambdify([*args, *numbers], (indices, values), ["scipy", "numpy"], cse=True)
+
+
+def dense_patch(values: Sequence[sp.Expr]) -> list[Patch]:
+    """The one patch of a basis whose functions are all non-zero everywhere."""
+    return [Patch(sp.S.Zero, tuple(map(sp.Integer, range(len(values)))), tuple(values))]
+
+
+def whole_number(value: Any, what: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise ModelError(f"{what} must be a whole number, {least} or more; got {value!r}.")
+    return int(value)

@@ -1,0 +1,120 @@
+"""Polynomials, computed in centred and scaled coordinates and reported in the user's."""
+
+import functools
+import itertools
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+
+from sdelang.language.spaces.base import (
+    Arguments,
+    Basis,
+    Let,
+    Patch,
+    Space,
+    dense_patch,
+    whole_number,
+)
+
+# Plain powers of x are reported until their sum would cancel more digits than this.
+_CANCELLED_DIGITS = 11
+
+
+@dataclass(frozen=True)
+class Polynomial(Space):
+    """Polynomials of total degree up to `degree` in all the arguments."""
+
+    degree: int
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "degree", whole_number(self.degree, "A polynomial's degree", 0))
+
+    def __repr__(self) -> str:
+        return f"Polynomial({self.degree})"
+
+    def size(self, arity: int) -> int:
+        return math.comb(self.degree + arity, arity)
+
+    def bind(self, arguments: Arguments) -> Basis:
+        centres, scales = arguments.sample.mean(axis=0), arguments.sample.std(axis=0)
+        scales[scales <= 1e-15 * np.abs(centres)] = 1.0
+        return Monomials(self.degree, tuple(centres.tolist()), tuple(scales.tolist()))
+
+
+@functools.cache
+def _exponents(degree: int, arity: int) -> np.ndarray:
+    """One row for each monomial, by rising degree."""
+    choices = (itertools.combinations_with_replacement(range(arity), n) for n in range(degree + 1))
+    factors = itertools.chain.from_iterable(choices)
+    return np.array([[chosen.count(k) for k in range(arity)] for chosen in factors])
+
+
+@dataclass(frozen=True)
+class Monomials(Basis):
+    degree: int
+    centres: tuple[float, ...]
+    scales: tuple[float, ...]
+
+    @property
+    def size(self) -> int:
+        return len(self._exponents)
+
+    @property
+    def shape(self) -> Hashable:
+        return self.degree, len(self.centres)
+
+    @property
+    def numbers(self) -> tuple[float, ...]:
+        return self.centres + self.scales
+
+    @property
+    def one(self) -> np.ndarray:
+        return np.eye(1, self.size)[0]
+
+    def patches(self, args: Sequence[sp.Expr], numbers: Sequence[sp.Expr], let: Let) -> list[Patch]:
+        scaled = [let((a - numbers[k]) / numbers[len(args) + k]) for k, a in enumerate(args)]
+        return dense_patch(self._products(scaled))
+
+    def terms(self, args: Sequence[sp.Expr]) -> list[sp.Expr]:
+        return self._products([a - o if o else a for a, o in zip(args, self._origins, strict=True)])
+
+    @functools.cached_property
+    def to_user(self) -> np.ndarray:
+        scales = np.array(self.scales)
+        return self._substitution((self._origins - np.array(self.centres)) / scales, 1 / scales)
+
+    @functools.cached_property
+    def from_user(self) -> np.ndarray:
+        return self._substitution(np.array(self.centres) - self._origins, np.array(self.scales))
+
+    @property
+    def _exponents(self) -> np.ndarray:
+        return _exponents(self.degree, len(self.centres))
+
+    @property
+    def _origins(self) -> list[float]:
+        """Zero, or a round number amid the data where doubles cannot hold the plain form."""
+        return [
+            round(centre, -math.floor(math.log10(scale)))
+            if centre and self.degree * math.log10(abs(centre) / scale) > _CANCELLED_DIGITS
+            else 0.0
+            for centre, scale in zip(self.centres, self.scales, strict=True)
+        ]
+
+    def _products(self, factors: Sequence[sp.Expr]) -> list[sp.Expr]:
+        rows = self._exponents.tolist()
+        return [sp.Mul(*(f**n for f, n in zip(factors, row, strict=True) if n)) for row in rows]
+
+    def _substitution(self, shifts: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """Turns coefficients of powers of u = shift + slope*v into those of powers of v."""
+        powers = np.arange(self.degree + 1)
+        binomials = np.array([[math.comb(n, k) for n in powers] for k in powers])
+        gaps = np.maximum(powers - powers[:, None], 0)
+        matrix = np.ones((self.size, self.size))
+        for shift, slope, exponents in zip(shifts, slopes, self._exponents.T, strict=True):
+            one_variable = binomials * shift**gaps * slope ** powers[:, None]
+            matrix *= one_variable[exponents[:, None], exponents]
+        return matrix

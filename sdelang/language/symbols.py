@@ -1,0 +1,99 @@
+"""Time, its differential, and Wiener increments."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from sdelang.errors import ModelError
+
+t = sp.Symbol("t")
+dt = sp.Symbol("dt")
+
+
+def as_expression(value: Any, what: str) -> sp.Expr:
+    """`value` as sympy. Text is refused, because sympy would run it as code."""
+    if isinstance(value, numbers.Real):
+        value = int(value) if isinstance(value, numbers.Integral) else value
+        value = sp.sympify(value)
+    if not isinstance(value, sp.Expr) or value.is_Matrix:
+        raise ModelError(
+            f"{what} must be a number or a sympy expression, not {type(value).__name__} "
+            f"{value!r}. Build it from symbols made with sympy.symbols."
+        )
+    return value
+
+
+class Noise(sp.Symbol):
+    """The increment of one Wiener process. It remembers the processes declared with it."""
+
+    __slots__ = ("covariance", "group")
+    group: tuple[str, ...]
+    covariance: sp.ImmutableMatrix
+
+    def __new__(cls, name: str, group: tuple[str, ...], covariance: sp.ImmutableMatrix) -> Noise:
+        noise = sp.Symbol.__xnew__(cls, name)
+        noise.group, noise.covariance = group, covariance
+        return noise
+
+    def __getnewargs_ex__(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
+        return (self.name, self.group, self.covariance), {}
+
+    def _hashable_content(self) -> tuple[Any, ...]:
+        return (*super()._hashable_content(), self.group, sp.Tuple(*self.covariance))
+
+
+def wiener(names: str, covariance: Any = None) -> Any:
+    """Wiener increments: `wiener("W")` is dW, and `wiener("B1 B2")` is the pair dB1, dB2.
+
+    They are independent unless `covariance` says otherwise: dBi*dBj = covariance[i, j]*dt. Its
+    entries may depend on the state, time, parameters and unknowns.
+    """
+    if not isinstance(names, str) or not names.replace(",", " ").split():
+        raise ModelError(f'wiener takes names in one string, as in wiener("W1 W2"); got {names!r}.')
+    group = tuple(f"d{name}" for name in names.replace(",", " ").split())
+    if len(set(group)) < len(group) or dt.name in group:
+        raise ModelError(f"Noises need different names, and none may be t; got {names!r}.")
+    matrix = sp.eye(len(group)) if covariance is None else _as_covariance(covariance, group)
+    noises = tuple(Noise(name, group, sp.ImmutableMatrix(matrix)) for name in group)
+    return noises if len(noises) > 1 else noises[0]
+
+
+def _as_covariance(covariance: Any, group: tuple[str, ...]) -> sp.Matrix:
+    size, names = len(group), ", ".join(group)
+    rows = covariance.tolist() if isinstance(covariance, sp.MatrixBase) else covariance
+    entries = np.atleast_2d(np.array(rows, dtype=object))
+    if entries.shape != (size, size):
+        raise ModelError(
+            f"The covariance of {names} must be a {size} × {size} matrix; got shape {entries.shape}."
+        )
+    matrix = sp.Matrix(size, size, [as_expression(e, "A covariance entry") for e in entries.flat])
+    for i, j in zip(*np.triu_indices(size, 1), strict=True):
+        above, below = matrix[i, j], matrix[j, i]
+        gap = sp.expand(above - below)
+        rounding = above.is_number and below.is_number and abs(gap) <= 1e-12 * abs(above)
+        if gap != 0 and not rounding:
+            raise ModelError(
+                f"The covariance of {names} must be symmetric, but entry [{i}, {j}] is {above} "
+                f"and entry [{j}, {i}] is {below}."
+            )
+        matrix[j, i] = above
+    check_semidefinite(matrix, names)
+    return matrix
+
+
+def check_semidefinite(matrix: sp.MatrixBase, names: str) -> None:
+    """Refuse a matrix of numbers that is no covariance. Symbolic ones are checked in use."""
+    if not matrix or not all(entry.is_number and entry.is_real for entry in matrix):
+        return
+    values = np.array(matrix.tolist(), dtype=float)
+    scale = np.sqrt(np.abs(np.diag(values)))
+    scale[scale == 0] = 1
+    if np.linalg.eigvalsh(values / np.outer(scale, scale))[0] < -1e-10:
+        raise ModelError(
+            f"The covariance of {names}, {values.tolist()}, is not positive semidefinite. "
+            "Variances cannot be negative, and correlations lie between -1 and 1."
+        )

@@ -1,0 +1,154 @@
+"""How far a model is from the truth.
+
+The first three are relative errors in L²(ρ), where ρ is the distribution of the data over time.
+`truth` and `model` are models without unknowns, or fits.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from sdelang.data.columns import match_columns
+from sdelang.data.trajectories import Trajectories, require_trajectories
+from sdelang.errors import DataError, ModelError
+from sdelang.estimation.increments import Increments
+from sdelang.estimation.result import Fit
+from sdelang.language.model import SDE, require_complete
+from sdelang.simulation.evaluate import coefficients
+from sdelang.simulation.replay import replay
+
+__all__ = ["covariance_error", "drift_error", "trajectory_error", "wasserstein"]
+
+_MOST_TRANSPORTED = 25_000_000
+
+
+def drift_error(truth: SDE | Fit, model: SDE | Fit, data: Trajectories) -> float:
+    """‖f − f̂‖ / ‖f‖ over the data."""
+    return _coefficient_error(truth, model, data, "drift")
+
+
+def covariance_error(truth: SDE | Fit, model: SDE | Fit, data: Trajectories) -> float:
+    """‖Σ − Σ̂‖ / ‖Σ‖ over the data, in the Frobenius norm."""
+    return _coefficient_error(truth, model, data, "covariance")
+
+
+def trajectory_error(
+    truth: SDE | Fit, model: SDE | Fit, data: Trajectories, *, seed: int | None = 0
+) -> float:
+    """‖X − X̂‖ / ‖X‖ for the two models run from the data's starting points under the same noise.
+
+    Both take the Cholesky factor of their Σ, so it does not matter how the noise was written.
+    """
+    first, second = _aligned(truth, model, data, "trajectory_error")
+    key = np.random.default_rng(seed).integers(2**63).item()
+    exact, approximate = (replay(m, data, columns, key) for m, columns in (first, second))
+    return _relative(float(np.sum((exact - approximate) ** 2)), float(np.sum(exact**2)), "path")
+
+
+def wasserstein(
+    truth: Any,
+    model: Any,
+    data: Trajectories | None = None,
+    *,
+    time: float | None = None,
+    seed: int | None = 0,
+) -> float:
+    """The Wasserstein-2 distance between two ensembles at `time`, by default the last.
+
+    Each of `truth` and `model` is Trajectories, an (n, dim) array of states, or a model. Models
+    are run from the starting points of `data`, under independent noise. So even two equal models
+    are some distance apart, and that is the figure to compare with.
+    """
+    keys = np.random.default_rng(seed).integers(2**63, size=2).tolist()
+    data = next((item for item in (data, truth, model) if isinstance(item, Trajectories)), data)
+    first, second = (_ensemble(item, data, time, key) for item, key in zip((truth, model), keys, strict=True))
+    if first.shape[1] != second.shape[1] or not len(first) or not len(second):
+        raise DataError(
+            f"The ensembles have shapes {first.shape} and {second.shape}. Both need points, with one dim."
+        )
+    if first.shape[1] == 1:
+        # On a line, the best transport pairs equal quantiles.
+        edges = np.union1d(*(np.arange(len(points) + 1) / len(points) for points in (first, second)))
+        middles = (edges[1:] + edges[:-1]) / 2
+        a, b = (np.sort(points[:, 0])[(middles * len(points)).astype(int)] for points in (first, second))
+        return math.sqrt(np.diff(edges) @ (a - b) ** 2)
+    if len(first) * len(second) > _MOST_TRANSPORTED:
+        raise DataError("Exact transport in several dimensions takes up to 5,000 paths. Pass data[:5000].")
+    import ot
+    from scipy.spatial.distance import cdist
+
+    cost = cdist(first, second, "sqeuclidean")
+    scale = cost.max() or 1.0
+    return math.sqrt(max(ot.emd2([], [], cost / scale, numItermax=10**9), 0) * scale)
+
+
+def _complete(model: Any, verb: str) -> SDE:
+    model = model.model if isinstance(model, Fit) else model
+    require_complete(model, verb)
+    return model
+
+
+def _aligned(truth: Any, model: Any, data: Trajectories, verb: str) -> list[tuple[SDE, tuple[int, ...]]]:
+    """Both models, each with the data's columns for its states."""
+    require_trajectories(data, verb)
+    models = [_complete(item, verb) for item in (truth, model)]
+    names = [[x.name for x in m.state] for m in models]
+    columns = [match_columns(states, data) for states in names]
+    if set(names[0]) == set(names[1]):
+        columns[1] = tuple(columns[0][names[0].index(name)] for name in names[1])
+    if set(columns[0]) != set(columns[1]):
+        raise ModelError(f"The models have different states: {names[0]} and {names[1]}.")
+    return list(zip(models, columns, strict=True))
+
+
+def _coefficient_error(truth: Any, model: Any, data: Trajectories, part: str) -> float:
+    pairs = _aligned(truth, model, data, f"{part}_error")
+    columns = sorted(pairs[0][1])
+    increments = Increments(data, columns, np.full((len(columns), 2), (-np.inf, np.inf)), timed=False)
+    error = norm = 0.0
+    for batch in increments.batches():
+        tables = []
+        for m, own in pairs:
+            table = getattr(
+                coefficients(m, batch.states[:, np.searchsorted(columns, own)], batch.times), part
+            )
+            for axis in range(1, table.ndim):
+                table = table.take(np.argsort(own), axis=axis)
+            tables.append(table.reshape(len(table), -1))
+            for row in batch.rows[~np.isfinite(tables[-1]).all(axis=1)][:1]:
+                raise DataError(f"A model's {part} is not finite at {data._locate(row)}. Declare its bounds.")
+        error += batch.steps @ np.sum((tables[0] - tables[1]) ** 2, axis=1)
+        norm += batch.steps @ np.sum(tables[0] ** 2, axis=1)
+    return _relative(error, norm, part)
+
+
+def _relative(squared_error: float, squared_norm: float, what: str) -> float:
+    if squared_error and not squared_norm:
+        raise ModelError(
+            f"The true {what} is zero on the data, so no relative error exists. Compare with sl.evaluate."
+        )
+    return math.sqrt(squared_error / (squared_norm or 1))
+
+
+def _ensemble(item: Any, data: Trajectories | None, time: float | None, key: int) -> np.ndarray:
+    if isinstance(item, SDE | Fit):
+        require_trajectories(data, "wasserstein, to know where a model starts,")
+        assert data is not None
+        model = _complete(item, "wasserstein")
+        return replay(model, data, match_columns([x.name for x in model.state], data), key, until=time)[:, -1]
+    if isinstance(item, Trajectories):
+        times = np.broadcast_to(item.times, item.values.shape[:2])
+        gaps = abs(times - (np.nanmax(times) if time is None else time))
+        nearest = np.nanargmin(gaps, axis=1)
+        paths = np.flatnonzero(
+            gaps[np.arange(len(item)), nearest] <= 0.501 * (item.dt or np.nanmax(np.diff(times)))
+        )
+        item = item.values[paths, nearest[paths]]
+    points = np.asarray(item, dtype=float)
+    points = points[:, None] if points.ndim == 1 else points
+    if points.ndim != 2:
+        raise DataError(
+            f"An ensemble is (n, dim); got shape {points.shape}. For whole paths, pass Trajectories."
+        )
+    return points[np.isfinite(points).all(axis=1)]

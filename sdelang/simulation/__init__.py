@@ -1,0 +1,1 @@
+"""Running and evaluating models that have no unknowns left."""

@@ -1,0 +1,125 @@
+"""The arguments of `simulate`, checked."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sdelang.data.times import Clock
+from sdelang.errors import SimulationError, warn
+from sdelang.language.model import SDE
+
+
+def count_of(value: Any, name: str, alternative: str = "") -> int:
+    whole = isinstance(value, numbers.Real) and math.isfinite(value) and value == int(value)  # type: ignore[call-overload]
+    if not whole or isinstance(value, bool) or value < 1:
+        raise SimulationError(f"{name} must be a whole number, 1 or more{alternative}; got {value!r}.")
+    return int(value)
+
+
+@dataclass(frozen=True)
+class Schedule:
+    start: float
+    step: float
+    steps: int
+    every: int
+    last_only: bool
+
+    @property
+    def saves(self) -> int:
+        return self.steps // self.every + 1
+
+    @property
+    def clock(self) -> Clock:
+        return Clock(self.step * self.every, self.start + self.step * self.steps * self.last_only)
+
+
+def schedule(t_start: Any, t_end: Any, dt: Any, save_every: Any) -> Schedule:
+    try:
+        start, end, step = float(t_start), float(t_end), float(dt)
+    except (TypeError, ValueError):
+        start = end = step = math.nan
+    if not (step > 0 and math.isfinite(exact := (end - start) / step) and 1 - 1e-9 <= exact < 2**62):
+        raise SimulationError(
+            "dt must be a positive number, and t_end at least one step after t_start; "
+            f"got dt={dt!r}, t_end={t_end!r} and t_start={t_start!r}."
+        )
+    steps = math.floor(exact * (1 + 1e-12) + 1e-6)
+    last_only = isinstance(save_every, str) and save_every == "last"
+    every = steps if last_only else count_of(save_every, "save_every", ', or "last"')
+    if every > steps:
+        raise SimulationError(f'save_every={every} is more than the {steps} steps. Use save_every="last".')
+    reached = steps - steps % every
+    if exact - reached > 1e-6 + 1e-12 * exact:
+        warn(
+            f"The last saved time is {start + reached * step:.10g}, not t_end = {end:.10g}. "
+            "To end there, make t_end - t_start a multiple of dt * save_every."
+        )
+    return Schedule(start, step, steps, every, last_only)
+
+
+def initial_states(model: SDE, x0: Any) -> np.ndarray:
+    """(1, dim) if all paths start alike, and otherwise (paths, dim)."""
+    names = [x.name for x in model.state]
+    try:
+        if isinstance(x0, Mapping):
+            by_name = {str(key): value for key, value in x0.items()}
+            if set(by_name) != set(names):
+                raise ValueError
+            x0 = np.column_stack(np.broadcast_arrays(*(by_name[name] for name in names)))
+        start = np.asarray(x0, dtype=float)
+        if start.ndim < 2:
+            start = np.full((1, len(names)), start) if start.ndim == 0 else start[None]
+            start = start.T if len(names) == 1 else start
+        if start.shape[1:] != (len(names),) or not len(start):
+            raise ValueError
+    except (TypeError, ValueError):
+        given = f"shape {np.shape(x0)}" if isinstance(x0, np.ndarray) else repr(x0)[:80]
+        raise SimulationError(
+            f'x0 must be a number, ({len(names)},), (paths, {len(names)}), a dict or "stationary", '
+            f"for the states {', '.join(names)}; got {given}."
+        ) from None
+    limits = np.array(model._template.bounds, dtype=float)
+    allowed = np.isfinite(start) & (start >= limits[:, 0]) & (start <= limits[:, 1])
+    for path, k in np.argwhere(~allowed)[:1]:
+        raise SimulationError(
+            f"x0 gives {names[k]} = {start[path, k]} for path {path}. It must be finite and "
+            f"within the bounds {tuple(limits[k].tolist())}."
+        )
+    return start
+
+
+def given_noise(model: SDE, noise: Any, steps: int) -> np.ndarray:
+    """Wiener increments as (paths, steps, noises)."""
+    count = len(model.noises)
+    try:
+        array = np.asarray(noise, dtype=float)
+    except (TypeError, ValueError):
+        raise SimulationError("noise must be an array of Wiener increments.") from None
+    given = array.shape
+    if array.shape == (steps, count) or (count == 1 and array.shape == (steps,)):
+        array = array.reshape(1, steps, count)
+    elif count == 1 and array.ndim == 2:
+        array = array[:, :, None]
+    if array.shape[1:] != (steps, count):
+        raise SimulationError(
+            f"noise must be (paths, {steps}, {count}): an increment for each path, step and noise "
+            f"{list(model.noises)}. Got shape {given}."
+        )
+    if not np.isfinite(array.sum()):
+        raise SimulationError("noise holds NaN or infinite values. Give finite increments of variance dt.")
+    return np.ascontiguousarray(array)
+
+
+def path_count(paths: Any, **lengths: int | None) -> int:
+    """The number of paths that all arguments agree on."""
+    counts = {name: n for name, n in lengths.items() if n is not None}
+    if paths is not None:
+        counts["paths"] = count_of(paths, "paths")
+    if len(set(counts.values())) > 1:
+        claims = ", ".join(f"{name} gives {n}" for name, n in counts.items())
+        raise SimulationError(f"The arguments disagree on the number of paths: {claims}.")
+    return next(iter(counts.values()), 1)

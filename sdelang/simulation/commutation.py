@@ -1,0 +1,53 @@
+"""The check that Milstein's scheme needs: do the noises commute?"""
+
+import functools
+import itertools
+
+import numpy as np
+
+from sdelang.codegen.kernel import Kernel
+from sdelang.codegen.numpy_backend import tabulate
+from sdelang.derive.expansion import Expander
+from sdelang.derive.schemes import start_step
+from sdelang.derive.schemes.milstein import along
+from sdelang.derive.system import TIME, System
+from sdelang.derive.values import model_constants, values_of
+from sdelang.errors import ModelError
+from sdelang.language.model import SDE
+from sdelang.language.spaces.base import Shaped
+
+_PROBES = 256
+
+
+def require_commuting(model: SDE, starts: np.ndarray, span: tuple[float, float]) -> None:
+    """Compares the two orders at many points, since sympy cannot always decide equality."""
+    pairs = list(itertools.combinations(model.noises, 2))
+    if not pairs:
+        return
+    values, random = values_of(model), np.random.default_rng(0)
+    centres = starts[random.integers(len(starts), size=_PROBES)]
+    reach = np.where(centres == 0, 1, centres) * 10 ** random.uniform(-3, 2, (_PROBES, 1))
+    points = centres + reach * random.normal(size=centres.shape)
+    limits = np.array(model._template.bounds, dtype=float)
+    inputs = [*points.clip(*limits.T).T, random.uniform(*span, _PROBES)]
+    table = tabulate(_kernel(values.system, values.shapes), inputs, values.constants, values.table)
+    one_way, other_way = np.moveaxis(table.reshape(_PROBES, len(pairs), 2, -1), 2, 0)
+    with np.errstate(invalid="ignore"):
+        differs = abs(one_way - other_way) > 1e-7 * (abs(one_way) + abs(other_way))
+    for pair, state in np.argwhere(differs.any(axis=0))[:1]:
+        raise ModelError(
+            f"The noises {pairs[pair][0]} and {pairs[pair][1]} do not commute in the equation for "
+            f"{model.state[state]}. With non-commuting noise Milstein's scheme needs Lévy areas to "
+            'beat Euler\'s: use method="euler".'
+        )
+
+
+@functools.lru_cache(maxsize=64)
+def _kernel(system: System, shapes: tuple[Shaped, ...]) -> Kernel:
+    step = start_step(system.equations)
+    pairs = itertools.combinations(range(len(step.increments)), 2)
+    slopes = [slope for j, k in pairs for slope in (*along(step, j, k), *along(step, k, j))]
+    expander = Expander(shapes, step.steps)
+    outputs = tuple(map(expander, slopes))
+    steps = tuple(expander.steps.definitions.items())
+    return Kernel((*step.state, TIME), model_constants(system, expander), steps, outputs)
