@@ -63,10 +63,12 @@ class Lines:
         self.specials: list[sp.Lambda] = []  # what each `special<k>` in the source stands for
         self._known: dict[sp.Basic, str] = dict(names)
         self._uses: Counter[sp.Basic] = Counter()
+        self._depths: dict[sp.Basic, int] = {}
         for expression in (*(value for _, value in steps), *results):
             self._count(expression)
         for symbol, value in steps:
             self._uses[value] += 1
+            self._depths[symbol] = self._depth(value)
             self._known[symbol] = self._operand(value, ATOM)
 
     def __call__(self, expression: sp.Basic) -> str:
@@ -77,6 +79,13 @@ class Lines:
         if self._uses[node] == 1:
             for arg in node.args:
                 self._count(arg)
+
+    def _depth(self, node: sp.Basic) -> int:
+        """Roughly how long a value takes. Slow operands go last, so that the rest need not wait."""
+        if node not in self._depths:
+            own = 10 if isinstance(node, sp.Function) else 1
+            self._depths[node] = own + max(map(self._depth, node.args)) if node.args else 0
+        return self._depths[node]
 
     def _operand(self, node: sp.Basic, binding: int) -> str:
         text, own = self._text(node)
@@ -126,14 +135,13 @@ class Lines:
         return self._special(node)
 
     def _sum(self, terms: Sequence[sp.Expr]) -> Text:
-        # Products come last, so that each can fuse with the sum so far.
-        first, *rest = (self._operand(term, _PRODUCT) for term in sorted(terms, key=lambda e: e.is_Mul))
+        first, *rest = (self._operand(term, _PRODUCT) for term in sorted(terms, key=self._depth))
         return first + "".join(f" - {t[1:]}" if t[0] == "-" else f" + {t}" for t in rest), _SUM
 
     def _product(self, factors: Sequence[sp.Expr]) -> Text:
         negative = factors[0].is_Number and factors[0] < 0
         above, below = [], []
-        for factor in (-factors[0], *factors[1:]) if negative else factors:
+        for factor in sorted((-factors[0], *factors[1:]) if negative else factors, key=self._depth):
             if factor.is_Pow and factor.exp.is_Number and factor.exp < 0 and self._divides(factor):
                 below.append(self._operand(sp.Pow(factor.base, -factor.exp), _POWER))
             elif factor != 1:

@@ -1,7 +1,7 @@
 """Kernels as numba source: the loops, around a body that works on `LANES` points at once."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import sympy as sp
@@ -9,7 +9,7 @@ import sympy as sp
 from sdelang.codegen.expressions import ATOM, Lines, Text
 from sdelang.codegen.kernel import Kernel, Read
 
-_SHARED_ARGUMENTS = "numbers: Doubles, table: Doubles, hooks: Integers"
+_SHARED = {"numbers": "Doubles", "table": "Doubles", "hooks": "Integers"}
 
 
 @dataclass(frozen=True)
@@ -31,14 +31,12 @@ class _VectorLines(Lines):
         super().__init__(names, steps, (*kernel.outputs, *kernel.sums))
 
     def vector(self, expression: sp.Expr) -> str:
-        return self(expression) if self._varies(expression) else f"spread({self(expression)})"
+        return f"spread({self(expression)}, numbers)" if expression.is_Number else self(expression)
 
-    def printed(self, arguments: str, lines: Sequence[str]) -> Printed:
-        loads = [f"{name} = numbers[{k}]" for k, name in enumerate(self._hoisted.values())]
-        header = f"def kernel({_SHARED_ARGUMENTS}, {arguments}):"
+    def printed(self, *functions: list[str]) -> Printed:
         steps = tuple(step for step in self._kernel.steps if step[0] not in self._varying)
         prelude = Kernel((), self._kernel.constants, steps, tuple(self._hoisted))
-        return Printed("\n    ".join([header, *loads, *lines]) + "\n", prelude, tuple(self.specials))
+        return Printed("\n\n\n".join(map("\n".join, functions)) + "\n", prelude, tuple(self.specials))
 
     def _find_varying(self, node: sp.Basic) -> bool:
         return node in self._varying or any(map(self._varies, node.args))
@@ -47,7 +45,7 @@ class _VectorLines(Lines):
         literal = node.is_Atom and not node.is_Symbol
         if literal or not isinstance(node, sp.Expr) or self._varies(node):
             return super()._text(node)
-        return self._hoisted.setdefault(node, f"c{len(self._hoisted)}"), ATOM
+        return self._hoisted.setdefault(node, f"numbers[{len(self._hoisted)}]"), ATOM
 
     def _grouped(self, kind: type, args: Sequence[sp.Expr]) -> list[sp.Expr]:
         uniform = [arg for arg in args if not self._varies(arg)]
@@ -63,19 +61,26 @@ class _VectorLines(Lines):
         return self._varies(reciprocal) and super()._divides(reciprocal)
 
     def _call_special(self, index: int, arguments: list[str]) -> Text:
-        return self.call(
-            "call_python", f"hooks[{index}]", f"({''.join(f'spread({a}), ' for a in arguments)})"
-        )
+        return self.call("call_python", f"hooks[{index}]", f"[{', '.join(arguments)}]")
 
 
-def _indented(lines: Sequence[str], levels: int = 1) -> list[str]:
-    return ["    " * levels + line for line in lines]
+def _indented(lines: Iterable[str]) -> list[str]:
+    return ["    " + line for line in lines]
+
+
+def _straight_line(name: str, arguments: str, returns: int, lines: Iterable[str]) -> list[str]:
+    return [f"@straight_line({returns})", f"def {name}({arguments}):", *_indented(lines)]
+
+
+def _kernel(arguments: dict[str, str], integers: str, lines: Iterable[str]) -> list[str]:
+    kinds = _SHARED | arguments | dict.fromkeys(integers.split(), "Integer")
+    return [f"def kernel({', '.join(f'{name}: {kind}' for name, kind in kinds.items())}):", *_indented(lines)]
 
 
 def _load(read: Read) -> str:
     if read.cyclic:
         return f"load(array{read.array}, at % period + {read.offset})"
-    return f"load_strided(array{read.array}, at * {read.stride} + {read.offset}, {read.stride})"
+    return f"load(array{read.array}, at * {read.stride} + {read.offset}, {read.stride})"
 
 
 def print_sweep(kernel: Kernel, reads: Sequence[Read]) -> Printed:
@@ -83,34 +88,41 @@ def print_sweep(kernel: Kernel, reads: Sequence[Read]) -> Printed:
 
     The last vector is moved back to end with the data, and the overlap is masked.
     """
-    body = _VectorLines(kernel)
-    totals = [f"s{k}" for k in range(len(kernel.sums))]
-    results = [f"{s} = where(active, {s} + {body(e)}, {s})" for s, e in zip(totals, kernel.sums, strict=True)]
-    results += [
-        f"store(rows, {k} * width + column, where(active, {body(output)}, 0.0))"
+    body, count = _VectorLines(kernel), len(kernel.sums)
+    stores = [
+        f"store(rows, width * {k} + column, where(active, {body(output)}, 0.0))"
         for k, output in enumerate(kernel.outputs)
     ]
-    loop = [
-        "at = min(first, last)",
+    added = [f"where(active, totals[{k}] + {body(e)}, totals[{k}])," for k, e in enumerate(kernel.sums)]
+    lines = [
         "active = kept(keep, at, first)",
         *(f"x{k} = {_load(read)}" for k, read in enumerate(reads)),
         *body.lines,
-        *results,
-        "column += LANES",
+        *stores,
+        *("return [", *_indented(added), "]"),
     ]
-    lines = [
-        f"{' = '.join([*totals, 'zero'])} = spread(0.0)",
-        "column = 0",
+    arrays = {f"array{k}": "Doubles" for k in range(1 + max(read.array for read in reads))}
+    passed = ", ".join(["totals", *_SHARED, *arrays, "keep, rows, period, width, column, first, at"])
+    loop = [
+        "totals, column = zeros(numbers), 0",
         "for first in range(start, stop, stride):",
-        *_indented(loop),
-        *(f"sums[{k}] += total({s})" for k, s in enumerate(totals)),
+        "    at = min(first, last)",
+        f"    totals = add_points({passed})",
+        "    column += LANES",
+        "finish(totals, sums)",
     ]
-    arrays = "".join(f"array{k}: Doubles, " for k in range(1 + max(read.array for read in reads)))
-    arguments = (
-        f"{arrays}keep: Bytes, period: Integer, last: Integer, start: Integer, stop: Integer, "
-        "stride: Integer, sums: Doubles, rows: Doubles, width: Integer"
+    return body.printed(
+        _straight_line("add_points", passed, count, lines),
+        _straight_line("zeros", "near", count, [f"return [spread(0.0, near)] * {count}"]),
+        _straight_line(
+            "finish", "totals, sums", 0, [f"for k in range({count}):", "    add_total(sums, k, totals[k])"]
+        ),
+        _kernel(
+            arrays | {"keep": "Bytes", "sums": "Doubles", "rows": "Doubles"},
+            "period last start stop stride width",
+            loop,
+        ),
     )
-    return body.printed(arguments, lines)
 
 
 def print_recurrence(kernel: Kernel) -> Printed:
@@ -119,24 +131,33 @@ def print_recurrence(kernel: Kernel) -> Printed:
     The inputs are the state, the number of the step and the draws; the outputs are the next
     state. `history` holds the state step after step, as one row of `width` paths a variable.
     """
-    body = _VectorLines(kernel)
-    states = len(kernel.outputs)
+    body, states = _VectorLines(kernel), len(kernel.outputs)
     draws = len(kernel.inputs) - states - 1
-    results = [
-        f"store(history, now + {states + k} * width, {body.vector(output)})"
-        for k, output in enumerate(kernel.outputs)
-    ]
-    loop = [
-        f"now = step * {states} * width + path",
-        *(f"x{k} = load(history, now + {k} * width)" for k in range(states)),
-        f"x{states} = spread(first_step + step)",
+    results = [body.vector(output) + "," for output in kernel.outputs]
+    lines = [
+        f"{', '.join(f'x{k}' for k in range(states + 1))} = *state, spread(first_step + step, step)",
         *(f"x{states + 1 + k} = load(noise, (step * {draws} + {k}) * width + path)" for k in range(draws)),
         *body.lines,
-        *results,
+        *("state = [", *_indented(results), "]"),
+        f"for k in range({states}):",
+        f"    store(history, ((step + 1) * {states} + k) * width + path, state[k])",
+        "return state",
     ]
-    lines = ["for step in range(steps):", "    for path in range(0, paths, LANES):", *_indented(loop, 2)]
-    arguments = (
-        "history: Doubles, noise: Doubles, width: Integer, paths: Integer, "
-        "first_step: Integer, steps: Integer"
+    passed = ", ".join([*_SHARED, "history, noise, width, first_step, step, path"])
+    recall = f"return [load(history, (step * {states} + k) * width + path) for k in range({states})]"
+    loops = [
+        "if paths <= LANES:",
+        "    # One vector waits on its own last step, so its state stays in registers.",
+        "    state, path = recall(history, width, 0, 0), 0",
+        "    for step in range(steps):",
+        f"        state = advance(state, {passed})",
+        "else:",
+        "    for step in range(steps):",
+        "        for path in range(0, paths, LANES):",
+        f"            advance(recall(history, width, step, path), {passed})",
+    ]
+    return body.printed(
+        _straight_line("advance", f"state, {passed}", states, lines),
+        _straight_line("recall", "history, width, step, path", states, [recall]),
+        _kernel({"history": "Doubles", "noise": "Doubles"}, "width paths first_step steps", loops),
     )
-    return body.printed(arguments, lines)

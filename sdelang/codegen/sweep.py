@@ -165,7 +165,7 @@ class Plan:
         """The totals over every `thinning`-th run of LANES points."""
         count, stride = len(points.keep), LANES * thinning
         held = (*self._compiled.arguments(constants, table), *points.arrays, points.keep)
-        fixed = (*(array.ctypes.data for array in held), points.period, count - LANES)
+        addresses, extent = [array.ctypes.data for array in held], (points.period, count - LANES)
         # The pieces depend on the data alone, so the rounding is the same on any thread count.
         work = min(max(count // thinning * self._cost // _PIECES, _LEAST_WORK, 50 * self.size), _MOST_WORK)
         piece = (work // (self._cost * LANES) + 1) * stride
@@ -174,7 +174,7 @@ class Plan:
         def add_up(start: int) -> np.ndarray:
             totals, stop = np.zeros(self.size), min(start + piece, count)
             if not self._row_count:
-                self._compiled.function(*fixed, start, stop, stride, totals, 0, 0)
+                self._compiled.function(*addresses, totals, 0, *extent, start, stop, stride, 0)
                 return totals
             vectors = min(max(_BLOCK_VALUES // (self._row_count * LANES), 32), -(-(stop - start) // stride))
             # An odd number of vectors keeps the rows from sharing cache sets. Tiles overrun by 3 rows.
@@ -183,7 +183,7 @@ class Plan:
             rows, sums = buffer.ctypes.data, totals.ctypes.data
             for first in range(start, stop, vectors * stride):
                 last = min(first + vectors * stride, stop)
-                self._compiled.function(*fixed, first, last, stride, sums, rows, width)
+                self._compiled.function(*addresses, sums, rows, *extent, first, last, stride, width)
                 for routine, tasks, task_count in routines:
                     routine(rows, width, -(-(last - first) // stride) * LANES, tasks, task_count, sums)
             return totals

@@ -80,6 +80,6 @@ def _parse_in_order(table: Table, k: int, texts: pd.Series, dayfirst: bool | Non
     dates = pd.to_datetime(
         pd.DataFrame({"year": year, "month": month, "day": day}), errors="coerce", utc=True
     )
-    if not parts[3].fillna("").any():
+    if (parts[3].fillna("") == "").all():
         return dates
     return _to_datetime(dates.dt.strftime("%Y-%m-%d ") + parts[3].fillna(""), "mixed")

@@ -14,6 +14,12 @@ from sdelang.data.cells import MISSING, Table, looks_like_value
 from sdelang.errors import DataError
 
 _LINES_EXAMINED = 2000
+# Older pandas misreads the last digit unless asked not to.
+_EXACT_FLOATS = (
+    {"float_precision": "round_trip"}
+    if int(pd.__version__.split(".")[0]) < 3 or pd.__version__.startswith("3.0")
+    else {}
+)
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -172,7 +178,7 @@ def _parse_rows(
             keep_default_na=False,
             skipinitialspace=True,
             skip_blank_lines=False,
-            float_precision="round_trip",
+            **_EXACT_FLOATS,
             low_memory=False,
         )
     except pd.errors.ParserError:

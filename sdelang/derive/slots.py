@@ -72,6 +72,15 @@ class Roles:
         return set().union(*(e.free_symbols for e in expressions if owner in owners_in([e])))
 
     @functools.cached_property
+    def phases(self) -> set[Owner]:
+        """The parameters that are only ever added to the argument of a sine or cosine."""
+        expressions = (*self.drift, *itertools.chain(*self.covariance))
+        waves = set().union(*(e.atoms(sp.sin, sp.cos) for e in expressions))
+        elsewhere = owners_in(e.xreplace({wave: sp.Dummy() for wave in waves}) for e in expressions)
+        inside = owners_in(waves).intersection(self.free, self.system.parameters) - elsewhere
+        return {p for p in inside if all(differentiate(w.args[0], p) in (-1, 0, 1) for w in waves)}
+
+    @functools.cached_property
     def shared(self) -> set[Owner]:
         """The owners in both f and Σ."""
         return owners_in(self.drift).intersection(self.noise)

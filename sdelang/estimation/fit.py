@@ -19,6 +19,7 @@ def fit(
     *,
     method: str = "likelihood",
     initial: Mapping[Any, float] | None = None,
+    sparse: bool = False,
     seed: int | None = None,
 ) -> Fit:
     """Estimate every parameter and unknown of `model` that has no value.

@@ -86,11 +86,10 @@ def listing(names: list[str]) -> str:
 
 def _refuse(problem: Problem, chart: Chart, information: np.ndarray, null: np.ndarray) -> NoReturn:
     names = involved(problem, chart, information, null)
-    if len(names) == 1 or not (information.diagonal() > 0).all():
+    if len(names) == 1 or (chart.mixing is None and not information.diagonal().all()):
         raise FitError(
-            f"The data cannot determine {listing(names)}: the fit does not change with it. That happens "
-            "when its term is zero on all the data, or when it only sets where a jump is. Remove it, "
-            "or give it a value with model.subs."
+            f"The data cannot determine {listing(names)}: the fit does not change with it. Its term may be "
+            "zero on all the data, or its best value infinite. Remove it, or give it a value with model.subs."
         )
     raise FitError(
         f"The data cannot tell apart {listing(names)}: a change in one can be undone by the others. "

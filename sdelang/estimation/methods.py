@@ -152,5 +152,7 @@ METHODS: dict[str, Callable[[Outcome], None]] = {
 
 def estimate(problem: Problem, method: str, guesses: Mapping[Owner, float]) -> Outcome:
     outcome = Outcome(problem, guesses, default_theta(problem, guesses))
-    METHODS[method](outcome)
+    # Trial points overflow as a matter of course. What is kept is checked to be finite.
+    with np.errstate(all="ignore"):
+        METHODS[method](outcome)
     return outcome

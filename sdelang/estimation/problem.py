@@ -4,6 +4,7 @@ import functools
 import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -13,6 +14,7 @@ from sdelang.codegen.numpy_backend import tabulate
 from sdelang.data.columns import match_columns
 from sdelang.data.trajectories import Trajectories
 from sdelang.derive.expansion import function_constants, shapes_of
+from sdelang.derive.jumps import owners_moving_jumps
 from sdelang.derive.likelihood import slack_symbols
 from sdelang.derive.rank import noiseless_states
 from sdelang.derive.slots import Owner, roles_of
@@ -45,6 +47,12 @@ class Problem:
         self.model, self.anonymised = model, anonymise(model._template)
         self.system, self.known = self.anonymised.system, known_parameters(model)
         self.roles = roles_of(self.system, free_owners(model))
+        for owner in owners_moving_jumps(self.roles, self.anonymised.literals)[:1]:
+            name = self.original(owner).name
+            raise ModelError(
+                f"{name} sets where a jump is, so the likelihood has no derivative by it. Smooth the jump "
+                f"with tanh, or fit model.subs({{{name}: value}}) for several values and compare result.loglik."
+            )
         columns = match_columns([x.name for x in model.state], data)
         bounds = np.array(model._template.bounds, dtype=float)
         self.increments = Increments(data, columns, bounds, _is_timed(self.system))
@@ -94,7 +102,7 @@ class Problem:
         places = (self.places[owner] for owner in owners)
         return np.array(sorted(k for place in places for k in range(place.start, place.stop)), dtype=int)
 
-    def original(self, owner: Owner) -> object:
+    def original(self, owner: Owner) -> Any:
         """The user's symbol or unknown."""
         if isinstance(owner, Placeholder):
             return self.anonymised.functions[owner.index]
@@ -107,7 +115,7 @@ class Problem:
     def labels(self, owner: Owner) -> list[Label]:
         if owner in self.slack:
             return [Label(f"the misfit of {self.model.state[self.noiseless[self.slack.index(owner)]]}")]
-        name, basis = self.original(owner).name, self.basis(owner)  # type: ignore[attr-defined]
+        name, basis = self.original(owner).name, self.basis(owner)
         return [Label(name, term) for term in basis.labels(self.arguments(owner))] if basis else [Label(name)]
 
     def _least_size(self, owner: Owner) -> int:

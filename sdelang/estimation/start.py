@@ -91,7 +91,7 @@ class Start:
         if self._curved:
             theta = self._fit_noise(theta)
         theta = self._fit_noise(self._fit_drift(theta))
-        return self._prefer_positive(theta)
+        return self._tidy(theta)
 
     def _descend(
         self, theta: np.ndarray, chart: Chart, curved: bool, thinning: int, here: Statistics | None = None
@@ -219,6 +219,8 @@ class Start:
     def _levels(self, owner: Owner) -> np.ndarray:
         """Values worth trying: all magnitudes, the places where the data lie, and their frequencies."""
         problem, sample = self._problem, self._problem.increments.sample
+        if owner in problem.roles.phases:
+            return np.linspace(-np.pi, np.pi, 12, endpoint=False)
         variables = dict(zip((*problem.system.equations.state, TIME), sample.inputs, strict=True))
         if not problem.increments.arrangement.timed:
             del variables[TIME]
@@ -240,21 +242,33 @@ class Start:
         ]
         return np.concatenate([[0.0], *(sign * positive for sign in signs)])
 
-    def _prefer_positive(self, theta: np.ndarray) -> np.ndarray:
-        """Where the sign makes no difference, as for s in s*dW, report the positive value."""
-        problem = self._problem
+    def _tidy(self, theta: np.ndarray) -> np.ndarray:
+        """Among equal fits, prefer a phase within ±π, and a positive s in s*dW."""
+        problem, theta = self._problem, theta.copy()
         for owner in self._objective.parameters:
-            place = problem.places[owner]
-            if (
-                theta[place][0] < 0
-                and owner not in self._linear
-                and owner not in self._guessed
-                and not problem.original(owner).is_nonpositive
-            ):
+            place = problem.places[owner].start
+            if owner in self._guessed or owner in self._linear:
+                continue
+            if owner in problem.roles.phases:
+                theta[place] = math.remainder(theta[place], 2 * math.pi)
+            elif theta[place] < 0 and not problem.original(owner).is_nonpositive:
                 flipped = theta.copy()
                 flipped[place] *= -1
                 before, after = (self._objective(point, self.thinning).value for point in (theta, flipped))
                 theta = flipped if abs(after - before) <= 1e-12 * abs(before) else theta
+        return self._prefer_positive_amplitudes(theta)
+
+    def _prefer_positive_amplitudes(self, theta: np.ndarray) -> np.ndarray:
+        """a*sin(u + c) is also -a*sin(u + c + π)."""
+        problem = self._problem
+        amplitudes = problem.indices(owner for owner in self._linear if isinstance(owner, sp.Symbol))
+        for place in problem.indices(problem.roles.phases.intersection(self._curved) - self._guessed):
+            turned = theta.copy()
+            turned[place] = math.remainder(theta[place] + math.pi, 2 * math.pi)
+            turned, after = self._solve_linear(turned, self._objective(turned, self.thinning), self._linear)
+            here = self._objective(theta, self.thinning)
+            if after <= here.value + 0.01 and np.sum(turned[amplitudes] < 0) < np.sum(theta[amplitudes] < 0):
+                theta = turned
         return theta
 
 

@@ -112,7 +112,8 @@ def _explain(failure: NotFinite, model: SDE, schedule: arguments.Schedule, metho
     name, before = model.state[failure.variable], failure.before
     state = ", ".join(f"{x} = {value:.4g}" for x, value in zip(model.state, before, strict=True))
     drift, covariance = coefficients(model, before[None], np.array([time - schedule.step]))
-    exploded = abs(before).max() > 1e30 or (np.isinf(drift).any() and abs(before).max() > 100)
+    overflowed = np.isinf(drift).any() or np.isinf(covariance).any()
+    exploded = abs(before).max() > (100 if overflowed else 1e30)
     if exploded:
         tamed = "" if method == "tamed" else ', or method="tamed" if the drift grows faster than linearly'
         return (

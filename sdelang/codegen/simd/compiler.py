@@ -5,15 +5,12 @@ from typing import Any
 
 import numba
 
-from sdelang.codegen.simd import functions, lanes, memory
-
-_ANNOTATIONS = {name: getattr(lanes, name) for name in ("Doubles", "Integers", "Bytes", "Integer")}
+from sdelang.codegen.simd.functions import NAMESPACE
 
 
 def compile_source(source: str) -> tuple[str, bytes]:
     """The symbol and the object code of the function that `source` names `kernel`."""
-    namespace: dict[str, Any] = {"__name__": "sdelang_kernel"}
-    namespace |= functions.NAMESPACE | memory.NAMESPACE | _ANNOTATIONS
+    namespace: dict[str, Any] = NAMESPACE | {"__name__": "sdelang_kernel"}
     exec(compile(source, "<sdelang kernel>", "exec"), namespace)
     function = namespace["kernel"]
     kinds = tuple(p.annotation for p in inspect.signature(function).parameters.values())

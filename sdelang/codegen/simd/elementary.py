@@ -42,8 +42,7 @@ def polynomial(x: Vector, coefficients: Sequence[Operand]) -> Vector:
     return terms[0]
 
 
-def sine_series(r: Vector, terms: int) -> Vector:
-    square = r * r
+def sine_series(r: Vector, square: Vector, terms: int) -> Vector:
     tail = [(-1) ** k / math.factorial(2 * k + 1) for k in range(1, terms)]
     return (r * square).fma(polynomial(square, tail), r)
 
@@ -170,10 +169,9 @@ def power(x: Vector, y: Vector) -> Vector:
 
 def _signed_sine(size: Vector, multiple: Vector, sign: Vector) -> Vector:
     """sin(size - multiple π), with its sign bit flipped by `sign`."""
-    r = size
-    for part in _PI:
-        r = multiple.fma(-part, r)
-    return (sine_series(r, 11).bits() ^ sign).from_bits()
+    rough = multiple.fma(-_PI[1], multiple.fma(-_PI[0], size))
+    r = (multiple.fma(-_PI[2], rough).bits() ^ sign).from_bits()
+    return sine_series(r, rough * rough, 11)
 
 
 def sin(x: Vector) -> Vector:

@@ -4,12 +4,35 @@
 is a run of integers in `plan`, and adds one matrix into `sums`.
 """
 
-from sdelang.codegen.kernel import LANES
-from sdelang.codegen.simd.functions import NAMESPACE
-from sdelang.codegen.simd.lanes import Doubles, Integer, Integers
-from sdelang.codegen.simd.memory import load, total
+import itertools
 
-spread = NAMESPACE["spread"]
+from sdelang.codegen.kernel import LANES
+from sdelang.codegen.simd.memory import add_total, load, spread
+from sdelang.codegen.simd.tracing import Array, Doubles, Index, Integer, Integers, straight_line
+from sdelang.codegen.simd.vector import Vector
+
+_TILE = list(itertools.product(range(4), repeat=2))
+
+
+@straight_line(len(_TILE))
+def _empty_tile(rows: Array) -> list[Vector]:
+    return [spread(0.0, rows)] * len(_TILE)
+
+
+@straight_line(len(_TILE))
+def _add_points(
+    tile: list[Vector], rows: Array, width: Index, weight: Index, left: Index, right: Index
+) -> list[Vector]:
+    weighted = [load(rows, weight) * load(rows, left + width * i) for i in range(4)]
+    return [
+        total + weighted[i] * load(rows, right + width * j) for total, (i, j) in zip(tile, _TILE, strict=True)
+    ]
+
+
+@straight_line()
+def _add_tile(tile: list[Vector], sums: Array, corner: Index, columns: Index) -> None:
+    for total, (i, j) in zip(tile, _TILE, strict=True):
+        add_total(sums, corner + columns * i + j, total)
 
 
 def dense_products(
@@ -25,24 +48,11 @@ def dense_products(
         right, right_count, start = plan[6 * task + 3], plan[6 * task + 4], plan[6 * task + 5]
         for i in range(0, left_count, 4):
             for j in range(i if left == right else 0, right_count, 4):
-                s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = spread(0.0)
-                s20 = s21 = s22 = s23 = s30 = s31 = s32 = s33 = spread(0.0)
+                tile = _empty_tile(rows)
+                a, b = (left + i) * width, (right + j) * width
                 for point in range(0, points, LANES):
-                    w = load(rows, weight * width + point)
-                    a, b = (left + i) * width + point, (right + j) * width + point
-                    b0, b1 = load(rows, b), load(rows, b + width)
-                    b2, b3 = load(rows, b + 2 * width), load(rows, b + 3 * width)
-                    v = w * load(rows, a)
-                    s00, s01, s02, s03 = s00 + v * b0, s01 + v * b1, s02 + v * b2, s03 + v * b3
-                    v = w * load(rows, a + width)
-                    s10, s11, s12, s13 = s10 + v * b0, s11 + v * b1, s12 + v * b2, s13 + v * b3
-                    v = w * load(rows, a + 2 * width)
-                    s20, s21, s22, s23 = s20 + v * b0, s21 + v * b1, s22 + v * b2, s23 + v * b3
-                    v = w * load(rows, a + 3 * width)
-                    s30, s31, s32, s33 = s30 + v * b0, s31 + v * b1, s32 + v * b2, s33 + v * b3
-                tile = (s00, s01, s02, s03, s10, s11, s12, s13, s20, s21, s22, s23, s30, s31, s32, s33)
-                for k in range(16):
-                    sums[start + (i + (k >> 2)) * right_count + j + (k & 3)] += total(tile[k])
+                    tile = _add_points(tile, rows, width, weight * width + point, a + point, b + point)
+                _add_tile(tile, sums, start + i * right_count + j, right_count)
 
 
 def local_products(

@@ -1,7 +1,7 @@
 """The outer loops of a simulation, which all models share."""
 
 from sdelang.codegen.kernel import LANES
-from sdelang.codegen.simd.lanes import Doubles, Integer, Integers
+from sdelang.codegen.simd.tracing import Doubles, Integer, Integers
 from sdelang.codegen.simd.memory import call_kernel
 
 
@@ -44,8 +44,8 @@ def march(
                 history[k * width + lane] = state[(block + min(lane, paths - 1)) * states + k]
         for start in range(first_step, last_step, chunk):
             steps = min(chunk, last_step - start)
-            call_kernel(filler, (noise, width, block, paths, start * draws, steps * draws, key, given))
-            call_kernel(stepper, (numbers, table, hooks, history, noise, width, paths, start, steps))
+            call_kernel(filler, noise, width, block, paths, start * draws, steps * draws, key, given)
+            call_kernel(stepper, numbers, table, hooks, history, noise, width, paths, start, steps)
 
             # Each step adds to the state, so inf and NaN last until the end of the chunk.
             broken = False

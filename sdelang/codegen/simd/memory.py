@@ -1,153 +1,96 @@
-"""Moving lanes to and from memory. Nothing here checks bounds: the launchers size the arrays."""
+"""Moving vectors to and from memory, inside `straight_line` functions."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
-from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from sdelang.codegen.kernel import LANES
-from sdelang.codegen.simd.lanes import Lanes, Mask
-from sdelang.codegen.simd.vector import DOUBLE, DOUBLES, INT32, INT64, INTEGERS, Vector
+from sdelang.codegen.simd.tracing import Array, Index, Uniform, straight_line
+from sdelang.codegen.simd.vector import DOUBLE, DOUBLES, INT32, INT64, INTEGERS, Fusing, Operand, Vector
 
 # Up to this stride, one wide load and a shuffle beat a load for each lane.
 _WIDEST_SHUFFLE = 4
 
 
-def lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
-    """Adapt `emit(builder, *values)` to numba's convention."""
-
-    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        result = emit(builder, *values)
-        if result is None:
-            return context.get_dummy_value()
-        return result.value if isinstance(result, Vector) else result
-
-    return lower
+def load(array: Array, index: Index | int, stride: int = 1) -> Vector:
+    """array[index :: stride]"""
+    builder, offsets = array.builder, range(0, LANES * stride, stride)
+    if stride > _WIDEST_SHUFFLE:
+        return Fusing.of(builder, [builder.load(array.address(index + k)) for k in offsets])
+    wide = builder.load(array.address(index, ir.VectorType(DOUBLE, offsets[-1] + 1)), align=8)
+    return Fusing(builder, wide).pick(offsets)
 
 
-def _address(builder: ir.IRBuilder, array: ir.Value, index: ir.Value, kind: ir.Type) -> ir.Value:
-    return builder.bitcast(builder.gep(array, [index]), kind.as_pointer())
+def store(array: Array, index: Index | int, vector: Vector, stride: Index | None = None) -> None:
+    """array[index :: stride] = vector"""
+    if stride is None:
+        array.builder.store(vector.value, array.address(index, DOUBLES), align=8)
+    for lane, scalar in enumerate(vector.lanes() if stride else ()):
+        array.builder.store(scalar, array.address(stride * lane + index))
 
 
-def _load(builder: ir.IRBuilder, array: ir.Value, index: ir.Value, count: int = LANES) -> Vector:
-    address = _address(builder, array, index, ir.VectorType(DOUBLE, count))
-    return Vector(builder, builder.load(address, align=8))
-
-
-def _gather(builder: ir.IRBuilder, array: ir.Value, indices: list[ir.Value], shift: int) -> Vector:
-    addresses = [builder.gep(array, [builder.add(index, INT64(shift))]) for index in indices]
-    return Vector.of(builder, [builder.load(address) for address in addresses])
-
-
-@intrinsic
-def load(typing: Any, array: Any, index: Any) -> Any:
-    """array[index : index + LANES]"""
-    return Lanes(array, types.int64), lowering(_load)
-
-
-@intrinsic(prefer_literal=True)
-def load_strided(typing: Any, array: Any, index: Any, stride: Any) -> Any:
-    """array[index :: stride], for a literal stride."""
-    step = stride.literal_value
-
-    def emit(builder: ir.IRBuilder, array: ir.Value, index: ir.Value, _: ir.Value) -> Vector:
-        offsets = range(0, LANES * step, step)
-        if step <= _WIDEST_SHUFFLE:
-            return _load(builder, array, index, offsets[-1] + 1).pick(offsets)
-        return _gather(builder, array, [builder.add(index, INT64(k)) for k in offsets], 0)
-
-    return Lanes(array, types.int64, stride), lowering(emit)
-
-
-@intrinsic
-def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
-    """array[index : index + LANES] = lanes"""
-
-    def emit(builder: ir.IRBuilder, array: ir.Value, index: ir.Value, value: ir.Value) -> None:
-        builder.store(value, _address(builder, array, index, DOUBLES), align=8)
-
-    return types.void(array, types.int64, Lanes), lowering(emit)
-
-
-@intrinsic
-def store_strided(typing: Any, array: Any, index: Any, stride: Any, lanes: Any) -> Any:
-    """array[index :: stride] = lanes"""
-
-    def emit(builder: ir.IRBuilder, array: Any, index: Any, stride: Any, value: Any) -> None:
-        for scalar in Vector(builder, value).lanes():
-            builder.store(scalar, builder.gep(array, [index]))
-            index = builder.add(index, stride)
-
-    return types.void(array, types.int64, types.int64, Lanes), lowering(emit)
-
-
-@intrinsic
-def kept(typing: Any, flags: Any, index: Any, first: Any) -> Any:
+def kept(flags: Array, index: Index, first: Index) -> Vector:
     """Which of flags[index : index + LANES] are set and lie at or after `first`."""
-
-    def emit(builder: ir.IRBuilder, flags: ir.Value, index: ir.Value, first: ir.Value) -> Vector:
-        address = _address(builder, flags, index, ir.VectorType(ir.IntType(8), LANES))
-        chosen = Vector(builder, builder.load(address, align=1)).compare("!=", 0)
-        return chosen & ~(Vector.counting(builder, index) < Vector.broadcast(builder, first))
-
-    return Mask(flags, types.int64, types.int64), lowering(emit)
+    builder = flags.builder
+    loaded = builder.load(flags.address(index, ir.VectorType(ir.IntType(8), LANES)), align=1)
+    overlap = Vector.broadcast(builder, index.value) + range(LANES) < Vector.broadcast(builder, first.value)
+    return Vector(builder, loaded).compare("!=", 0) & ~overlap
 
 
-@intrinsic
-def total(typing: Any, lanes: Any) -> Any:
-    """The sum over the lanes, in a fixed order."""
-
-    def emit(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
-        vector, distance = Vector(builder, value), LANES // 2
-        while distance:
-            vector = vector + vector.pick([lane ^ distance for lane in range(LANES)])
-            distance //= 2
-        return builder.extract_element(vector.value, INT32(0))
-
-    return types.float64(Lanes), lowering(emit)
+def spread(value: Index | Operand, near: Index | Array) -> Vector:
+    """An integer or a number in every lane."""
+    builder = near.builder
+    if isinstance(value, Index):
+        return Fusing.broadcast(builder, builder.sitofp(value.value, DOUBLE))
+    return Fusing(builder, ir.Constant(DOUBLES, None)).like(value)
 
 
-@intrinsic
-def dot(typing: Any, table: Any, start: Any, factors: Any) -> Any:
+def add_total(sums: Array, index: Index | int, vector: Vector) -> None:
+    """sums[index] += the sum over the lanes, in a fixed order."""
+    builder, distance = sums.builder, LANES // 2
+    while distance:
+        vector = vector + vector.pick([lane ^ distance for lane in range(LANES)])
+        distance //= 2
+    total = builder.extract_element(vector.value, INT32(0))
+    builder.store(builder.fadd(builder.load(sums.address(index)), total), sums.address(index))
+
+
+def dot(table: Array, start: Vector, factors: Sequence[Operand]) -> Vector:
     """The sum of table[start + k] * factors[k]. `start` may differ from lane to lane."""
-
-    def emit(builder: ir.IRBuilder, table: ir.Value, first: ir.Value, packed: ir.Value) -> Vector:
-        if start == Lanes:
-            indices = Vector(builder, builder.fptosi(first, INTEGERS)).lanes()
-        else:
-            base = builder.gep(table, [builder.fptosi(first, INT64)])
-        result = None
-        for k, value in enumerate(cgutils.unpack_tuple(builder, packed)):
-            factor = Vector(builder, value) if factors[k] == Lanes else Vector.broadcast(builder, value)
-            if start == Lanes:
-                entry = _gather(builder, table, indices, k)
-            else:
-                entry = Vector.broadcast(builder, builder.load(builder.gep(base, [INT64(k)])))
-            result = entry * factor if result is None else entry.fma(factor, result)
-        assert result is not None
-        return result
-
-    return Lanes(table, start, factors), lowering(emit)
+    builder = table.builder
+    if isinstance(start, Uniform):
+        first = Index(builder, builder.fptosi(start.scalar, INT64))
+        entries = [table[first + k] for k in range(len(factors))]
+    else:
+        firsts = [Index(builder, i) for i in Vector(builder, builder.fptosi(start.value, INTEGERS)).lanes()]
+        entries = [
+            Fusing.of(builder, [builder.load(table.address(i + k)) for i in firsts])
+            for k in range(len(factors))
+        ]
+    result = entries[0] * factors[0]
+    for entry, factor in zip(entries[1:], factors[1:], strict=True):
+        result = entry.fma(factor, result)
+    return result
 
 
-@intrinsic
-def call_kernel(typing: Any, address: Any, arguments: Any) -> Any:
+def call_python(address: Index, arguments: Sequence[Operand]) -> Vector:
+    """Hand vectors to a callback, which overwrites the first with its result."""
+    builder = address.builder
+    buffer = Array(builder, cgutils.alloca_once(builder, DOUBLE, LANES * len(arguments)))
+    for k, argument in enumerate(arguments):
+        store(buffer, k * LANES, spread(argument, address))
+    callback = ir.FunctionType(ir.VoidType(), [buffer.value.type])
+    builder.call(builder.inttoptr(address.value, callback.as_pointer()), [buffer.value])
+    return load(buffer, 0)
+
+
+@straight_line()
+def call_kernel(address: Index, *arguments: Any) -> None:
     """Call another compiled kernel, so that shared routines are compiled once for all models."""
-
-    def emit(builder: ir.IRBuilder, address: ir.Value, packed: ir.Value) -> None:
-        # numba's convention puts slots for the result and for an exception first.
-        slots = [cgutils.alloca_once(builder, INT64) for _ in range(2)]
-        values = [*slots, *cgutils.unpack_tuple(builder, packed)]
-        kind = ir.FunctionType(INT32, [value.type for value in values])
-        builder.call(builder.inttoptr(address, kind.as_pointer()), values)
-
-    return types.void(types.int64, arguments), lowering(emit)
-
-
-NAMESPACE: dict[str, Any] = {
-    function.__name__: function
-    for function in (load, load_strided, store, store_strided, kept, total, dot, call_kernel)
-}
+    builder = address.builder
+    # numba's convention puts slots for the result and for an exception first.
+    values = [*(cgutils.alloca_once(builder, INT64) for _ in range(2)), *(a.value for a in arguments)]
+    kind = ir.FunctionType(INT32, [value.type for value in values])
+    builder.call(builder.inttoptr(address.value, kind.as_pointer()), values)

@@ -4,39 +4,47 @@ Both write draw j of path p to buffer[j * width + p], and take the same argument
 generated kernel calls either. Draws 2n and 2n + 1 of a path come from counter (n, path).
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
-
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
+from collections.abc import Sequence
 
 from sdelang.codegen.kernel import LANES
 from sdelang.codegen.simd import philox
-from sdelang.codegen.simd.lanes import Doubles, Integer, Lanes
-from sdelang.codegen.simd.memory import store, store_strided
+from sdelang.codegen.simd.memory import store
+from sdelang.codegen.simd.tracing import Array, Doubles, Index, Integer, straight_line
 from sdelang.codegen.simd.vector import Vector
 
-_Spread = Callable[[ir.IRBuilder, ir.Value], Vector]
+# Several registers at once: ten rounds and a logarithm are one long chain of dependencies.
+_GROUP = 4
+_WIDE = _GROUP * LANES
 
 
-def _generator(emit: Callable[..., Sequence[Vector]], pairs: _Spread, paths: _Spread) -> Any:
-    def lower(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-        key, pair, path = values
-        drawn = emit(Vector.broadcast(builder, key), pairs(builder, pair), paths(builder, path))
-        return context.make_tuple(builder, signature.return_type, [v.value for v in drawn])
-
-    signature = types.UniTuple(Lanes, 2)(Integer, Integer, Integer)
-    return intrinsic(lambda typing, key, pair, path: (signature, lower))
+def _counters(
+    key: Index, pair: Index, path: Index, pairs: Sequence[int], paths: Sequence[int]
+) -> list[Vector]:
+    keys, low, high = (Vector.broadcast(key.builder, n.value, len(pairs)) for n in (key, pair, path))
+    return [keys, low + pairs, high + paths]
 
 
-_across_paths = _generator(philox.normal_pair, Vector.broadcast, Vector.counting)
-_along_path = _generator(philox.normal_pair, Vector.counting, Vector.broadcast)
-_bits = _generator(
-    lambda *arguments: [half.from_bits() for half in philox.random_bits(*arguments)],
-    Vector.broadcast,
-    Vector.counting,
-)
+@straight_line()
+def _across_paths(buffer: Array, at: Index, width: Index, key: Index, pair: Index, path: Index) -> None:
+    counters = _counters(key, pair, path, [k // LANES for k in range(_WIDE)], [*range(LANES)] * _GROUP)
+    for parity, normals in enumerate(philox.normal_pair(*counters)):
+        for k in range(_GROUP):
+            store(buffer, at + width * (2 * k + parity), normals.pick(range(k * LANES, (k + 1) * LANES)))
+
+
+@straight_line()
+def _along_path(buffer: Array, at: Index, width: Index, key: Index, pair: Index, path: Index) -> None:
+    for parity, normals in enumerate(
+        philox.normal_pair(*_counters(key, pair, path, range(_WIDE), [0] * _WIDE))
+    ):
+        store(buffer, at + width * parity, normals, width * 2)
+
+
+@straight_line()
+def _bits(low: Array, high: Array, at: Index, key: Index, counter: Index, path: Index) -> None:
+    halves = philox.random_bits(*_counters(key, counter, path, [0] * LANES, range(LANES)))
+    for array, half in zip((low, high), halves, strict=True):
+        store(array, at, half.from_bits())
 
 
 def draw_normals(
@@ -49,21 +57,19 @@ def draw_normals(
     key: Integer,
     given: Doubles,
 ) -> None:
-    """`first_draw` is even, and the buffer has 2 * LANES spare rows."""
+    """`first_draw` is even, and the buffer has 2 * _WIDE spare rows."""
     first_pair, pairs = first_draw >> 1, (draws + 1) >> 1
     if 2 * paths > LANES:
-        for pair in range(pairs):
+        for pair in range(0, pairs, _GROUP):
             for path in range(0, paths, LANES):
-                even, odd = _across_paths(key, first_pair + pair, first_path + path)
-                store(buffer, 2 * pair * width + path, even)
-                store(buffer, (2 * pair + 1) * width + path, odd)
+                _across_paths(
+                    buffer, 2 * pair * width + path, width, key, first_pair + pair, first_path + path
+                )
     else:
         # Too few paths to fill a vector, so the lanes run along time.
         for path in range(paths):
-            for pair in range(0, pairs, LANES):
-                even, odd = _along_path(key, first_pair + pair, first_path + path)
-                store_strided(buffer, 2 * pair * width + path, 2 * width, even)
-                store_strided(buffer, (2 * pair + 1) * width + path, 2 * width, odd)
+            for pair in range(0, pairs, _WIDE):
+                _along_path(buffer, 2 * pair * width + path, width, key, first_pair + pair, first_path + path)
 
 
 def copy_given(
@@ -87,6 +93,4 @@ def draw_bits(
 ) -> None:
     """The raw 128 bits of one counter, for each path."""
     for path in range(0, paths, LANES):
-        first, second = _bits(key, counter, first_path + path)
-        store(low, path, first)
-        store(high, path, second)
+        _bits(low, high, path, key, counter, first_path + path)

@@ -38,7 +38,7 @@ def normal_pair(key: Vector, counter_low: Vector, counter_high: Vector) -> Seque
     radius = (log_of_normal(uniform) * -2.0).intrinsic("sqrt")
     # An angle within ±π/4 needs no reduction; two spare bits choose the quarter of the circle.
     angle = (_between_one_and_two(second) - 1.5) * (math.pi / 2)
-    sine = sine_series(angle, 8)
+    sine = sine_series(angle, angle * angle, 8)
     cosine = polynomial(angle * angle, [(-1) ** k / math.factorial(2 * k) for k in range(9)])
     radius = (radius.bits() ^ (second << 63)).from_bits()
     swap = (second & 2) > 0

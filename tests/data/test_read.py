@@ -1,0 +1,99 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import sdelang as sl
+
+
+@pytest.fixture
+def read(tmp_path):
+    def write_and_read(text, encoding="utf-8", **options):
+        (file := tmp_path / "data.csv").write_bytes(text.encode(encoding))
+        return sl.read(file, **options)
+
+    return write_and_read
+
+
+cells = st.floats(allow_infinity=False, allow_subnormal=False).filter(lambda value: not value.is_integer())
+
+
+@given(
+    rows=st.lists(st.tuples(cells, cells), min_size=2, max_size=8),
+    separator=st.sampled_from([",", ";", "\t", " "]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+    newline=st.sampled_from(["\n", "\r\n"]),
+    missing=st.sampled_from(["NaN", "NA", ".", "null"]),
+    preamble=st.sampled_from(["", "# made in 2024\n", "A title\n\n"]),
+)
+def test_any_plain_table_reads_back_exactly(read, rows, separator, encoding, newline, missing, preamble):
+    frame = pd.DataFrame([(0.5, 0.25), *rows], columns=["x", "µ"]).rename_axis("time")
+    text = (preamble + frame.to_csv(sep=separator, na_rep=missing, lineterminator="\n")).replace(
+        "\n", newline
+    )
+    data = read(text, encoding)
+    assert (data.names, data.dt) == (("x", "µ"), 1)
+    np.testing.assert_array_equal(data.values[0], frame.to_numpy())
+
+
+def test_dates_are_days_unless_dt_is_given(read):
+    text = "Date,Rate\n1/12/1962,4\n1/15/1962,\n1/16/1962,5\n"
+    assert read(text).times.tolist() == [0, 3, 4]
+    assert read(text, dt=0.5).times.tolist() == [0, 0.5, 1]
+    assert "steps of 1 to 3 days, 1 missing" in repr(read(text))
+
+
+def test_day_or_month_first(read):
+    text = "when,x\n1/2/2024,4\n1/3/2024,5\n"
+    with pytest.raises(sl.DataError, match=r"line 2.*dayfirst"):
+        read(text)
+    assert (read(text, dayfirst=True).dt, read(text, dayfirst=False).dt) == (29, 1)
+
+
+def test_long_tables_are_sorted_into_paths(read):
+    data = read(",track_id,frame,x,label\n0,b,3,30,u\n1,a,1,1,v\n2,b,0,10,w\n3,a,0,7,x\n4,b,1,20,y\n", dt=0.1)
+    np.testing.assert_array_equal(data.values[..., 0], [[7, 1, np.nan], [10, 20, 30]])
+    np.testing.assert_allclose(data.times, [[0, 0.1, np.nan], [0, 0.1, 0.3]])
+    assert data.names == ("x",)
+
+
+def test_no_header_decimal_commas_and_blank_lines(read):
+    np.testing.assert_array_equal(read("1,5;2\n2,5;-1\n", dt=1).values[0], [[1.5, 2], [2.5, -1]])
+    np.testing.assert_array_equal(read("x\n1.5\n\n2.5\n\n", dt=1).values.ravel(), [1.5, np.nan, 2.5])
+
+
+def test_a_temperature_named_t_is_a_state(read):
+    assert read("T\n20.5\n21\n19\n22\n20\n", dt=1).names == ("T",)
+
+
+def test_frames():
+    series = pd.Series([1.0, 3.0, 2.0], pd.date_range("2024-01-01", periods=3, freq="500ms"), name="x")
+    assert (sl.read(series).dt, sl.read(series).names) == (0.5, ("x",))
+    frame = pd.DataFrame({"when": [0, 2, 4], "p": [1.0, None, 2.0], "q": [5, 3, 6]})
+    assert sl.read(frame, time="when", state="Q").values.ravel().tolist() == [5, 3, 6]
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("", {}, "no rows of numbers"),
+        ("\x89PNG\r\n\x1a\n\0\0", {}, "binary"),
+        ("x\n1.5\n2.5\n", {}, r"time=\.\.\..*dt=\.\.\."),
+        ("t,x\n0,1\n1,oops\n2,3\n3,1\n", {}, "line 3: 'oops' in column 'x' is not a number"),
+        ("t,x\n0,1\n1,inf\n", {}, "line 3.*infinite"),
+        ("t,x\n0,1\n0,2\n1,5\n", {}, "line 3.*repeated time.*path="),
+        ("t,x\n0,1\n,2\n1,5\n", {}, "line 3: column 't' is empty"),
+        ("t,x\n0,1\n1,2,3\n2,1\n", {}, "line 3: 3 cells"),
+        ("t,x\n0,1\n1,5\n", {"state": "y"}, "'t', 'x'"),
+        ("t,x\n0,1\n1,5\n2.5,2\n", {"dt": 1}, "uneven"),
+    ],
+)
+def test_bad_files(read, text, options, message):
+    with pytest.raises(sl.DataError, match=message):
+        read(text, **options)
+
+
+def test_a_file_that_is_not_there(tmp_path):
+    with pytest.raises(sl.DataError, match=r"absent\.csv"):
+        sl.read(tmp_path / "absent.csv")
