@@ -1,6 +1,10 @@
 """Other packages, run on sdelang's data."""
 
+import warnings
+
 import jax
+import pysindy
+import sympy as sp
 import numpy as np
 from SFI import OverdampedLangevinInference, TrajectoryCollection
 from SFI.bases import monomials_up_to
@@ -26,3 +30,37 @@ def force_inference(data, drift_degree, diffusion_degree):
         return jax.block_until_ready((inference.force_coefficients, inference.diffusion_coefficients))
 
     return fit
+
+
+def force_inference_support(data, degree):
+    """The drift terms that its PASTIS search keeps, as a set of exponents for each state."""
+    inference = _inference(data)
+    basis = monomials_up_to(order=degree, dim=data.dim, rank="vector")
+    inference.infer_force_linear(basis, M_mode="Ito", G_mode="rectangle")
+    inference.sparsify_force(criterion="PASTIS", p=0.01)
+    # A term's value at the first primes tells its exponents, and the row it fills tells its state.
+    primes = [2.0, 3.0, 5.0][: data.dim]
+    values = np.asarray(basis(np.array([primes])))[0]
+    support = [set() for _ in primes]
+    for term in np.asarray(inference.force_support, dtype=int):
+        state = int(np.argmax(values[:, term]))
+        powers = sp.factorint(round(float(values[state, term])))
+        support[state].add(tuple(powers.get(int(prime), 0) for prime in primes))
+    return support
+
+
+def sindy_supports(data, degree, thresholds):
+    """The terms that pysindy's STLSQ keeps at each threshold, from Itô's forward differences."""
+    start = data.values[:, :-1].reshape(-1, data.dim)
+    rate = np.diff(data.values, axis=1).reshape(-1, data.dim) / data.dt
+    library = pysindy.PolynomialLibrary(degree).fit(start)
+    # The triangle of a QR factorisation poses the same least-squares problems in a few rows.
+    design = np.asarray(library.transform(start))
+    triangle = np.linalg.qr(np.hstack([design, rate]), mode="r")[: design.shape[1]]
+    supports = []
+    for threshold in thresholds:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            optimiser = pysindy.STLSQ(threshold=threshold).fit(*np.hsplit(triangle, [design.shape[1]]))
+        supports.append([set(map(tuple, library.powers_[row != 0].tolist())) for row in optimiser.coef_])
+    return supports

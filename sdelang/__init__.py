@@ -16,21 +16,35 @@ if TYPE_CHECKING:
     from sdelang.data.read import read
     from sdelang.data.trajectories import Trajectories
     from sdelang.derive.loss import loss
+    from sdelang.estimation.distill import distill
     from sdelang.estimation.fit import fit
     from sdelang.estimation.learn import learn
     from sdelang.language.model import SDE
+    from sdelang.language.spaces.bspline import BSpline
+    from sdelang.language.spaces.fourier import Fourier
+    from sdelang.language.spaces.neural import Neural
+    from sdelang.language.spaces.piecewise import PiecewisePolynomial
     from sdelang.language.spaces.polynomial import Polynomial
     from sdelang.language.spaces.span import Span
     from sdelang.language.symbols import dt, t, wiener
     from sdelang.language.unknown import Covariance, Unknown
     from sdelang.report import metrics
+    from sdelang.report.export import export
     from sdelang.simulation.evaluate import evaluate
     from sdelang.simulation.simulate import simulate
+    from sdelang.simulation.to_torch import to_torch
 
 __version__ = "0.1.0"
 
 # Each name is imported on first use, so a script pays only for the libraries that it needs.
 _HOMES = {
+    "BSpline": "language.spaces.bspline",
+    "Fourier": "language.spaces.fourier",
+    "PiecewisePolynomial": "language.spaces.piecewise",
+    "Neural": "language.spaces.neural",
+    "distill": "estimation.distill",
+    "export": "report.export",
+    "to_torch": "simulation.to_torch",
     "Covariance": "language.unknown",
     "Polynomial": "language.spaces.polynomial",
     "SDE": "language.model",
@@ -50,9 +64,35 @@ _HOMES = {
 }
 
 __all__ = [
-    "SDE", "Covariance", "DataError", "FitError", "ModelError", "Polynomial", "SdelangError",
-    "SdelangWarning", "SimulationError", "Span", "Trajectories", "Unknown", "dt", "evaluate", "fit",
-    "learn", "loss", "metrics", "read", "simulate", "t", "wiener",
+    "SDE",
+    "BSpline",
+    "Covariance",
+    "DataError",
+    "FitError",
+    "Fourier",
+    "ModelError",
+    "Neural",
+    "PiecewisePolynomial",
+    "Polynomial",
+    "SdelangError",
+    "SdelangWarning",
+    "SimulationError",
+    "Span",
+    "Trajectories",
+    "Unknown",
+    "distill",
+    "dt",
+    "evaluate",
+    "export",
+    "fit",
+    "learn",
+    "loss",
+    "metrics",
+    "read",
+    "simulate",
+    "t",
+    "to_torch",
+    "wiener",
 ]  # fmt: skip
 
 

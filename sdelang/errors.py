@@ -1,5 +1,6 @@
 """The errors and the warning that sdelang raises."""
 
+import importlib
 import os
 import sys
 import warnings
@@ -25,6 +26,19 @@ class FitError(SdelangError, RuntimeError):
 
 class SimulationError(SdelangError, RuntimeError, ValueError):
     """A simulation cannot start, or a path stopped being finite."""
+
+
+class MissingExtraError(SdelangError, ImportError):
+    """A feature needs a package that is not installed."""
+
+
+def require_torch(feature: str) -> None:
+    try:
+        importlib.import_module("torch")
+    except ImportError as error:
+        raise MissingExtraError(
+            f'{feature} needs PyTorch. Install it with: pip install torch (it is sdelang\'s extra "torch").'
+        ) from error
 
 
 class SdelangWarning(UserWarning):

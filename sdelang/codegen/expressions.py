@@ -57,10 +57,12 @@ class Lines:
         names: dict[sp.Symbol, str],
         steps: Sequence[tuple[sp.Symbol, sp.Expr]],
         results: Iterable[sp.Expr],
+        specials: list[sp.Lambda] | None = None,
     ) -> None:
         self.lines: list[str] = []
         self.functions: set[str] = set()
-        self.specials: list[sp.Lambda] = []  # what each `special<k>` in the source stands for
+        # What each `special<k>` in the source stands for.
+        self.specials = [] if specials is None else specials
         self._known: dict[sp.Basic, str] = dict(names)
         self._uses: Counter[sp.Basic] = Counter()
         self._depths: dict[sp.Basic, int] = {}
@@ -98,8 +100,7 @@ class Lines:
             text = self._compound(node)
             if self._uses[node] < 2:
                 return text
-            self._known[node] = f"v{len(self.lines)}"
-            self.lines.append(f"{self._known[node]} = {text[0]}")
+            self._assign(node, text[0])
         return self._known[node], ATOM
 
     def call(self, function: str, *arguments: str) -> Text:
@@ -122,8 +123,7 @@ class Lines:
         if isinstance(node, sp.Piecewise):
             return self._cases(node.args)
         if isinstance(node, Dot):
-            start, *factors = map(self, node.args)
-            return self.call("dot", "table", start, f"({', '.join(factors)},)")
+            return self.call("dot", "table", self(node.args[0]), self._stacked(node.args[1:]))
         if isinstance(node, sp.floor):
             return self.call("floor", self(node.args[0]))
         if node.func in _FUNCTIONS:
@@ -133,6 +133,16 @@ class Lines:
         if not isinstance(node, sp.Function):
             raise ModelError(f"No code can be generated for {type(node).__name__}. Write it out.")
         return self._special(node)
+
+    def _stacked(self, factors: Sequence[sp.Expr]) -> str:
+        """One name for a list of factors, which many sums may share."""
+        if (key := sp.Tuple(*factors)) not in self._known:
+            self._assign(key, self.call("stack", f"({', '.join(map(self, factors))},)")[0])
+        return self._known[key]
+
+    def _assign(self, node: sp.Basic, text: str) -> None:
+        self._known[node] = f"v{len(self.lines)}"
+        self.lines.append(f"{self._known[node]} = {text}")
 
     def _sum(self, terms: Sequence[sp.Expr]) -> Text:
         first, *rest = (self._operand(term, _PRODUCT) for term in sorted(terms, key=self._depth))
@@ -156,7 +166,10 @@ class Lines:
         if not (exponent.is_Rational and exponent.q <= 2 and abs(exponent) <= 64):
             return self.call("power", self(base), self(exponent))
         text = self.call("sqrt", self(base))[0] if exponent.q == 2 else self._operand(base, ATOM)
-        if abs(exponent.p) != 1:
+        if 2 < abs(exponent.p) <= 8 and not text.endswith(")"):
+            # NumPy would call pow for each element.
+            text = f"({' * '.join([text] * abs(exponent.p))})"
+        elif abs(exponent.p) != 1:
             text = f"{text}**{abs(exponent.p)}"
         return (f"1.0 / {text}", _PRODUCT) if exponent < 0 else (text, _POWER)
 

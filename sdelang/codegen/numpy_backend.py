@@ -13,15 +13,20 @@ from sdelang.codegen.special import implementation
 ArrayFunction = Callable[[Sequence[Any], Sequence[Any], Any], list[Any]]
 
 
-def dot(table: np.ndarray, start: Any, factors: Sequence[Any]) -> Any:
+def stack(factors: Any) -> Any:
+    return np.array(np.broadcast_arrays(*factors))
+
+
+def dot(table: Any, start: Any, factors: Any) -> Any:
     """The sum of table[start + k] * factors[k]."""
-    first = int(start) if np.ndim(start) == 0 else np.asarray(start, dtype=int)
-    return sum(table[first + k] * factor for k, factor in enumerate(factors))
+    if np.ndim(start) == 0:
+        return table[int(start) : int(start) + len(factors)] @ factors
+    return sum(table[start.astype(int) + k] * factor for k, factor in enumerate(factors))
 
 
 def _lookup(name: str) -> Any:
-    if name == "dot":
-        return dot
+    if name in ("stack", "dot"):
+        return globals()[name]
     if hasattr(np, name):
         return getattr(np, name)
     import scipy.special

@@ -30,14 +30,13 @@ class NotFinite(Exception):  # noqa: N818
 
 @dataclass(frozen=True)
 class Run:
-    """The arguments of a recurrence. `saved[:, n]` receives step n * every, within `limits`."""
+    """The arguments of a recurrence. Steps 0, every, 2 * every, … are saved, within `limits`."""
 
     constants: np.ndarray
     table: np.ndarray
     state: np.ndarray  # (paths, states), advanced in place
     steps: int
     noise: int | np.ndarray  # the generator's key, or the draws as (paths, steps, draws)
-    saved: np.ndarray  # (paths, saves, states)
     every: int
     limits: np.ndarray  # (states, 2)
 
@@ -50,9 +49,12 @@ def _compile(kernel: Kernel) -> tuple[Compiled, int]:
     return Compiled(printed), cost
 
 
-def run_recurrence(kernel: Kernel, run: Run) -> None:
+def run_recurrence(kernel: Kernel, run: Run) -> np.ndarray:
+    """The saved states, as (paths, saves, states)."""
     stepper, cost = _compile(kernel)
     paths, states = run.state.shape
+    saved = np.empty((paths, run.steps // run.every + 1, states))
+    saved[:, 0] = run.state
     draws = len(kernel.inputs) - states - 1
     if isinstance(run.noise, np.ndarray):
         noise = native.routine("noise", "copy_given").address, run.steps * draws, run.noise
@@ -78,7 +80,7 @@ def run_recurrence(kernel: Kernel, run: Run) -> None:
             *shared, history, buffer, width, chunk, run.state, states, draws,
             first_path, min(first_path + paths_per_call, paths),
             first_step, min(first_step + steps_per_call, run.steps),
-            run.saved, run.saved.shape[1], run.every, run.limits, failure,
+            saved, saved.shape[1], run.every, run.limits, failure,
         )  # fmt: skip
         path, step, variable = failure.tolist()
         if path >= 0:
@@ -87,6 +89,7 @@ def run_recurrence(kernel: Kernel, run: Run) -> None:
     for first_step in range(0, run.steps, steps_per_call):
         for _ in in_order(advance, [(first_step, path) for path in range(0, paths, paths_per_call)]):
             pass
+    return saved
 
 
 def _round_up(count: int, multiple: int) -> int:

@@ -45,8 +45,8 @@ class Block:
     """Where a product's matrix lies in a sweep's totals."""
 
     index: np.ndarray  # totals[index] is the matrix, or its upper triangle if `halved`
-    rows: slice  # the basis functions that its rows and columns stand for
-    columns: slice
+    rows: np.ndarray  # the basis functions that its rows and columns stand for
+    columns: np.ndarray
     halved: bool = False
 
     def matrix(self, totals: np.ndarray) -> np.ndarray:
@@ -96,18 +96,13 @@ class Sweep:
             if not wanted[k]:
                 plan.blocks.append(None)
             elif self._unrolled is not None:
-                plan.blocks.append(Block(self._unrolled[k], _run(positions[left]), _run(positions[right])))
+                plan.blocks.append(Block(self._unrolled[k], positions[left], positions[right]))
             elif self._local.isdisjoint((left, right)):
                 plan.add_dense(self._rows[weight], *((self._rows[s], positions[s]) for s in (left, right)))
             else:
                 sides = ((self._rows[s], positions[s], self._rows[self._start(s)]) for s in (left, right))
                 plan.add_local(self._rows[weight], sizes[k], *sides)
         return plan
-
-
-def _run(positions: np.ndarray) -> slice:
-    """The functions of a patch that is not local are consecutive."""
-    return slice(int(positions[0]), int(positions[-1]) + 1)
 
 
 def _unroll(
@@ -149,7 +144,7 @@ class Plan:
         index = self._reserve(*counts)[: len(left[1]), : len(right[1])]
         if left[0] == right[0]:
             index = np.triu(index) + np.triu(index, 1).T
-        self.blocks.append(Block(index, _run(left[1]), _run(right[1])))
+        self.blocks.append(Block(index, left[1], right[1]))
 
     def add_local(self, weight: int, shape: tuple[int, int], *sides: tuple[int, np.ndarray, int]) -> None:
         task = [weight]
@@ -158,7 +153,7 @@ class Plan:
             self._offsets += offsets.tolist()
         self._local.append([*task, self.size, shape[1]])
         self._cost += 8 * len(sides[0][1]) * len(sides[1][1])
-        rows, columns = (slice(0, count) for count in shape)
+        rows, columns = map(np.arange, shape)
         self.blocks.append(Block(self._reserve(*shape), rows, columns, sides[0][0] == sides[1][0]))
 
     def run(self, constants: np.ndarray, table: np.ndarray, points: Points, thinning: int = 1) -> np.ndarray:

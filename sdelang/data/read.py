@@ -15,6 +15,8 @@ from sdelang.data.text import read_text
 from sdelang.data.trajectories import Trajectories
 from sdelang.errors import DataError
 
+_FOOTER = "(?i)(grand )?(totals?|sum|mean|average):?"
+
 
 def read(
     source: Any,
@@ -112,6 +114,8 @@ def _order(
         labels = pd.factorize(column if column.dtype.kind in "fiu" else table.texts(columns.path), sort=True)[
             0
         ]
+        for position in np.flatnonzero(table.texts(columns.path)[-1:].str.fullmatch(_FOOTER, na=False)):
+            table.refuse(columns.path, position + len(values) - 1, "looks like a row of totals. Delete it")
     placed = np.ones(len(values), dtype=bool)
     for k, absent in (
         (columns.path, labels < 0),

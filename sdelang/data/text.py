@@ -115,7 +115,8 @@ def _first_row_of_values(rows: list[_Line], source: str) -> int:
     words = Counter(_words(row) for row in valued).most_common(1)[0][0]
     for k, row in enumerate(rows):
         blank = all(cell.strip() in MISSING for cell in row.cells)
-        under_header = k > 0 and len(rows[k - 1].cells) >= width and _words(rows[k - 1]) > words
+        under_header = k > 0 and _words(rows[k - 1]) > max(words, (width - 1) // 2, 1 if width > 1 else 0)
+        under_header = under_header and _words(row) < _words(rows[k - 1])
         if blank and under_header:
             return k
         if row.has_values and (under_header or (len(row.cells) >= width and _words(row) <= words)):

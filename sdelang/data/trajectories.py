@@ -50,11 +50,15 @@ class Trajectories:
         self._has_gaps = False
 
     @classmethod
-    def _from_simulation(cls, values: np.ndarray, times: clock.Clock, names: Sequence[Any]) -> "Trajectories":
+    def _from_simulation(cls, values: Any, times: clock.Clock, names: Sequence[Any]) -> "Trajectories":
         """Skips the copy and the checks: the values are new, and known to be finite."""
         data = cls.__new__(cls)
         lengths = np.full(len(values), values.shape[1])
-        data._store(values.reshape(-1, *values.shape[2:]), lengths, times, _labels(names))
+        rows = _as_floats(values).reshape(-1, *values.shape[2:])
+        data._store(rows, lengths, times, _labels(names))
+        if not isinstance(values, np.ndarray):
+            # A tensor stays one, with its device and its gradients.
+            data.values = values
         return data
 
     @functools.cached_property

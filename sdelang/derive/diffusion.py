@@ -29,6 +29,11 @@ def _truncate_learned_roots(expression: sp.Expr) -> sp.Expr:
     )
 
 
+def _reciprocal(root: sp.Expr) -> sp.Expr:
+    """Zero at zero. No branch divides by zero, which would turn torch's gradients to NaN."""
+    return IfPositive(root, 1 / IfPositive(root, root, 1), 0)
+
+
 def cholesky(matrix: Rows, steps: Steps, learned: bool = False) -> list[list[sp.Expr]]:
     """A lower factor that also exists where the matrix is singular."""
     learned = learned or any(entry.has(Call) for row in matrix for entry in row)
@@ -38,7 +43,7 @@ def cholesky(matrix: Rows, steps: Steps, learned: bool = False) -> list[list[sp.
         remaining = variance = steps.let(matrix[i][i])
         for j in range(i):
             shared = matrix[i][j] - sp.Add(*(factor[i][k] * factor[j][k] for k in range(j)))
-            entry = steps.let(IfPositive(factor[j][j], shared / factor[j][j], 0)) if shared != 0 else shared
+            entry = steps.let(shared * steps.let(_reciprocal(factor[j][j]))) if shared != 0 else shared
             if learned and entry != 0:
                 # Where the matrix is not a covariance, keep its variances and cap the correlation.
                 cap = steps.let(IfPositive(remaining, sp.sqrt(remaining), 0))

@@ -1,17 +1,14 @@
 """Basis expansion: each call becomes a sum of coefficients times basis functions."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 
 import sympy as sp
 
 from sdelang.derive.steps import Steps, reals
 from sdelang.language.calls import Call, calls_in
-from sdelang.language.primitives import Dot
-from sdelang.language.spaces.base import Basis, Patch, Shaped, differentiated_patches
-
-# numba is slow to compile calls with many more arguments than this.
-_LONGEST_DOT = 16
+from sdelang.language.spaces.base import Basis, Patch, Shaped, differentiated_patches, weighted_sum
+from sdelang.language.spaces.neural import Network
 
 
 def function_constants(bases: Sequence[Basis], starts: Sequence[int]) -> list[float]:
@@ -25,12 +22,18 @@ class Expander:
     Coefficients are read from the kernel's table, so the code does not depend on their values.
     """
 
-    def __init__(self, shapes: Sequence[Shaped], derived: Steps | None = None) -> None:
+    def __init__(
+        self,
+        shapes: Sequence[Shaped],
+        derived: Steps | None = None,
+        given: Mapping[Call, sp.Expr] | None = None,
+    ) -> None:
+        """Calls in `given` are replaced as it says, and not expanded."""
         self.steps = Steps("b")
         self._shapes, self.starts = shapes, reals("start", len(shapes))
         # Functions with equal bases share their numbers, and so their values at a point.
         self._numbers = [reals(f"basis{k}_", len(s.basis.numbers)) for k, s in enumerate(shapes)]
-        self._values: dict[Call, sp.Expr] = {}
+        self._values = dict(given or {})
         self._patches: dict[tuple[object, ...], list[Patch]] = {}
         for symbol, value in (derived.definitions if derived else {}).items():
             self.steps.definitions[symbol] = self(value)
@@ -43,10 +46,21 @@ class Expander:
     def __call__(self, expression: sp.Expr) -> sp.Expr:
         for node in calls_in(expression):
             if node not in self._values:
-                start = self.starts[node.source.index]
-                dots = (dot for patch in self.patches(node) for dot in _dots(start, patch))
-                self._values[node] = self.steps.sum(dots)
+                self._values[node] = self.steps.let(self._value(node))
         return expression.xreplace(self._values)
+
+    def _value(self, node: Call) -> sp.Expr:
+        shape = self._shapes[node.source.index]
+        if not isinstance(shape.basis, Network):
+            return weighted_sum(self.patches(node), self.starts[node.source.index])
+        # Each argument gets a symbol of its own to differentiate by. Entries of one Σ share a tag,
+        # and so their hidden layers.
+        args = [self.steps.alias(self(arg), k) for k, arg in enumerate(node.args)]
+        value = shape.basis.output(args, self._numbers[shape.tag], self.starts[shape.tag], self.steps.let)
+        for arg, order in zip(args, node.orders, strict=True):
+            for _ in range(order):
+                value = self.steps.diff(value, arg)
+        return value
 
     def patches(self, node: Call) -> list[Patch]:
         """The basis functions of a call's function, at its arguments."""
@@ -65,14 +79,5 @@ class Expander:
 
 def shapes_of(bases: Sequence[Basis]) -> tuple[Shaped, ...]:
     """Cache keys for a model's bases, which also record which of them are equal."""
-    return tuple(Shaped(basis, bases.index(basis)) for basis in bases)
-
-
-def _dots(start: sp.Expr, patch: Patch) -> Iterator[sp.Expr]:
-    """One Dot for each run of consecutive coefficients."""
-    run: list[sp.Expr] = []
-    for k, (offset, value) in enumerate(zip(patch.offsets, patch.values, strict=True)):
-        run.append(value)
-        if k + 1 == len(patch.values) or patch.offsets[k + 1] - offset != 1 or len(run) == _LONGEST_DOT:
-            yield Dot(start + patch.start + offset - (len(run) - 1), *run)
-            run = []
+    cores = [basis.trunk if isinstance(basis, Network) else basis for basis in bases]
+    return tuple(Shaped(basis, cores.index(core)) for basis, core in zip(bases, cores, strict=True))

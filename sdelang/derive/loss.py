@@ -9,10 +9,9 @@ from sdelang.derive.likelihood import cushions, likelihood_terms, slack_symbols,
 from sdelang.derive.rank import noiseless_states
 from sdelang.derive.slots import roles_of
 from sdelang.derive.steps import Steps
-from sdelang.derive.system import STEP
+from sdelang.derive.system import STEP, anonymise
 from sdelang.derive.terms import changes
 from sdelang.derive.values import free_owners, known_parameters
-from sdelang.derive.system import anonymise
 from sdelang.language.fitted import exactly
 from sdelang.language.model import SDE, require_model
 from sdelang.language.primitives import IfPositive, Power

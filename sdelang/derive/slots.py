@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import sympy as sp
 
@@ -60,11 +60,30 @@ class Roles:
     linear_noise: tuple[Owner, ...]  # likewise Σ
     variance_of: dict[Owner, int]  # the first state in whose variance it appears
     frequencies: tuple[Frequency, ...]
+    _effects: dict[Owner, tuple[sp.Expr, ...]] = field(default_factory=dict)
 
     def slots(self, owners: Iterable[Owner]) -> list[sp.Expr]:
         wanted = set(owners)
         nodes = calls_in(*self.drift, *itertools.chain(*self.covariance))
         return [s for s in (*self.system.parameters, *nodes) if owner_of(s) in wanted]
+
+    def effect(self, owner: Owner) -> tuple[sp.Expr, ...]:
+        """How f and Σ change when a constant is added to a function."""
+        if owner not in self._effects:
+            slots = [slot for slot in self.slots([owner]) if not any(slot.orders)]
+            expressions = (*self.drift, *itertools.chain(*self.covariance))
+            changes = tuple(sp.Add(*(slope(e, slot) for slot in slots)) for e in expressions)
+            self._effects[owner] = changes
+        return self._effects[owner]
+
+    def is_affine_in_noise(self, owner: Owner) -> bool:
+        """Whether Σ is linear in this owner when all the others are held."""
+        return bool(_linear(list(itertools.chain(*self.covariance)), [owner]))
+
+    def first_place(self, owner: Owner) -> int:
+        """A number for the first component of f, or entry of Σ, in which `owner` appears."""
+        expressions = (*self.drift, *itertools.chain(*self.covariance))
+        return next(k for k, expression in enumerate(expressions) if owner in owners_in([expression]))
 
     def neighbours(self, owner: Owner) -> set[sp.Symbol]:
         """The symbols of the equations in which `owner` appears."""

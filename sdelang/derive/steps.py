@@ -35,13 +35,20 @@ class Steps:
             self.definitions[symbol] = value
         return self._names[value]
 
+    def alias(self, value: sp.Expr, role: int) -> sp.Symbol:
+        """A symbol for `value` in one role, even if it is an atom."""
+        if (key := sp.Tuple(value, role)) not in self._names:
+            symbol = self._names[key] = real(f"{self._stem}{len(self._names)}")
+            self.definitions[symbol] = value
+        return self._names[key]
+
     def sum(self, terms: Iterable[sp.Expr]) -> sp.Expr:
         return self.let(sp.Add(*terms))
 
     def diff(self, expression: sp.Expr, variable: sp.Symbol) -> sp.Expr:
         """The derivative, with the chain rule taken through the definitions."""
         total = differentiate(expression, variable)
-        for symbol in sorted(expression.free_symbols & self.definitions.keys(), key=str):
+        for symbol in sorted((expression.free_symbols & self.definitions.keys()) - {variable}, key=str):
             if (symbol, variable) not in self._derivatives:
                 inner = self.let(self.diff(self.definitions[symbol], variable))
                 self._derivatives[symbol, variable] = inner

@@ -85,6 +85,11 @@ def anonymise(equations: Equations) -> Anonymised:
     )
 
 
+@functools.lru_cache(maxsize=256)
+def is_timed(system: System) -> bool:
+    return any(expression.has(TIME) for expression in system.equations.expressions)
+
+
 def _is_literal(node: sp.Basic) -> bool:
     return isinstance(node, sp.Expr) and node.is_number and not node.has(Call)
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from sdelang.errors import DataError
+from sdelang.errors import DataError, FitError
 from sdelang.language.fitted import Coefficient, Expansion
 from sdelang.language.printing import Display
 from sdelang.language.unknown import Covariance, entries
@@ -34,7 +34,7 @@ class FunctionEstimate:
 
     _expansion: Expansion
     _arguments: tuple[sp.Expr, ...]  # where the model first uses it
-    _covariance: np.ndarray  # of the expansion's weights
+    _covariance: np.ndarray | None  # of the expansion's weights; None for a network
     _stderrs: np.ndarray  # of its coefficients
 
     @property
@@ -53,12 +53,14 @@ class FunctionEstimate:
         return self._on_points(self._stderr, points)
 
     def _stderr(self, points: np.ndarray) -> np.ndarray:
+        if self._covariance is None:
+            raise FitError(
+                f"{self.name} is a network, which has no standard errors. sl.distill gives a formula that has."
+            )
         basis, variances = self._expansion.basis, np.empty(len(points))
         chunk = _VALUES_AT_ONCE // basis.size + 1
         for start in range(0, len(points), chunk):
-            indices, values = basis.design(points[start : start + chunk])
-            design = np.zeros((len(values), basis.size))
-            np.put_along_axis(design, indices, values, axis=1)
+            design = basis.dense_design(points[start : start + chunk])
             variances[start : start + chunk] = np.sum(design @ self._covariance * design, axis=1)
         return np.sqrt(np.maximum(variances, 0))
 

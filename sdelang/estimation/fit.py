@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from sdelang.data.trajectories import Trajectories, require_trajectories
-from sdelang.errors import ModelError
-from sdelang.estimation.methods import METHODS, estimate
+from sdelang.errors import ModelError, require_torch
+from sdelang.estimation.methods import STAGES, estimate
 from sdelang.estimation.problem import Problem
 from sdelang.estimation.reporting import build_fit
+from sdelang.estimation.resolution import choose_resolution
 from sdelang.estimation.result import Fit
 from sdelang.estimation.start import read_initial
 from sdelang.language.model import SDE, require_model
@@ -27,12 +28,30 @@ def fit(
     method: "likelihood" maximises the Gaussian likelihood of the increments in f and Σ together.
         "two-stage" fits Σ to ΔxΔxᵀ/Δt and then weighs the drift by it. "least-squares" fits the
         drift without weights, and then Σ to the residuals.
+    sparse: keep only the terms of the unknowns that the data support, and fit again. In a model
+        without unknowns, it selects among the parameters of a drift that is linear in them.
     initial: starting values for nonlinear parameters. Seldom needed: they are searched for.
-    seed: fixes whatever is random in a fit. Formulas are fitted without randomness.
+    seed: makes the training of networks repeatable. Other fits use no randomness.
     """
     require_model(model, "fit")
     require_trajectories(data, "fit")
-    if method not in METHODS:
-        raise ModelError(f"method must be one of {list(METHODS)}; got {method!r}.")
+    if method not in STAGES:
+        raise ModelError(f"method must be one of {list(STAGES)}; got {method!r}.")
+    if not all(unknown.space.linear for unknown in model.unknowns):
+        require_torch("A Neural space")
+        from sdelang.estimation.neural.fit import fit_networks
+
+        return fit_networks(
+            model,
+            data,
+            method,
+            initial,
+            seed,
+            lambda rest, start: fit(rest, data, method=method, sparse=sparse, initial=start),
+        )
     problem = Problem(model, data)
-    return build_fit(estimate(problem, method, read_initial(problem, initial)), method)
+    guesses = read_initial(problem, initial)
+    outcome = choose_resolution(
+        problem, lambda trial, select: estimate(trial, method, guesses, select), sparse
+    )
+    return build_fit(outcome, method)

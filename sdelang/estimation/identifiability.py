@@ -70,8 +70,7 @@ def involved(problem: Problem, chart: Chart, information: np.ndarray, directions
     sizes[np.ix_(chart.indices, chart.indices)] = back.T @ information @ back
     shares, names = [], []
     for owner, place in problem.places.items():
-        basis = problem.basis(owner)
-        to_user, from_user = (basis.to_user, basis.from_user) if basis else (np.eye(1), np.eye(1))
+        to_user, from_user = problem.conversions(owner)
         norms = np.sqrt(abs(np.sum(from_user * (sizes[place, place] @ from_user), axis=0)))
         shares.append(abs(to_user @ moves[place]) * np.where(norms > 0, norms, 1.0)[:, None])
         names += map(str, problem.labels(owner))

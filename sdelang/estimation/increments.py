@@ -88,9 +88,22 @@ class Increments:
 
     def batch(self, rows: np.ndarray) -> Batch:
         values, clock, lengths = self.data._rows, self.data._clock, self.data._lengths
-        states, times = values[rows][:, self.columns], clock.at(rows, lengths)
+        states = values.take(rows, axis=0).take(self.columns, axis=1)
+        times = clock.at(rows, lengths) if self.arrangement.timed else np.zeros(len(rows))
         steps = clock.at(rows + 1, lengths) - times if self.step is None else np.full(len(rows), self.step)
-        return Batch(rows, states, values[rows + 1][:, self.columns] - states, times, steps)
+        return Batch(
+            rows, states, values.take(rows + 1, axis=0).take(self.columns, axis=1) - states, times, steps
+        )
+
+    def kernel_inputs(self, rows: np.ndarray) -> list[np.ndarray]:
+        """What `arrangement.reads` would load for these increments."""
+        ends = [
+            self.data._rows.take(rows + later, axis=0)[:, column]
+            for later in (0, 1)
+            for column in self.columns
+        ]
+        laters = (0, 1) * self.arrangement.timed
+        return ends + [self.data._clock.at(rows + later, self.data._lengths) for later in laters]
 
     def batches(self) -> Iterator[Batch]:
         for start in range(0, len(self.keep), _ROWS_AT_ONCE):

@@ -27,9 +27,10 @@ def learn(
     diffusion: Space = Polynomial(2),  # noqa: B008
     *,
     structure: str | None = None,
+    sparse: bool = True,
     **options: Any,
 ) -> Fit:
-    """Learn f and Σ as functions of all the columns. Other options are those of `fit`.
+    """Learn f and Σ as short formulas in all the columns. Other options are those of `fit`.
 
     The drift of column x is the unknown `f_x`, and Σ is `Sigma`. With one column they are `f`
     and `Sigma`. `structure` is that of a `Covariance`. By default Σ is full, but with more than
@@ -40,7 +41,7 @@ def learn(
         if not isinstance(space, Space):
             raise ModelError(f"{name} must be a function space, such as sl.Polynomial(3); got {space!r}.")
     names = data.names or _default_names(data.dim, drift)
-    return fit(_candidate(names, drift, diffusion, structure), data, **options)
+    return fit(_candidate(names, drift, diffusion, structure), data, sparse=sparse, **options)
 
 
 def _default_names(dim: int, drift: Space) -> tuple[str, ...]:

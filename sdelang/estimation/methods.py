@@ -1,7 +1,7 @@
 """The three estimators, each a sequence of stages."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,12 +9,15 @@ import numpy as np
 from sdelang.derive.likelihood import cushions, floors
 from sdelang.derive.slots import Owner, owners_in
 from sdelang.derive.terms import scales
-from sdelang.estimation.linear import Chart
+from sdelang.errors import FitError
 from sdelang.estimation.objective import Objective
 from sdelang.estimation.problem import Problem
-from sdelang.estimation.solve import Solution, conclude, minimise, warm_up
+from sdelang.estimation.selection import select
+from sdelang.estimation.solve import Solution, conclude, minimise
 from sdelang.estimation.stages import Stage
 from sdelang.estimation.start import Start, default_theta
+from sdelang.estimation.support import chart_without, without_terms
+from sdelang.estimation.thin_cells import tie_thin_cells
 
 # The least misfit granted to an equation without noise, as a share of its mean Δx²/Δt.
 _SLACK_CUSHION = 1e-7
@@ -29,14 +32,21 @@ class Outcome:
 
     problem: Problem
     guesses: Mapping[Owner, float]
+    sparse: bool
     theta: np.ndarray
+    left_out: np.ndarray  # the user's terms that are held at zero
     solutions: list[Solution] = field(default_factory=list)
     loglik: float = math.nan
     warnings: list[str] = field(default_factory=list)
+    _cushioned: bool = False
+
+    @property
+    def freedom(self) -> float:
+        return sum(solution.freedom for solution in self.solutions)
 
     def objective(self, stage: Stage) -> Objective:
         objective, dim = Objective(self.problem, stage), len(self.problem.model.state)
-        objective.set(scales(dim), _scales(self.problem, stage))
+        objective.set(scales(dim), state_scales(self.problem, stage))
         if stage is not Stage.PLAIN_DRIFT:
             objective.set(cushions(dim), self.slack_cushions())
         return objective
@@ -47,27 +57,73 @@ class Outcome:
 
     def solve(self, objective: Objective) -> Solution:
         problem, stage = self.problem, objective.stage
-        weighs = stage in (Stage.JOINT, Stage.WEIGHTED_DRIFT)
-        chart = Chart(problem.indices((*objective.owners, *problem.slack * weighs)))
+        owners = (*objective.owners, *problem.slack * (stage in (Stage.JOINT, Stage.WEIGHTED_DRIFT)))
         drift = objective.owners if stage is Stage.PLAIN_DRIFT else problem.roles.drift_only
+        local = any(len(basis.neighbours) for owner in objective.owners if (basis := problem.basis(owner)))
         search = Start(objective, self.guesses, [owner for owner in objective.owners if owner in drift])
-        start = search.find(self.theta)
+        start = without_terms(problem, search.find(self.theta), self.left_out)
+        if local:
+            objective.penalty = tie_thin_cells(objective, start)
+        # A sample leaves cells empty that the data fill, so local bases start on all the data.
+        solution = self._converge(objective, owners, start, 1 if local else search.thinning)
+        if self.sparse and objective.owners:
+            solution = self._select(objective, owners, solution, start)
+        self.solutions.append(solution)
+        self.theta = solution.descent.theta
+        return solution
+
+    def _converge(
+        self, objective: Objective, owners: Sequence[Owner], start: np.ndarray, thinning: int
+    ) -> Solution:
+        problem = self.problem
+        chart = chart_without(problem, owners, self.left_out)
         iterations = _CURVED_ITERATIONS if problem.roles.curved else _ITERATIONS
-        warm = warm_up(objective, start, chart, search.thinning)
-        final, final_chart, descent = minimise(objective, warm, start, chart, iterations)
-        if not descent.converged and stage is Stage.JOINT and problem.roles.linear_noise:
+        final, final_chart, descent = minimise(objective, start, chart, iterations, thinning)
+        flexible = objective.stage is Stage.JOINT and problem.roles.linear_noise
+        if flexible and not descent.converged and not self._cushioned:
             self._cushion(objective, start)
-            final, final_chart, descent = minimise(objective, start, start, chart, 5 * iterations)
-        self.solutions.append(conclude(final, final_chart, descent))
-        self.theta = descent.theta
-        return self.solutions[-1]
+            final, final_chart, descent = minimise(objective, start, chart, 10 * iterations)
+        return conclude(final, final_chart, descent)
+
+    def _select(
+        self, objective: Objective, owners: Sequence[Owner], full: Solution, start: np.ndarray
+    ) -> Solution:
+        """Choose terms and fit again. Terms of Σ stay if it cannot be kept positive without them."""
+        problem, before = self.problem, self.left_out
+        variances = [owner for owner in objective.owners if owner in problem.roles.variance_of]
+        for kept in dict.fromkeys([(), tuple(variances), problem.roles.noise]):
+            selection = select(
+                problem, full, before, [owner for owner in objective.owners if owner not in kept]
+            )
+            self.left_out = before | selection.dropped
+            if not selection.dropped.any():
+                refit = full
+                break
+            trials = (selection.theta, without_terms(problem, start, self.left_out))
+            theta = next((trial for trial in trials if objective(trial).usable), None)
+            if theta is not None:
+                try:
+                    refit = self._converge(objective, owners, theta, 1)
+                except FitError:
+                    continue
+                if (
+                    kept == problem.roles.noise
+                    or refit.descent.value - full.descent.value <= selection.saving
+                ):
+                    break
+        else:
+            raise FitError(
+                "The fit failed once terms had been dropped. Use sparse=False, or a smaller space."
+            )
+        self.warnings += selection.rivals
+        return refit
 
     def _cushion(self, objective: Objective, start: np.ndarray) -> None:
         """A Σ that can reach zero at an outlying point makes the likelihood unbounded.
 
         The cushion raises Σ by about a third of the standard error that a constant Σ would have.
         """
-        here = objective(start)
+        here, self._cushioned = objective(start), True
         share = 0.5 / math.sqrt(here.count)
         sizes = np.maximum(share * here.reports["squares"] / here.count, self.slack_cushions())
         objective.set(cushions(len(sizes)), sizes)
@@ -79,7 +135,7 @@ class Outcome:
 
     def weigh(self, objective: Objective) -> None:
         """Set the floors under Σ that give the best likelihood, so that no few points own the fit."""
-        variances = _scales(self.problem, objective.stage)
+        variances = state_scales(self.problem, objective.stage)
         symbols = floors(len(variances))
         objective.set(symbols, _FLOORS[-2] * variances)
         learned = any(
@@ -103,11 +159,8 @@ class Outcome:
                 'method="likelihood" keeps Σ positive on the data.'
             )
 
-    def record_loglik(self, solution: Solution) -> None:
-        self.loglik = solution.descent.gain - float(solution.descent.statistics.reports["negative_loglik"][0])
 
-
-def _scales(problem: Problem, stage: Stage) -> np.ndarray:
+def state_scales(problem: Problem, stage: Stage) -> np.ndarray:
     """Each state's mean Δx²/Δt. States whose equations are fitted as one get one scale."""
     roles, variances = problem.roles, problem.increments.variances.copy()
     groups = list(range(len(variances)))
@@ -122,37 +175,26 @@ def _scales(problem: Problem, stage: Stage) -> np.ndarray:
     return (np.bincount(groups, variances) / np.maximum(np.bincount(groups), 1))[groups]
 
 
-def likelihood(outcome: Outcome) -> None:
-    outcome.record_loglik(outcome.solve(outcome.objective(Stage.JOINT)))
-
-
-def two_stage(outcome: Outcome) -> None:
-    if outcome.problem.roles.noise:
-        outcome.solve(outcome.objective(Stage.RAW_NOISE))
-    objective = outcome.objective(Stage.WEIGHTED_DRIFT)
-    outcome.weigh(objective)
-    outcome.record_loglik(outcome.solve(objective))
-
-
-def least_squares(outcome: Outcome) -> None:
-    for stage in (Stage.PLAIN_DRIFT, Stage.RESIDUAL_NOISE):
-        if stage.owners(outcome.problem.roles):
-            outcome.solve(outcome.objective(stage))
-    objective = outcome.objective(Stage.ASSESS)
-    outcome.weigh(objective)
-    outcome.record_loglik(outcome.solve(objective))
-
-
-METHODS: dict[str, Callable[[Outcome], None]] = {
-    "likelihood": likelihood,
-    "two-stage": two_stage,
-    "least-squares": least_squares,
+STAGES = {
+    "likelihood": (Stage.JOINT,),
+    "two-stage": (Stage.RAW_NOISE, Stage.WEIGHTED_DRIFT),
+    "least-squares": (Stage.PLAIN_DRIFT, Stage.RESIDUAL_NOISE, Stage.ASSESS),
 }
 
 
-def estimate(problem: Problem, method: str, guesses: Mapping[Owner, float]) -> Outcome:
-    outcome = Outcome(problem, guesses, default_theta(problem, guesses))
+def estimate(problem: Problem, method: str, guesses: Mapping[Owner, float], sparse: bool = False) -> Outcome:
+    outcome = Outcome(problem, guesses, sparse, default_theta(problem, guesses), problem.left_out)
+    outcome.warnings += problem.notes
     # Trial points overflow as a matter of course. What is kept is checked to be finite.
     with np.errstate(all="ignore"):
-        METHODS[method](outcome)
+        *earlier, last = STAGES[method]
+        for stage in earlier:
+            if stage.owners(problem.roles):
+                outcome.solve(outcome.objective(stage))
+        # The last stage is always a likelihood, and runs even with nothing to estimate.
+        objective = outcome.objective(last)
+        if earlier:
+            outcome.weigh(objective)
+        descent = outcome.solve(objective).descent
+    outcome.loglik = descent.gain - float(descent.statistics.reports["negative_loglik"][0])
     return outcome

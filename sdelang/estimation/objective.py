@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -52,6 +52,8 @@ class Objective:
         self._steady: dict[int, dict[int, np.ndarray]] = {}
         self._plans: dict[bool, Plan] = {}
         self._counts = {1: problem.increments.count}
+        self._last: tuple[object, Statistics] | None = None
+        self.penalty: np.ndarray | None = None  # adds ½ θᵀ penalty θ
 
     def set(self, symbols: Iterable[sp.Symbol], values: Iterable[float]) -> None:
         """Give values to those of `symbols` that this stage has as settings."""
@@ -63,9 +65,25 @@ class Objective:
         mixed = Objective(self.problem, self.stage, mixing)
         mixed.set(self.program.settings, self._settings)
         mixed.set((s for row in mixing_symbols(self.parameters) for s in row), mixing.ravel())
+        mixed.penalty = self.penalty
         return mixed
 
     def __call__(self, theta: np.ndarray, thinning: int = 1) -> Statistics:
+        key = (theta.tobytes(), self._settings.tobytes(), thinning)
+        if self._last is None or self._last[0] != key:
+            self._last = key, self._sum(theta, thinning)
+        plain = self._last[1]
+        if self.penalty is None:
+            return plain
+        pull = self.penalty @ theta
+        return replace(
+            plain,
+            value=plain.value + theta @ pull / 2,
+            score=plain.score + pull,
+            information=plain.information + self.penalty,
+        )
+
+    def _sum(self, theta: np.ndarray, thinning: int) -> Statistics:
         constants, table = self._numbers(theta)
         # Products that no θ changes are summed in the first pass only.
         known = self._steady.get(thinning)
@@ -82,12 +100,7 @@ class Objective:
         """The row of the first increment at which the loss or its score is not finite."""
         kernel, numbers = self.program.pointwise, self._numbers(theta)
         for batch in self.problem.increments.batches():
-            inputs = [
-                *batch.states.T,
-                *(batch.states + batch.changes).T,
-                batch.times,
-                batch.times + batch.steps,
-            ]
+            inputs = self.problem.increments.kernel_inputs(batch.rows)
             finite = np.isfinite(tabulate(kernel, inputs, *numbers)).all(axis=1)
             if not finite.all():
                 return int(batch.rows[np.argmin(finite)])
@@ -119,18 +132,19 @@ class Objective:
         return int(place.stop - place.start)
 
     @functools.cached_property
-    def _targets(self) -> list[tuple[slice, slice]]:
-        """For each contribution, its rows and columns in θ."""
-
-        def within(owner: object, share: slice) -> slice:
-            first = self.problem.places[owner].start if owner is not None else 0
-            return slice(first + share.start, first + share.stop)
-
+    def _targets(self) -> list[tuple[Any, Any]]:
+        """For each contribution, indices for its block of a statistic and for the opposite block."""
         blocks: list[Any] = self._plans[True].blocks
-        return [
-            (within(c.left, blocks[c.product].rows), within(c.right, blocks[c.product].columns))
-            for c in self.program.contributions
-        ]
+        places, targets = self.problem.places, []
+        for c in self.program.contributions:
+            rows = places[c.left].start + blocks[c.product].rows
+            columns = blocks[c.product].columns + (0 if c.right is None else places[c.right].start)
+            if all(run[-1] - run[0] == len(run) - 1 for run in (rows, columns)):
+                runs = slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
+                targets.append((runs, runs[::-1]))
+            else:
+                targets.append((np.ix_(rows, columns), np.ix_(columns, rows)))
+        return targets
 
     def _assemble(
         self, matrices: dict[int, np.ndarray], factors: list[float]
@@ -138,10 +152,10 @@ class Objective:
         size = self.problem.size
         parts = [np.zeros((size, 1)), *(np.zeros((size, size)) for _ in range(1 + self.program.sandwich))]
         with np.errstate(all="ignore"):
-            for c, (rows, columns) in zip(self.program.contributions, self._targets, strict=True):
+            for c, (target, opposite) in zip(self.program.contributions, self._targets, strict=True):
                 block = factors[c.factor] * matrices[c.product]
-                parts[c.part][rows, columns] += block
+                parts[c.part][target] += block
                 if c.mirrored:
-                    parts[c.part][columns, rows] += block.T
+                    parts[c.part][opposite] += block.T
         variance = parts[Part.SCORE_VARIANCE] if self.program.sandwich else None
         return parts[Part.SCORE][:, 0], parts[Part.INFORMATION], variance

@@ -1,9 +1,10 @@
 """A model and data made ready for fitting: bases chosen, and every free number given a place."""
 
+import copy
 import functools
 import itertools
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,13 +19,13 @@ from sdelang.derive.jumps import owners_moving_jumps
 from sdelang.derive.likelihood import slack_symbols
 from sdelang.derive.rank import noiseless_states
 from sdelang.derive.slots import Owner, roles_of
-from sdelang.derive.system import TIME, Anonymised, Placeholder, System, anonymise
+from sdelang.derive.system import TIME, Anonymised, Placeholder, System, anonymise, is_timed
 from sdelang.derive.values import free_owners, known_parameters
 from sdelang.errors import DataError, ModelError
 from sdelang.estimation.increments import Batch, Increments
 from sdelang.language.calls import Call, calls_in
 from sdelang.language.model import SDE
-from sdelang.language.spaces.base import Arguments, Basis
+from sdelang.language.spaces.base import Arguments, Basis, Space
 from sdelang.memory import shortfall
 
 # The solver holds about this many matrices of the information's size.
@@ -43,7 +44,9 @@ class Label:
 class Problem:
     """θ holds the free parameters, the slack variances, and then each unknown's coefficients."""
 
-    def __init__(self, model: SDE, data: Trajectories) -> None:
+    def __init__(
+        self, model: SDE, data: Trajectories, spaces: Mapping[Placeholder, Space] | None = None
+    ) -> None:
         self.model, self.anonymised = model, anonymise(model._template)
         self.system, self.known = self.anonymised.system, known_parameters(model)
         self.roles = roles_of(self.system, free_owners(model))
@@ -55,16 +58,32 @@ class Problem:
             )
         columns = match_columns([x.name for x in model.state], data)
         bounds = np.array(model._template.bounds, dtype=float)
-        self.increments = Increments(data, columns, bounds, _is_timed(self.system))
+        self.increments = Increments(data, columns, bounds, is_timed(self.system))
         self.noiseless = noiseless_states(self.anonymised, self.known)
         self.slack = tuple(slack_symbols(self.noiseless).values())
         self._literals = [float(number) for number in self.anonymised.literals]
         self._calls = _calls_by_function(self.system)
         self._functions = [model._values.get(source, source) for source in self.anonymised.functions]
-        self._check_size(sum(map(self._least_size, self.roles.free)))
-        self._check_movement()
-
         self._arguments: dict[tuple[tuple[sp.Expr, ...], ...], Arguments] = {}
+        self._spaces = {o: (spaces or {}).get(o) or self._functions[o.index].space for o in self.unknowns}
+        self.levels = dict.fromkeys(self.unknowns, 0)
+        self._check_size()
+        self._check_movement()
+        self._bind()
+
+    @property
+    def unknowns(self) -> list[Placeholder]:
+        return [owner for owner in self.roles.free if isinstance(owner, Placeholder)]
+
+    def at_levels(self, levels: Mapping[Placeholder, int]) -> "Problem":
+        """The same problem with some spaces at other resolutions."""
+        problem = copy.copy(self)
+        problem.levels = {**self.levels, **levels}
+        problem._check_size()
+        problem._bind()
+        return problem
+
+    def _bind(self) -> None:
         self.bases = [self._basis(k) for k in range(len(self._functions))]
         self.shapes = shapes_of(self.bases)
         parameters = [owner for owner in self.roles.free if isinstance(owner, sp.Symbol)]
@@ -72,8 +91,35 @@ class Problem:
         ends = list(itertools.accumulate((b.size if (b := self.basis(o)) else 1 for o in owners), initial=0))
         self.places = {owner: slice(*ends[k : k + 2]) for k, owner in enumerate(owners)}
         self.size = ends[-1]
-        self._check_size(self.size - len(self.slack))
         self._lay_out_constants(parameters)
+        # Which of the user's terms are held at zero, in the order of θ.
+        self.left_out = np.zeros(self.size, dtype=bool)
+        for owner in self.unknowns:
+            self.left_out[self.places[owner]][list(self.bases[owner.index].redundant)] = True
+        self.notes = list(self._leave_out_shared_constants())
+
+    def _leave_out_shared_constants(self) -> Iterator[str]:
+        """In f(x) + g(y), a constant could belong to either."""
+        holders: dict[object, Placeholder] = {}
+        for owner in self.unknowns:
+            term = self.bases[owner.index].constant_term
+            if term is None:
+                continue
+            effect = self.roles.effect(owner)
+            if all(change == 0 for change in effect):
+                # Only its derivatives or differences appear, as for a potential.
+                self.left_out[self.places[owner].start + term] = True
+            elif (first := holders.setdefault(effect, owner)) != owner:
+                self.left_out[self.places[owner].start + term] = True
+                names = self.original(first).name, self.original(owner).name
+                yield "The data cannot tell apart a constant in {0} from one in {1}, so it was put in {0}.".format(
+                    *names
+                )
+
+    def conversions(self, owner: Owner) -> tuple[np.ndarray, np.ndarray]:
+        """The matrices that take an owner's part of θ to the user's coefficients, and back."""
+        basis = self.basis(owner)
+        return (basis.to_user, basis.from_user) if basis else (np.eye(1), np.eye(1))
 
     def _lay_out_constants(self, parameters: list[sp.Symbol]) -> None:
         """The kernels' table is θ, followed by the weights of functions that are known already."""
@@ -87,12 +133,12 @@ class Problem:
         self._constants = np.array(
             [*values, *self._literals, *function_constants(self.bases, starts)], dtype=float
         )
-        self._free_constants = [self.system.parameters.index(p) for p in parameters]
+        self.parameter_constants = [self.system.parameters.index(p) for p in parameters]
 
     def numbers(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The model's constants and its table, at θ."""
         constants = self._constants.copy()
-        constants[self._free_constants] = theta[: len(self._free_constants)]
+        constants[self.parameter_constants] = theta[: len(self.parameter_constants)]
         return constants, np.concatenate([theta, self._known_weights])
 
     def basis(self, owner: Owner) -> Basis | None:
@@ -112,25 +158,33 @@ class Problem:
         """An unknown's arguments where it is first used, in the user's symbols."""
         return _restored_arguments(self.anonymised, owner.index)
 
+    def argument_sample(self, owner: Placeholder) -> np.ndarray:
+        """Values that an unknown's arguments take on the data."""
+        return self._arguments[tuple(dict.fromkeys(node.args for node in self._calls[owner.index]))].sample
+
     def labels(self, owner: Owner) -> list[Label]:
         if owner in self.slack:
             return [Label(f"the misfit of {self.model.state[self.noiseless[self.slack.index(owner)]]}")]
         name, basis = self.original(owner).name, self.basis(owner)
         return [Label(name, term) for term in basis.labels(self.arguments(owner))] if basis else [Label(name)]
 
-    def _least_size(self, owner: Owner) -> int:
+    def size_at(self, levels: Mapping[Placeholder, int]) -> int:
+        return sum(self._size_of(owner, levels.get(owner)) for owner in self.roles.free)
+
+    def _size_of(self, owner: Owner, level: int | None = None) -> int:
         if not isinstance(owner, Placeholder):
             return 1
-        return self._functions[owner.index].space.size(len(self._calls[owner.index][0].args))
+        return self._spaces[owner].size(len(self._calls[owner.index][0].args), level or self.levels[owner])
 
-    def _check_size(self, size: int) -> None:
+    def _check_size(self) -> None:
         count, dim = self.increments.count, len(self.model.state)
-        largest = max(self.roles.free, key=self._least_size, default=None)
+        size, largest = self.size_at({}), max(self.roles.free, key=self._size_of, default=None)
         smaller = "a model with fewer parameters"
         if isinstance(largest, Placeholder):
-            unknown = self._functions[largest.index]
             smaller = (
-                f"a smaller space for {unknown.name} than {unknown.space}, such as a Polynomial of low degree"
+                f"a smaller space for {self.original(largest).name}, whose {self._spaces[largest]} has "
+                f"{self._size_of(largest):,} functions: a Polynomial of low degree, a sum of unknowns of "
+                "one argument each, or Neural"
             )
         if too_large := shortfall(8.0 * _MATRICES * size**2):
             raise ModelError(
@@ -161,7 +215,10 @@ class Problem:
         uses = tuple(dict.fromkeys(node.args for node in self._calls[index]))
         if uses not in self._arguments:
             self._arguments[uses] = self._find_arguments(uses, function.name)
-        return function.space.bind(self._arguments[uses])
+        owner = Placeholder(index)
+        return self._spaces[owner].bind(
+            replace(self._arguments[uses], name=function.name, level=self.levels[owner])
+        )
 
     def _find_arguments(self, uses: Sequence[tuple[sp.Expr, ...]], name: str) -> Arguments:
         kernel = _argument_kernel(self.system, uses)
@@ -177,15 +234,12 @@ class Problem:
             return table.reshape(-1, len(uses[0]))
 
         def extent() -> np.ndarray:
-            ends = np.array([(v.min(axis=0), v.max(axis=0)) for v in map(values, self.increments.batches())])
+            # Reducing along the short axis of a table is many times slower than along a column.
+            tables = (values(batch).T.copy() for batch in self.increments.batches())
+            ends = np.array([(table.min(axis=1), table.max(axis=1)) for table in tables])
             return np.array([ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)])
 
-        return Arguments(values(self.increments.sample), functools.cache(extent))
-
-
-@functools.lru_cache(maxsize=256)
-def _is_timed(system: System) -> bool:
-    return any(expression.has(TIME) for expression in system.equations.expressions)
+        return Arguments(name, values(self.increments.sample), functools.cache(extent))
 
 
 @functools.lru_cache(maxsize=256)

@@ -1,14 +1,19 @@
 """From solved numbers to a result in the user's terms."""
 
 import math
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import sympy as sp
 
+from sdelang.derive.slots import Owner
 from sdelang.errors import warn
 from sdelang.estimation.estimates import FunctionEstimate, ParameterEstimate
 from sdelang.estimation.methods import Outcome
+from sdelang.estimation.problem import Problem
 from sdelang.estimation.result import Fit
+from sdelang.estimation.selection import candidates
 from sdelang.language.fitted import Coefficient, Expansion
 
 # Rounding all printed numbers moves the fit by less than this many standard errors.
@@ -17,18 +22,22 @@ _FEWEST_DIGITS = 4
 
 
 def build_fit(outcome: Outcome, method: str) -> Fit:
-    problem, theta = outcome.problem, outcome.theta
-    free = sum(solution.spread.shape[1] for solution in outcome.solutions) - sum(
-        np.isin(problem.indices(problem.slack), solution.indices).sum() for solution in outcome.solutions
-    )
-    values, estimates = {}, {}
+    problem = outcome.problem
+    values: dict[Any, Any] = {}
+    estimates: dict[str, ParameterEstimate | FunctionEstimate] = {}
     for owner in problem.roles.free:
         place, basis, original = problem.places[owner], problem.basis(owner), problem.original(owner)
-        spread, information = _errors(outcome, place)
-        to_user, from_user = (basis.to_user, basis.from_user) if basis else (np.eye(1), np.eye(1))
-        stderrs = np.linalg.norm(to_user @ spread, axis=1)
-        sensitivities = np.sqrt(abs(np.sum(from_user * (information @ from_user), axis=0)) * max(free, 1))
-        coefficients = tuple(map(_rounded, (to_user @ theta[place]).tolist(), sensitivities.tolist()))
+        solution = next(solution for solution in outcome.solutions if owner in solution.owners)
+        spread, kept = solution.spread[place], ~outcome.left_out[place]
+        covariance, (to_user, from_user) = spread @ spread.T, problem.conversions(owner)
+        stderrs = np.sqrt(abs(np.sum(to_user @ covariance * to_user, axis=1))) * kept
+        # Coefficients without a formula are not printed, so they need no rounding.
+        shown = (
+            solution.root[:, place] @ from_user if _has_formulas(problem, owner) else np.zeros((1, len(kept)))
+        )
+        sensitivities = np.linalg.norm(shown, axis=0) * math.sqrt(max(outcome.freedom, 1))
+        numbers = np.where(kept, to_user @ outcome.theta[place], 0.0)
+        coefficients = tuple(map(_rounded, numbers.tolist(), sensitivities.tolist()))
         if basis is None:
             values[original] = coefficients[0]
             estimates[original.name] = ParameterEstimate(
@@ -36,32 +45,38 @@ def build_fit(outcome: Outcome, method: str) -> Fit:
             )
             _check_sign(original, coefficients[0].value, outcome)
         else:
-            values[original] = Expansion(original.name, basis, tuple(theta[place].tolist()), coefficients)
+            weights = outcome.theta[place] * kept.any()
+            values[original] = Expansion(original.name, basis, tuple(weights.tolist()), coefficients)
             estimates[original.name] = FunctionEstimate(
-                values[original], problem.arguments(owner), spread @ spread.T, stderrs
+                values[original], problem.arguments(owner), covariance, stderrs
             )
     for message in outcome.warnings:
         warn(message)
-    notes = list(outcome.warnings)
+    model, notes = problem.model._with(values), (*_notes(outcome), *outcome.warnings)
+    return Fit(model, method, outcome.loglik, problem.increments.count, notes, outcome.freedom, estimates)
+
+
+def _has_formulas(problem: Problem, owner: Owner) -> bool:
+    basis = problem.basis(owner)
+    return basis is None or any(part.has_terms for part in basis.parts)
+
+
+def _notes(outcome: Outcome) -> Iterator[str]:
+    problem = outcome.problem
+    for owner in problem.unknowns:
+        for part in problem.bases[owner.index].parts:
+            if not part.has_terms:
+                yield f"{problem.original(owner).name} has {part.size:,} coefficients: {part.describe()}."
+    if outcome.sparse and (
+        total := sum(len(candidates(problem, o, problem.left_out)) for o in problem.roles.free)
+    ):
+        dropped = np.count_nonzero(outcome.left_out & ~problem.left_out)
+        yield f"{total - dropped} of {total} candidate terms were kept. The errors are conditional on that selection."
     if problem.increments.on_bounds:
-        notes.append(
-            f"{problem.increments.on_bounds:,} increments that start on or outside a bound were left out."
-        )
+        yield f"{problem.increments.on_bounds:,} increments that start on or outside a bound were left out."
     if problem.noiseless:
         names = ", ".join(problem.model.state[i].name for i in problem.noiseless)
-        notes.append(
-            f"{names}: no noise of its own, so fitted by least squares and left out of the likelihood."
-        )
-    model = problem.model._with(values)
-    return Fit(model, method, outcome.loglik, problem.increments.count, tuple(notes), int(free), estimates)
-
-
-def _errors(outcome: Outcome, place: slice) -> tuple[np.ndarray, np.ndarray]:
-    """An owner's rows of the spread, and its block of the information with all else held."""
-    solution = next(s for s in reversed(outcome.solutions) if place.start in s.indices)
-    first = np.searchsorted(solution.indices, place.start)
-    rows = slice(first, first + place.stop - place.start)
-    return solution.spread[rows], solution.root[:, rows].T @ solution.root[:, rows]
+        yield f"{names}: no noise of its own, so fitted by least squares and left out of the likelihood."
 
 
 def _rounded(value: float, sensitivity: float) -> Coefficient:

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from sdelang.data.trajectories import Trajectories
 from sdelang.errors import ModelError
 from sdelang.estimation.estimates import CovarianceEstimate, FunctionEstimate, ParameterEstimate
 from sdelang.language.fitted import Coefficient
@@ -47,8 +48,10 @@ class Fit:
     loglik: float  # the Gaussian log-likelihood of the increments, constants included
     increments: int
     notes: tuple[str, ...]
-    _free: int
+    _free: float
     _estimates: dict[str, ParameterEstimate | FunctionEstimate]
+    # Kept only with networks, for `distill`.
+    _data: Trajectories | None = None
 
     @property
     def aic(self) -> float:
@@ -92,6 +95,8 @@ class Fit:
                 rows.append(_Row(name, "", values[name], estimate.stderr))
                 continue
             expansion = estimate._expansion
+            if not expansion.coefficients:
+                continue
             labels = expansion.basis.labels(estimate._arguments)
             columns = zip(labels, expansion.coefficients, estimate._stderrs.tolist(), strict=True)
             rows += [

@@ -58,6 +58,8 @@ def descend(
         step = _with_secants(factor, score, secants)
         rate = min(distance / previous, 1.0) if previous else 1.0
         if distance * rate < tolerance and distance < max(_NEAR, tolerance):
+            # This step is not checked, so it must be as small as the distance says.
+            step = step if step @ information @ step < 9 * distance**2 else newton
             return Descent(chart.move(theta, step), here, True, distance**2 / 2)
 
         found = _Search(evaluate, chart, theta, here, curved).run(step, newton, damping)
@@ -67,7 +69,7 @@ def descend(
         change = chart.vector(there.score) - score
         # A secant corrects for a model that is wrong, but misleads where the loss is far from quadratic.
         plausible = taken is step and 0.02 < taken @ change / (taken @ information @ taken) < 50
-        secants = [*secants[1 - _SECANTS :], (taken, change)] if plausible and distance < 30 else []
+        secants = [*secants[1 - _SECANTS :], (taken, change)] if plausible and distance < 100 else []
         theta, here, previous = chart.move(theta, taken), there, distance
     return Descent(theta, here, False, pending=taken)
 

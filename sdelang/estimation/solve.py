@@ -7,49 +7,47 @@ from typing import NoReturn
 
 import numpy as np
 
+from sdelang.derive.slots import Owner
 from sdelang.errors import FitError
 from sdelang.estimation.identifiability import involved, listing, require_identified, separate_parameters
 from sdelang.estimation.linear import Chart, Factor
 from sdelang.estimation.objective import Objective, Statistics
 from sdelang.estimation.scoring import Descent, descend
 
-_TOLERANCE = 1e-6  # in standard errors
+# The error left, in standard errors. With many increments those are tiny, and passes are dear.
+_TOLERANCES, _AT_COUNTS = (1e-6, 1e-4, 1e-2), (2e5, 1e6, 5e6)
 
 
 @dataclass(frozen=True)
 class Solution:
-    """The covariance of θ[indices] is spread @ spread.T, and root.T @ root is its inverse."""
+    """The covariance of θ is spread @ spread.T. Where θ may move, root.T @ root is its inverse."""
 
+    owners: tuple[Owner, ...]
     descent: Descent
-    indices: np.ndarray
-    spread: np.ndarray
-    root: np.ndarray | None  # None where the chart leaves out some directions
-
-    @property
-    def theta(self) -> np.ndarray:
-        return self.descent.theta
-
-
-def warm_up(objective: Objective, start: np.ndarray, chart: Chart, thinning: int) -> np.ndarray:
-    """Most of the way to the optimum, on every `thinning`-th increment."""
-    if thinning == 1:
-        return start
-    evaluate, curved = functools.partial(objective, thinning=thinning), objective.problem.roles.curved
-    return descend(evaluate, start, chart, curved=curved, tolerance=0.3, iterations=50 if curved else 8).theta
+    spread: np.ndarray  # (len(θ), free directions)
+    root: np.ndarray
+    freedom: float  # the effective number of the user's coefficients
 
 
 def minimise(
-    objective: Objective, theta: np.ndarray, fallback: np.ndarray, chart: Chart, iterations: int
+    objective: Objective, start: np.ndarray, chart: Chart, iterations: int, thinning: int = 1
 ) -> tuple[Objective, Chart, Descent]:
-    """Descend on all the data, from θ or from as near it toward `fallback` as the loss is defined."""
+    """Descend on all the data. The objective and chart that come back may be better conditioned."""
+    theta, curved = start, objective.problem.roles.curved
+    if thinning > 1:
+        on_sample = functools.partial(objective, thinning=thinning)
+        theta = descend(
+            on_sample, start, chart, curved=curved, tolerance=0.3, iterations=50 if curved else 8
+        ).theta
     here = objective(theta)
-    for share in (0.8, 0.5, 0.0) * (fallback is not theta):
+    for share in (0.8, 0.5, 0.0) * (theta is not start):
+        # A Σ that suits a sample may be negative at a point that it missed.
         if not here.usable:
-            here = objective(theta := fallback + share * (theta - fallback))
-    if not here.usable:
-        _refuse_undefined(objective, theta)
+            here = objective(theta := start + share * (theta - start))
+    tolerance = float(np.interp(here.count, _AT_COUNTS, _TOLERANCES))
+    require_defined(objective, theta)
     run: Callable[..., Descent] = functools.partial(
-        descend, curved=objective.problem.roles.curved, tolerance=_TOLERANCE, iterations=iterations
+        descend, curved=curved, tolerance=tolerance, iterations=iterations
     )
     separated = separate_parameters(objective, chart, here)
     if separated is None:
@@ -64,21 +62,30 @@ def minimise(
 def conclude(objective: Objective, chart: Chart, descent: Descent) -> Solution:
     """The errors of a descent that reached an isolated minimum. Otherwise, a FitError."""
     here = descent.statistics
+    problem = objective.problem
+    spread, root = np.zeros((problem.size, chart.size)), np.zeros((chart.size, problem.size))
+    freedom = float(chart.size - np.isin(problem.indices(problem.slack), chart.indices).sum())
     if not chart.size:
-        return Solution(descent, chart.indices, np.zeros((len(chart.indices), 0)), None)
+        return Solution(objective.owners, descent, spread, root, freedom)
     factor = require_identified(objective, chart, here)
     if not descent.converged:
         _refuse_unconverged(objective, chart, descent)
-    spread, root = factor.inverse_root(), factor.root()
+    inverse, upper = factor.inverse_root(), factor.root()
+    if objective.penalty is not None:
+        freedom -= np.sum(inverse * (chart.matrix(objective.penalty) @ inverse))
     if here.score_variance is not None:
-        meat = Factor(spread.T @ chart.matrix(here.score_variance) @ spread)
-        spread, root = spread @ meat.root().T, meat.inverse_root().T @ root
-    if chart.mixing is not None:
-        root = np.linalg.solve(chart.mixing.T, root.T).T if chart.span is None else root
-    return Solution(descent, chart.indices, chart.displacement(spread), root if chart.span is None else None)
+        variance = here.score_variance + (0 if objective.penalty is None else objective.penalty)
+        meat = Factor(inverse.T @ chart.matrix(variance) @ inverse)
+        inverse, upper = inverse @ meat.root().T, meat.inverse_root().T @ upper
+    upper = upper if chart.span is None else upper @ chart.span.T
+    upper = upper if chart.mixing is None else np.linalg.solve(chart.mixing.T, upper.T).T
+    spread[chart.indices], root[:, chart.indices] = chart.displacement(inverse), upper
+    return Solution(objective.owners, descent, spread, root, freedom)
 
 
-def _refuse_undefined(objective: Objective, theta: np.ndarray) -> NoReturn:
+def require_defined(objective: Objective, theta: np.ndarray) -> Statistics:
+    if (here := objective(theta)).usable:
+        return here
     problem, row = objective.problem, objective.first_undefined(theta)
     place = "the data" if row is None else problem.increments.describe(row, problem.model.state)
     guess = ", or give starting values with initial={...}" * bool(objective.parameters)

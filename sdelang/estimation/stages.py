@@ -116,7 +116,7 @@ def compile_stage(
         reports[name] = slice(len(sums), len(sums) + len(entries))
         sums += map(expander, entries)
     slack = tuple(slack_symbols(noiseless).values())
-    kernel = _over_increments(roles, arrangement, expander, (*slack, *terms.settings), tuple(sums))
+    kernel = over_increments(roles, arrangement, expander, (*slack, *terms.settings), tuple(sums))
     products, factors, contributions = _factorise(kernel, terms, weights, patches)
 
     moving = kernel.depending_on({*slack, *terms.settings, *roles.system.parameters, *expander.starts})
@@ -139,7 +139,7 @@ def compile_stage(
     )
 
 
-def _over_increments(
+def over_increments(
     roles: Roles,
     arrangement: Arrangement,
     expander: Expander,

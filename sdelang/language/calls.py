@@ -40,8 +40,12 @@ class Call(sp.Function):
         return sp.Float(float(self._imp_(*map(float, self.args)))) if self.is_number else None
 
     def _eval_rewrite_as_Piecewise(self, *args: sp.Expr, **hints: Any) -> sp.Expr | None:  # noqa: N802
-        rewrite = getattr(self.source, "piecewise", None)
-        return rewrite(args, self.orders) if rewrite else None
+        known = hasattr(self.source, "piecewise")
+        return (
+            apply_formula(lambda *at: self.source.piecewise(at), call(self.source, args, self.orders))
+            if known
+            else None
+        )
 
     def _sympystr(self, printer: Any) -> str:
         marks = "'" * self.orders[0] if len(self.orders) == 1 else self._partial("^{}")

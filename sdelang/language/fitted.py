@@ -9,7 +9,7 @@ import sympy as sp
 from sdelang.language.calls import call
 from sdelang.language.spaces.base import Basis
 
-_POINTS_AT_ONCE = 1 << 15
+_POINTS_AT_ONCE = 1 << 13
 
 
 @dataclass(frozen=True)
@@ -43,13 +43,19 @@ class Expansion:
     weights: tuple[float, ...]  # of the basis functions
     coefficients: tuple[Coefficient, ...]  # of the basis's terms
 
+    def __hash__(self) -> int:
+        """sympy hashes this at every step, and there may be thousands of weights."""
+        return hash((self.name, self.weights[:: len(self.weights) // 16 + 1]))
+
     def evaluate(self, points: np.ndarray, orders: tuple[int, ...] = ()) -> np.ndarray:
         weights, result = np.array(self.weights), np.empty(len(points))
         for start in range(0, len(points), _POINTS_AT_ONCE):
             chunk = slice(start, start + _POINTS_AT_ONCE)
-            indices, values = self.basis.design(points[chunk], orders)
-            result[chunk] = np.sum(weights[indices] * values, axis=1)
+            result[chunk] = self.basis.evaluate(weights, points[chunk], orders)
         return result
+
+    def piecewise(self, args: Sequence[sp.Expr]) -> sp.Expr:
+        return self.basis.piecewise(np.array(self.weights), args)
 
     def formula(self, args: Sequence[sp.Expr], write: Writer = exactly) -> sp.Expr:
         """Closed forms are written out. A part that has none stays a named function."""

@@ -13,6 +13,7 @@ from sdelang.language.calls import Call, apply_formula, replace_calls
 from sdelang.language.equations import Equations, parse, unify
 from sdelang.language.fitted import Coefficient, Expansion, Writer, exactly
 from sdelang.language.symbols import as_expression, check_semidefinite
+from sdelang.language.tracked import Tracked
 from sdelang.language.unknown import Unknown
 
 
@@ -80,15 +81,20 @@ class SDE:
 
         Keys are parameters, unknowns or their names. A parameter takes a number or an
         expression, and an unknown takes a function of sympy arguments, such as `lambda x: -x`.
+        A number may be a torch tensor, which the torch backend then differentiates by.
         """
         pairs = dict(values) if value is None else {values: value}
         given = {self._open(key): new for key, new in pairs.items()}
-        numbers, formulas = {}, {}
+        numbers: dict[Any, Any] = {}
+        formulas: dict[Any, Any] = {}
         for key, new in given.items():
             if isinstance(key, Unknown):
                 if not callable(new) or isinstance(new, sp.Symbol):
                     raise ModelError(f"{key.name} is a function, so its value is one too: lambda x: -x.")
                 formulas[key] = new
+                continue
+            if hasattr(new, "requires_grad"):
+                numbers[key] = Tracked.of(new, key.name)
                 continue
             new = as_expression(new, f"The value of {key}")
             if new.is_number and not new.is_real:
@@ -132,7 +138,7 @@ class SDE:
             return apply_formula(lambda *args: function.formula(args, write), node)
 
         numbers = {
-            p: write(v) if isinstance(v, Coefficient) else v
+            p: write(v) if isinstance(v, Coefficient) else sp.sympify(v)
             for p, v in self._values.items()
             if isinstance(p, sp.Symbol)
         }

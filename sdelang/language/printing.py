@@ -68,6 +68,8 @@ class Display:
         self._ranges: list[tuple[sp.Expr, ...]] = []
 
     def write(self, coefficient: Coefficient) -> sp.Expr:
+        if not coefficient.value:
+            return sp.S.Zero
         size = Coefficient(abs(coefficient.value), coefficient.digits)
         # These names sort before any of the user's, and in the order of writing.
         symbol = self._symbols.setdefault(size, sp.Symbol(f"\0{len(self._symbols):09}"))

@@ -105,7 +105,7 @@ def _aligned(truth: Any, model: Any, data: Trajectories, verb: str) -> list[tupl
 def _coefficient_error(truth: Any, model: Any, data: Trajectories, part: str) -> float:
     pairs = _aligned(truth, model, data, f"{part}_error")
     columns = sorted(pairs[0][1])
-    increments = Increments(data, columns, np.full((len(columns), 2), (-np.inf, np.inf)), timed=False)
+    increments = Increments(data, columns, np.full((len(columns), 2), (-np.inf, np.inf)), timed=True)
     error = norm = 0.0
     for batch in increments.batches():
         tables = []

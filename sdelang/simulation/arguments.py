@@ -13,6 +13,13 @@ from sdelang.errors import SimulationError, warn
 from sdelang.language.model import SDE
 
 
+def as_array(values: Any) -> np.ndarray:
+    """Floats, also from tensors on any device, or from a list of them."""
+    if isinstance(values, list | tuple) and any(hasattr(item, "detach") for item in values):
+        values = [as_array(item) for item in values]
+    return np.asarray(values.detach().cpu() if hasattr(values, "detach") else values, dtype=float)
+
+
 def count_of(value: Any, name: str, alternative: str = "") -> int:
     whole = isinstance(value, numbers.Real) and math.isfinite(value) and value == int(value)  # type: ignore[call-overload]
     if not whole or isinstance(value, bool) or value < 1:
@@ -69,8 +76,8 @@ def initial_states(model: SDE, x0: Any) -> np.ndarray:
             by_name = {str(key): value for key, value in x0.items()}
             if set(by_name) != set(names):
                 raise ValueError
-            x0 = np.column_stack(np.broadcast_arrays(*(by_name[name] for name in names)))
-        start = np.asarray(x0, dtype=float)
+            x0 = np.column_stack(np.broadcast_arrays(*(as_array(by_name[name]) for name in names)))
+        start = as_array(x0)
         if start.ndim < 2:
             start = np.full((1, len(names)), start) if start.ndim == 0 else start[None]
             start = start.T if len(names) == 1 else start
@@ -96,7 +103,7 @@ def given_noise(model: SDE, noise: Any, steps: int) -> np.ndarray:
     """Wiener increments as (paths, steps, noises)."""
     count = len(model.noises)
     try:
-        array = np.asarray(noise, dtype=float)
+        array = as_array(noise)
     except (TypeError, ValueError):
         raise SimulationError("noise must be an array of Wiener increments.") from None
     given = array.shape

@@ -2,21 +2,25 @@
 
 import functools
 import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import sympy as sp
 
 from sdelang.codegen.kernel import Kernel
 from sdelang.codegen.numpy_backend import tabulate
 from sdelang.derive.bounds import held_within_bounds
+from sdelang.derive.diffusion import diffusion
 from sdelang.derive.expansion import Expander
-from sdelang.derive.system import TIME, System
+from sdelang.derive.steps import Steps
+from sdelang.derive.system import TIME, System, anonymise, is_timed
 from sdelang.derive.values import model_constants, values_of
 from sdelang.errors import DataError, warn
 from sdelang.language.model import SDE, require_complete
 from sdelang.language.spaces.base import Shaped
 
-_POINTS_AT_ONCE = 1 << 14
+_POINTS_AT_ONCE = 1 << 12
 
 
 class Evaluation(NamedTuple):
@@ -53,7 +57,7 @@ def evaluate(model: SDE, points: Any, t: Any = None) -> Evaluation:
 
 
 def depends_on_time(model: SDE) -> bool:
-    return any(e.has(TIME) for e in values_of(model).system.equations.expressions)
+    return is_timed(anonymise(model._template).system)
 
 
 def coefficients(model: SDE, points: np.ndarray, times: np.ndarray) -> Evaluation:
@@ -69,8 +73,26 @@ def coefficients(model: SDE, points: np.ndarray, times: np.ndarray) -> Evaluatio
 @functools.lru_cache(maxsize=256)
 def coefficient_kernel(system: System, shapes: tuple[Shaped, ...]) -> Kernel:
     equations = system.equations
-    before, held = held_within_bounds(equations)
+    return _at_a_point(system, shapes, Steps(), [*equations.drift, *itertools.chain(*equations.covariance)])
+
+
+@functools.lru_cache(maxsize=256)
+def drift_and_diffusion_kernels(system: System, shapes: tuple[Shaped, ...]) -> tuple[Kernel, Kernel]:
+    """f, and σ row by row."""
+    steps = Steps()
+    entries = list(itertools.chain(*diffusion(system.equations, steps)))
+    return _at_a_point(system, shapes, Steps(), system.equations.drift), _at_a_point(
+        system, shapes, steps, entries
+    )
+
+
+def _at_a_point(
+    system: System, shapes: tuple[Shaped, ...], derived: Steps, results: Sequence[sp.Expr]
+) -> Kernel:
+    free, held = held_within_bounds(system.equations)
+    held.definitions |= derived.definitions
     expander = Expander(shapes, held)
-    outputs = tuple(map(expander, (*equations.drift, *itertools.chain(*equations.covariance))))
-    steps = tuple(expander.steps.definitions.items())
-    return Kernel((*before, TIME), model_constants(system, expander), steps, outputs)
+    outputs = tuple(map(expander, results))
+    return Kernel(
+        (*free, TIME), model_constants(system, expander), tuple(expander.steps.definitions.items()), outputs
+    )

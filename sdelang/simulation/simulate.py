@@ -15,7 +15,7 @@ from sdelang.derive.schemes import NOISE_SCALE, SCHEMES, update
 from sdelang.derive.steps import real
 from sdelang.derive.system import STEP, TIME, System
 from sdelang.derive.values import model_constants, values_of
-from sdelang.errors import SimulationError
+from sdelang.errors import SimulationError, require_torch
 from sdelang.language.model import SDE, require_complete
 from sdelang.language.spaces.base import Shaped
 from sdelang.memory import shortfall
@@ -37,8 +37,10 @@ def simulate(
     seed: int | None = None,
     method: str = "euler",
     save_every: int | str = 1,
+    backend: str = "numba",
     noise: Any = None,
     t_start: float = 0.0,
+    device: Any = None,
 ) -> Trajectories:
     """Paths of `model` from `t_start` to `t_end`, in steps of `dt`.
 
@@ -47,12 +49,18 @@ def simulate(
     seed: fixes path k, whatever the number of paths or threads.
     method: "euler", "milstein" (commuting noise only), or "tamed" for drifts like -x³.
     save_every: keep the start and every n-th step, or only the "last".
+    backend: with "torch" the values are a tensor on `device`, differentiable by `x0`, `noise` and
+        any tensors given to `subs`. A seed gives the same noise on both backends.
     noise: (paths, steps, noises) independent Wiener increments of variance dt, in the order of
         `model.noises`. A declared covariance is applied to them by its Cholesky factor.
     """
     require_complete(model, "simulate")
     if method not in SCHEMES:
         raise SimulationError(f"method must be one of {list(SCHEMES)}; got {method!r}.")
+    if backend not in ("numba", "torch") or (device is not None and backend != "torch"):
+        raise SimulationError(
+            f'backend must be "numba" or "torch", and only torch has a device; got {backend!r}.'
+        )
     schedule, key = arguments.schedule(t_start, t_end, dt, save_every), random.key_from(seed)
     stationary = isinstance(x0, str) and x0 == "stationary"
     start = np.zeros((1, 1)) if stationary else arguments.initial_states(model, x0)
@@ -73,25 +81,31 @@ def simulate(
     if method == "milstein":
         require_commuting(model, start, (schedule.start, float(t_end)))
 
-    values, saved = values_of(model), np.empty(shape)
-    saved[:, 0] = start
+    values = values_of(model)
     scale = math.sqrt(schedule.step) if increments is None else 1.0
+    kernel = step_kernel(values.system, values.shapes, method)
     run = Run(
         constants=np.concatenate([values.constants, [schedule.start, schedule.step, scale]]),
         table=values.table,
-        state=saved[:, 0].copy(),
+        state=np.broadcast_to(start, (count, shape[2])).copy(),
         steps=schedule.steps,
         noise=key if increments is None else increments,
-        saved=saved,
         every=schedule.every,
         limits=np.array(model._template.bounds, dtype=float),
     )
     try:
-        run_recurrence(step_kernel(values.system, values.shapes, method), run)
+        if backend == "torch":
+            require_torch('backend="torch"')
+            from sdelang.simulation.differentiable import simulate_in_torch
+
+            saved = simulate_in_torch(kernel, run, model, x0, noise, device)
+        else:
+            saved = run_recurrence(kernel, run)
     except NotFinite as failure:
         raise SimulationError(_explain(failure, model, schedule, method)) from None
-    kept = saved[:, 1:].copy() if schedule.last_only else saved
-    return Trajectories._from_simulation(kept, schedule.clock, model.state)
+    return Trajectories._from_simulation(
+        saved[:, 1:] if schedule.last_only else saved, schedule.clock, model.state
+    )
 
 
 @functools.lru_cache(maxsize=256)

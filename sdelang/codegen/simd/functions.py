@@ -53,6 +53,7 @@ NAMESPACE: dict[str, Any] = {
     "inf": math.inf,
     "nan": math.nan,
     "where": _where,
+    "stack": tuple,
     "logical_not": operator.invert,
     **{name: _exact(function) for name, function in _MATHEMATICS.items()},
     **{n: getattr(memory, n) for n in ("load", "store", "kept", "spread", "add_total", "dot", "call_python")},

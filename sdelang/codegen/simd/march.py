@@ -1,8 +1,8 @@
 """The outer loops of a simulation, which all models share."""
 
 from sdelang.codegen.kernel import LANES
-from sdelang.codegen.simd.tracing import Doubles, Integer, Integers
 from sdelang.codegen.simd.memory import call_kernel
+from sdelang.codegen.simd.tracing import Doubles, Integer, Integers
 
 
 def march(

@@ -5,8 +5,8 @@ from __future__ import annotations
 import functools
 import numbers
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ import sympy as sp
 
 from sdelang.errors import ModelError
 from sdelang.language.calculus import differentiate
+from sdelang.language.primitives import Dot
 
 # Gives an expression a short name in generated code, and returns that name.
 Let = Callable[[sp.Expr], sp.Expr]
@@ -23,16 +24,27 @@ Let = Callable[[sp.Expr], sp.Expr]
 class Arguments:
     """The values that an unknown's arguments take on the data."""
 
+    name: str
     sample: np.ndarray  # (points, arguments)
     extent: Callable[[], np.ndarray]  # (2, arguments): lowest and highest. Reads all the data.
+    level: int = 0  # which of its resolutions a space should take
+
+    @property
+    def arity(self) -> int:
+        return int(self.sample.shape[1])
+
+    def select(self, columns: list[int]) -> Arguments:
+        return replace(self, sample=self.sample[:, columns], extent=lambda: self.extent()[:, columns])
 
 
 class Space(ABC):
-    """A set of candidate functions."""
+    """A set of candidate functions. `A + B` is the sum of two, and `A * B` their tensor product."""
+
+    linear = True  # whether its functions are sums of coefficients times basis functions
 
     @abstractmethod
-    def size(self, arity: int) -> int:
-        """How many functions of `arity` arguments it has, at the least."""
+    def size(self, arity: int, level: int = 0) -> int:
+        """How many functions of `arity` arguments it has."""
 
     @abstractmethod
     def bind(self, arguments: Arguments) -> Basis:
@@ -40,6 +52,41 @@ class Space(ABC):
 
     def check(self, name: str, arity: int) -> None:  # noqa: B027
         """Raise a ModelError if the unknown `name` cannot take `arity` arguments."""
+
+    @property
+    def arity(self) -> int | None:
+        """The number of arguments, if the space fixes it."""
+        return None
+
+    @property
+    def levels(self) -> int:
+        """How many resolutions a fit may choose among."""
+        return 1
+
+    def __add__(self, other: Space) -> Space:
+        from sdelang.language.spaces.sums import Sum
+
+        return Sum(_as_space(self)._operands("summands") + _as_space(other)._operands("summands"))
+
+    def __mul__(self, other: Space) -> Space:
+        from sdelang.language.spaces.tensor import Product
+
+        return Product(_as_space(self)._operands("factors") + _as_space(other)._operands("factors"))
+
+    def _operands(self, kind: str) -> tuple[Space, ...]:
+        return getattr(self, kind, (self,))
+
+
+def _as_space(value: Any) -> Space:
+    if isinstance(value, Space) and not value.linear:
+        raise ModelError(
+            "A network cannot be part of a sum or product of spaces. Add or multiply unknowns: f(x) + g(x)."
+        )
+    if not isinstance(value, Space):
+        raise ModelError(
+            f"A space combines only with another space, not with {value!r}. For one term, use sl.Span."
+        )
+    return value
 
 
 class Patch(NamedTuple):
@@ -83,6 +130,14 @@ class Basis(ABC):
         """One formula for each coefficient, or None if they are not worth reading."""
         return None
 
+    @property
+    def has_terms(self) -> bool:
+        return True
+
+    def describe(self) -> str:
+        """A few words for a basis without terms."""
+        return f"{self.size} terms"
+
     def labels(self, args: Sequence[sp.Expr]) -> list[str]:
         """A name for each coefficient."""
         terms = self.terms(args)
@@ -91,6 +146,37 @@ class Basis(ABC):
             if terms is None
             else [sp.sstr(t, full_prec=False) for t in terms]
         )
+
+    @property
+    def constant_term(self) -> int | None:
+        """A term without which the span would lack the constants, if it has them."""
+        return None
+
+    @property
+    def redundant(self) -> tuple[int, ...]:
+        """Terms that the others can stand in for. Their coefficients stay zero."""
+        return ()
+
+    @property
+    def neighbours(self) -> np.ndarray:
+        """In a local basis, the pairs of adjacent terms."""
+        return np.empty((0, 2), dtype=int)
+
+    def piecewise(self, weights: np.ndarray, args: Sequence[sp.Expr]) -> sp.Expr:
+        """The function with these weights, written out in plain sympy."""
+        return sp.Add(
+            *(c * term for c, term in zip(self.to_user @ weights, self.terms(args) or (), strict=True))
+        )
+
+    def evaluate(self, weights: np.ndarray, points: np.ndarray, orders: tuple[int, ...]) -> np.ndarray:
+        indices, values = self.design(points, orders)
+        return np.sum(weights[indices] * values, axis=1)
+
+    def dense_design(self, points: np.ndarray) -> np.ndarray:
+        """Every function at every point."""
+        design = np.zeros((len(points), self.size))
+        np.put_along_axis(design, *self.design(points), axis=1)
+        return design
 
     @property
     def parts(self) -> tuple[Basis, ...]:
@@ -113,6 +199,20 @@ class Basis(ABC):
             indices, values = function(*points.T, *self.numbers)
             columns = np.stack(np.broadcast_arrays(points[:, 0], *indices, *values)[1:], axis=1)
             return np.nan_to_num(columns[:, : len(indices)]).astype(int), columns[:, len(indices) :]
+
+
+def weighted_sum(patches: Sequence[Patch], start: sp.Expr) -> sp.Expr:
+    """A function, given its basis at a point and where its weights start in a kernel's table."""
+    return sp.Add(*(dot for patch in patches for dot in _dots(start, patch)))
+
+
+def _dots(start: sp.Expr, patch: Patch) -> Iterator[sp.Expr]:
+    """One Dot for each run of consecutive weights."""
+    first = 0
+    for k in range(1, len(patch.values) + 1):
+        if k == len(patch.values) or patch.offsets[k] - patch.offsets[k - 1] != 1:
+            yield Dot(start + patch.start + patch.offsets[first], *patch.values[first:k])
+            first = k
 
 
 class Shaped:

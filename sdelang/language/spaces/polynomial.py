@@ -35,7 +35,7 @@ class Polynomial(Space):
     def __repr__(self) -> str:
         return f"Polynomial({self.degree})"
 
-    def size(self, arity: int) -> int:
+    def size(self, arity: int, level: int = 0) -> int:
         return math.comb(self.degree + arity, arity)
 
     def bind(self, arguments: Arguments) -> Basis:
@@ -57,6 +57,8 @@ class Monomials(Basis):
     degree: int
     centres: tuple[float, ...]
     scales: tuple[float, ...]
+
+    constant_term = 0
 
     @property
     def size(self) -> int:

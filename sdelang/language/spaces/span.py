@@ -48,8 +48,12 @@ class Span(Space):
     def __repr__(self) -> str:
         return f"Span({list(self.variables)}, {list(self.expressions)})"
 
-    def size(self, arity: int) -> int:
+    def size(self, arity: int, level: int = 0) -> int:
         return len(self.expressions)
+
+    @property
+    def arity(self) -> int:
+        return len(self.variables)
 
     def check(self, name: str, arity: int) -> None:
         if arity != len(self.variables):
@@ -117,6 +121,10 @@ class Listed(Basis):
     @property
     def one(self) -> np.ndarray:
         return np.array(self.positive)
+
+    @property
+    def constant_term(self) -> int | None:
+        return next((k for k, term in enumerate(self.expressions) if term.is_number), None)
 
     def patches(self, args: Sequence[sp.Expr], numbers: Sequence[sp.Expr], let: Let) -> list[Patch]:
         values = self.terms(args)

@@ -1,0 +1,37 @@
+"""A 2-D spline drift, 400 functions for each component, against scipy's sparse design matrix."""
+
+import numpy as np
+from accuracy import STEP, VAN_DER_POL, uniform
+from scipy import interpolate, linalg
+from timing import best_times, report
+
+import sdelang as sl
+
+INTERVALS = 17
+
+
+def with_scipy(data):
+    """Least squares for the drift alone. Both components share one factorisation."""
+    start = data.values[:, :-1].reshape(-1, 2)
+    rate = np.diff(data.values, axis=1).reshape(-1, 2) / data.dt
+    knots = tuple(np.pad(np.linspace(c.min(), c.max(), INTERVALS + 1), 3, "edge") for c in start.T)
+    design = interpolate.NdBSpline.design_matrix(start, knots, 3)
+    normal = (design.T @ design).toarray()
+    # Some cells are empty.
+    normal += 1e-10 * normal.diagonal().mean() * np.eye(len(normal))
+    return linalg.solve(normal, design.T @ rate, assume_a="pos")
+
+
+def main():
+    data = sl.simulate(VAN_DER_POL, uniform(2, (1000, 2), 0), 1, STEP, seed=0)
+    contenders = {
+        "sdelang": lambda: sl.learn(
+            data, sl.BSpline(INTERVALS), sl.Polynomial(0), structure="diagonal", sparse=False
+        ),
+        "scipy": lambda: with_scipy(data),
+    }
+    report("Spline fit of 10⁶ increments", best_times(contenders), {"scipy": 5})
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,78 @@
+"""Exported numba: plain scalar code, with the paths spread over threads."""
+
+from sdelang.codegen.standalone import numpy_dialect
+from sdelang.codegen.standalone.module import indented
+
+NAME = "numba"
+IMPORTS = 'import math\n\nimport numba\nimport numpy as np\n\ncompiled = numba.njit(error_model="numpy")'
+TABLE = numpy_dialect.TABLE
+SIMULATE = (
+    '''
+@numba.njit(parallel=True, error_model="numpy")
+def advance(values, noise, t_start, dt):
+    """Fill values[:, 1:] from values[:, 0]."""
+    for path in numba.prange(len(values)):
+        f, sigma = np.empty(DIM), np.empty(DIM * NOISES)
+        for step in range(noise.shape[1]):
+            x, t = values[path, step], t_start + step * dt
+            drift_at(x, t, f)
+            diffusion_at(x, t, sigma)
+            for i in range(DIM):
+                change = f[i] * dt
+                for k in range(NOISES):
+                    change += sigma[i * NOISES + k] * noise[path, step, k]
+                values[path, step + 1, i] = x[i] + change
+
+'''
+    + numpy_dialect.PREPARE
+    + numpy_dialect.START
+    + "    advance(values, noise, float(t_start), float(dt))"
+    + numpy_dialect.CHECK
+)
+
+_HELPERS = {
+    "where": "@compiled\ndef where(condition, chosen, otherwise):\n    return chosen if condition else otherwise",
+    "stack": "@compiled\ndef stack(factors):\n    return factors",
+    "dot": '''@compiled
+def dot(table, start, factors):
+    """The sum of table[start + k] * factors[k]."""
+    total = 0.0
+    for k in range(len(factors)):
+        total += table[int(start) + k] * factors[k]
+    return total''',
+}
+_IN_MATH = {"erf": "erf", "erfc": "erfc", "gamma": "gamma", "gammaln": "lgamma"}
+
+
+def definitions(functions: set[str]) -> list[str]:
+    aliases = [
+        f"{name} = math.{_IN_MATH[name]}" if name in _IN_MATH else f"{name} = np.{name}"
+        for name in sorted(functions - _HELPERS.keys())
+    ]
+    return [
+        *["\n".join(aliases)] * bool(aliases),
+        *(_HELPERS[name] for name in sorted(functions & _HELPERS.keys())),
+    ]
+
+
+def special(name: str, arguments: str) -> str:
+    lines = [
+        'with numba.objmode(value="float64"):',
+        f"    value = float(scipy_{name}({arguments}))",
+        "return value",
+    ]
+    return f"@compiled\ndef {name}({arguments}):\n{indented(lines)}".strip()
+
+
+def function(name: str, summary: str, shape: str, state: str, body: list[str], results: list[str]) -> str:
+    at_a_point = [f"{state} = x", *body, *(f"out[{k}] = {result}" for k, result in enumerate(results))]
+    on_arrays = [
+        f'"""{summary}"""',
+        "x = np.asarray(x, dtype=float)",
+        "points = np.ascontiguousarray(x).reshape(-1, DIM)",
+        f"values = np.empty((len(points), {len(results)}))",
+        "for point, time, out in zip(points, np.broadcast_to(t, len(points)), values):",
+        f"    {name}_at(point, float(time), out)",
+        f"return values.reshape({numpy_dialect.BATCH}, {shape})",
+    ]
+    return f"@compiled\ndef {name}_at(x, t, out):\n{indented(at_a_point)}\n\ndef {name}(x, t=0.0):\n{indented(on_arrays)}".strip()

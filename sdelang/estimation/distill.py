@@ -1,0 +1,66 @@
+"""From networks to formulas."""
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from sdelang.data.trajectories import Trajectories
+from sdelang.errors import ModelError
+from sdelang.estimation.fit import fit
+from sdelang.estimation.problem import Problem
+from sdelang.estimation.result import Fit
+from sdelang.language.calls import call, replace_calls
+from sdelang.language.spaces.base import Space
+from sdelang.language.spaces.neural import Network
+from sdelang.language.unknown import Entry
+
+
+def distill(result: Fit, space: Space, *, data: Trajectories | None = None, sparse: bool = True) -> Fit:
+    """The same model with a formula from `space` in place of each network.
+
+    The formulas are fitted to the data that the networks saw, or to `data`, so they come with
+    error bars. The new fit's notes say how far each is from its network, and what that costs in
+    log-likelihood.
+    """
+    if not isinstance(result, Fit) or not isinstance(space, Space) or not space.linear:
+        raise ModelError(
+            "distill takes a fit and a space of formulas, as in sl.distill(result, sl.Polynomial(3))."
+        )
+    data, model = result._data if data is None else data, copy.copy(result.model)
+    networks = [u for u, value in model._values.items() if isinstance(getattr(value, "basis", None), Network)]
+    if not networks or data is None:
+        raise ModelError("This fit trained no network, so there is nothing to distill.")
+    swapped = {unknown: _in_space(unknown, space) for unknown in networks}
+
+    def swap(node: Any) -> Any:
+        if node.source in swapped:
+            space.check(node.source.name, len(node.args))
+        return call(swapped.get(node.source, node.source), node.args, node.orders)
+
+    model._template = model._template.map(lambda expression: replace_calls(expression, swap))
+    model._values = {
+        key: value
+        for key, value in model._values.items()
+        if key not in swapped and key.name not in list(result)
+    }
+    distilled = fit(model, data, method=result.method, sparse=sparse)
+
+    problem, gaps = Problem(model, data), []
+    for owner in (owner for owner in problem.unknowns if problem.original(owner) in swapped.values()):
+        name, points = problem.original(owner).name, problem.argument_sample(owner)
+        before, after = result[name](*points.T), distilled[name](*points.T)
+        gaps.append(f"{name} by {np.linalg.norm(after - before) / np.linalg.norm(before):.1%}")
+    change = distilled.loglik - (result.loglik if data is result._data else fit(result.model, data).loglik)
+    note = (
+        f"Distilled: on the data the formulas differ from the networks, {', '.join(gaps)}. "
+        f"The log-likelihood {'rose' if change > 0 else 'fell'} by {abs(change):,.1f}."
+    )
+    return replace(distilled, notes=(*distilled.notes, note))
+
+
+def _in_space(unknown: Any, space: Space) -> Any:
+    if isinstance(unknown, Entry):
+        return replace(unknown, space=space, matrix=replace(unknown.matrix, space=space))
+    return replace(unknown, space=space)

@@ -1,0 +1,47 @@
+"""The generated fitting kernel, as text."""
+
+import numpy as np
+
+from sdelang.codegen.numpy_backend import array_source
+from sdelang.codegen.standalone.module import comment
+from sdelang.derive.expansion import shapes_of
+from sdelang.derive.rank import noiseless_states
+from sdelang.derive.slots import roles_of
+from sdelang.derive.system import anonymise, is_timed
+from sdelang.derive.values import free_owners, known_parameters
+from sdelang.estimation.increments import Arrangement
+from sdelang.estimation.stages import Stage, compile_stage
+from sdelang.language.calls import calls_in
+from sdelang.language.model import SDE
+from sdelang.language.spaces.base import Arguments
+
+_PREFACE = """\
+The kernel that sdelang generates to fit
+
+{equations}
+
+by likelihood, to evenly sampled data. For each increment it forms the terms of sl.loss, and it sums
+the loss, a count of undefined points, some residual statistics, and the products that make up the
+score and the information. Many products are written to rows instead, for a shared routine to sum.
+`table` holds the coefficients, and `numbers` whatever is the same at every point."""
+
+
+def fitting_source(model: SDE, vectorised: bool) -> str:
+    """The code depends on the shapes of the bases and not on the data, so any points will do."""
+    anonymised, dim = anonymise(model._template), len(model.state)
+    arities = {node.source: len(node.args) for node in calls_in(*model._template.expressions)}
+    bases = []
+    for source in anonymised.functions:
+        points = np.random.default_rng(0).uniform(0.1, 0.9, (500, arities[source]))
+        arguments = Arguments(source.name, points, lambda p=points: np.array([p.min(axis=0), p.max(axis=0)]))  # type: ignore[misc]
+        bases.append(
+            source.space.bind(arguments)
+            if source in model.unknowns
+            else model._values.get(source, source).basis
+        )
+    arrangement = Arrangement(dim, tuple(range(dim)), True, is_timed(anonymised.system))
+    noiseless = noiseless_states(anonymised, known_parameters(model))
+    roles = roles_of(anonymised.system, free_owners(model))
+    sweep = compile_stage(Stage.JOINT, roles, noiseless, shapes_of(bases), arrangement, False).sweep
+    preface = "\n".join(comment(line).rstrip() for line in _PREFACE.format(equations=model).split("\n"))
+    return f"{preface}\n\n\n{sweep.printed.source if vectorised else array_source(sweep.kernel)[0]}"

@@ -1,0 +1,1 @@
+"""Training networks. Only this package, of all the estimators, imports torch."""

@@ -1,0 +1,184 @@
+"""Fitting a model that has networks in it.
+
+A pilot fit with constants in their place sets every scale. Adam then trains the networks and the
+other numbers together. Last, with the networks held, the ordinary fit settles the other numbers
+and their errors.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import sympy as sp
+import torch
+
+from sdelang.codegen.random import key_from
+from sdelang.data.trajectories import Trajectories
+from sdelang.derive.likelihood import cushions
+from sdelang.derive.system import Placeholder, anonymise
+from sdelang.derive.terms import scales
+from sdelang.errors import DataError, ModelError
+from sdelang.estimation.estimates import FunctionEstimate
+from sdelang.estimation.methods import STAGES, Outcome, state_scales
+from sdelang.estimation.neural.loss import StageLoss, Use
+from sdelang.estimation.neural.module import Trainee
+from sdelang.estimation.neural.training import Split, train
+from sdelang.estimation.problem import Problem
+from sdelang.estimation.result import Fit
+from sdelang.estimation.solve import require_defined
+from sdelang.estimation.stages import Stage
+from sdelang.estimation.start import Start, default_theta, read_initial
+from sdelang.language.model import SDE
+from sdelang.language.spaces.polynomial import Polynomial
+from sdelang.language.unknown import Entry, entries
+from sdelang.memory import shortfall
+
+_FEWEST_INCREMENTS = 100
+# Adam moves the other numbers in units of this many of their standard errors.
+_STRIDE = 30
+_SCALE_SAMPLE = 500_000
+
+
+def fit_networks(
+    model: SDE, data: Trajectories, method: str, initial: Any, seed: Any, fit_rest: Callable[[SDE, Any], Fit]
+) -> Fit:
+    sources = enumerate(anonymise(model._template).functions)
+    owners = [Placeholder(k) for k, source in sources if source in model.unknowns and not source.space.linear]
+    problem = Problem(model, data, dict.fromkeys(owners, Polynomial(0)))
+    _check_size(problem, owners)
+    random = np.random.default_rng(key_from(seed))
+    with np.errstate(all="ignore"), torch.enable_grad():
+        theta, units, settings = _pilot(problem, initial)
+        uses = _make_networks(
+            problem, owners, theta, torch.Generator().manual_seed(int(random.integers(2**63)))
+        )
+        split = Split.of(np.flatnonzero(problem.increments.keep), random)
+        for stage in STAGES[method]:
+            settings |= zip(scales(len(model.state)), state_scales(problem, stage), strict=True)
+            theta = _train_stage(problem, stage, uses, theta, units, settings, split, random)
+
+    trained = {
+        problem.original(o): use.trainee.expansion(problem.original(o).name, use.place)
+        for o, use in uses.items()
+    }
+    parameters = [o for o in problem.roles.free if isinstance(o, sp.Symbol)]
+    rest = fit_rest(
+        model._with(trained), {problem.original(p): theta[problem.places[p]][0] for p in parameters}
+    )
+    estimates = {
+        unknown.name: FunctionEstimate(trained[unknown], problem.arguments(owner), None, np.empty(0))
+        for owner, unknown in zip(uses, trained, strict=True)
+    }
+    weights = sum({f.basis.trunk: f.basis.size for f in trained.values()}.values())
+    note = f"{', '.join(estimates)}: networks with {weights:,} weights in all."
+    note += " The errors shown take them as exact." * bool(rest._estimates)
+    return replace(
+        rest,
+        notes=(note, *rest.notes),
+        _free=rest._free + weights,
+        _estimates=rest._estimates | estimates,
+        _data=data,
+    )
+
+
+def _check_size(problem: Problem, owners: list[Placeholder]) -> None:
+    unknowns = [problem.original(owner) for owner in owners]
+    weights = sum(u.space.size(len(problem.arguments(o))) for o, u in zip(owners, unknowns, strict=True))
+    # Gradients, Adam's moments, averages and the generated code all grow with the weights.
+    if too_large := shortfall(2000.0 * weights):
+        raise ModelError(
+            f"The networks have {weights:,} weights, which takes {too_large}. Use narrower layers."
+        )
+    if problem.increments.count < _FEWEST_INCREMENTS:
+        raise DataError(
+            f"Too few points for a network: {problem.increments.count} increments. Use at least "
+            f"{_FEWEST_INCREMENTS}, or a small Polynomial for {unknowns[0].name}."
+        )
+
+
+def _pilot(problem: Problem, initial: Any) -> tuple[np.ndarray, np.ndarray, dict[sp.Symbol, float]]:
+    """A starting θ, a natural unit for each entry of it, and the settings of the losses."""
+    guesses = read_initial(problem, initial)
+    outcome = Outcome(problem, guesses, False, default_theta(problem, guesses), problem.left_out)
+    objective = outcome.objective(Stage.JOINT)
+    theta = Start(objective, guesses, problem.roles.drift_only).find(outcome.theta)
+    here = require_defined(objective, theta)
+    information = here.information.diagonal()
+    units = np.where(information > 0, _STRIDE / np.sqrt(information), 1.0)
+    # On few data a standard error is as large as the number, and a variance would step past zero.
+    noise = problem.indices([*problem.roles.noise, *problem.slack])
+    units[noise] *= min(1.0, math.sqrt(here.count) / (2 * _STRIDE))
+    return theta, units, dict(zip(cushions(len(problem.model.state)), outcome.slack_cushions(), strict=True))
+
+
+def _make_networks(
+    problem: Problem, owners: list[Placeholder], theta: np.ndarray, generator: torch.Generator
+) -> dict[Placeholder, Use]:
+    level = {problem.original(owner): float(theta[problem.places[owner]][0]) for owner in owners}
+    shared: dict[object, Trainee] = {}
+    uses = {}
+    for owner in owners:
+        unknown, sample = problem.original(owner), problem.argument_sample(owner)
+        matrix = unknown.matrix if isinstance(unknown, Entry) else None
+        places = {entry: place for place, entry in entries(matrix).items()} if matrix else {}
+        if matrix and matrix.structure == "full" and matrix.dim > 1 and places.keys() <= level.keys():
+            if matrix not in shared:
+                gains = [math.sqrt(abs(level[entry])) for entry, (i, j) in places.items() if i == j]
+                shared[matrix] = Trainee(unknown.space, "cholesky", sample, gains, generator)
+            uses[owner] = Use(shared[matrix], places[unknown])
+            continue
+        on_diagonal = matrix is None or len(set(places[unknown])) == 1
+        is_variance = (
+            on_diagonal and owner in problem.roles.variance_of and problem.roles.is_affine_in_noise(owner)
+        )
+        kind = "positive" if is_variance and level[unknown] > 0 else "plain"
+        uses[owner] = Use(Trainee(unknown.space, kind, sample, [level[unknown]], generator), (0, 0))
+        if kind == "plain":
+            uses[owner].trainee.start_at(level[unknown], abs(level[unknown]) or 1.0)
+    return uses
+
+
+def _train_stage(
+    problem: Problem,
+    stage: Stage,
+    uses: dict[Placeholder, Use],
+    theta: np.ndarray,
+    units: np.ndarray,
+    settings: dict[sp.Symbol, float],
+    split: Split,
+    random: np.random.Generator,
+) -> np.ndarray:
+    owners = stage.owners(problem.roles)
+    if not owners:
+        return theta
+    loss, origin = StageLoss(problem, stage, uses, settings), torch.tensor(theta)
+    trainees = list(dict.fromkeys(uses[owner].trainee for owner in owners if owner in uses))
+    for node in {node.source: node for node in loss.calls if node.source in owners}.values():
+        trainee = uses[node.source].trainee
+        if trainee.kind == "plain":
+            size = loss.variation(origin, split.training[:_SCALE_SAMPLE], node)
+            size *= math.prod(float(s) ** n for s, n in zip(trainee.scales, node.orders, strict=True))
+            level = float(theta[problem.places[node.source]][0])
+            trainee.start_at(level, size if 0 < size < math.inf else trainee.gains[0])
+
+    moving = np.zeros(problem.size)
+    moving[problem.indices(owner for owner in owners if owner not in uses)] = 1
+    offsets = torch.zeros(problem.size, dtype=torch.float64, requires_grad=True)
+    strides = torch.tensor(units * moving)
+    spaces = [use.trainee.space for use in uses.values()]
+    groups = [(list(trainee.parameters()), trainee.space.learning_rate) for trainee in trainees]
+    groups += [([offsets], spaces[0].learning_rate)] * bool(moving.any())
+    for trainee in {use.trainee for use in uses.values()}:
+        trainee.requires_grad_(trainee in trainees)
+    names = ", ".join(problem.original(owner).name for owner in owners)
+    train(
+        lambda rows: loss(origin + strides * offsets, rows),
+        groups,
+        split,
+        max(s.epochs for s in spaces),
+        random,
+        names,
+    )
+    return (origin + strides * offsets).detach().numpy()

@@ -1,0 +1,122 @@
+"""Adam on minibatches, with averaged weights, held-out increments and early stopping."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from sdelang.errors import FitError
+from sdelang.progress import progress_bar
+
+_HELD_OUT, _MOST_HELD_OUT = 0.1, 200_000
+_BATCHES, _SMALLEST_BATCH, _LARGEST_BATCH = 50, 128, 4096
+# Steps between looks at the held-out loss: one pass over the data, within these limits.
+_FEWEST_STEPS, _MOST_STEPS = 20, 250
+# After this many looks without progress the rate is cut, and at the last cut training ends.
+_PATIENCE, _CUTS, _CUT = 3, 3, 0.35
+# Progress is a gain of this much log-likelihood on the held-out increments.
+_PROGRESS = 1.0
+_LARGEST_GRADIENT = 5.0
+
+
+@dataclass(frozen=True)
+class Split:
+    """Increments are independent given their starts, so a random split is a fair one."""
+
+    training: np.ndarray
+    held_out: np.ndarray
+
+    @classmethod
+    def of(cls, rows: np.ndarray, random: np.random.Generator) -> "Split":
+        shuffled = random.permutation(rows)
+        count = min(math.ceil(_HELD_OUT * len(rows)), _MOST_HELD_OUT)
+        return cls(shuffled[count:], np.sort(shuffled[:count]))
+
+
+def train(
+    loss: Callable[[np.ndarray], torch.Tensor],
+    groups: Sequence[tuple[list[torch.Tensor], float]],
+    split: Split,
+    epochs: int,
+    random: np.random.Generator,
+    names: str,
+) -> None:
+    """Leave the tensors of `groups`, each with its learning rate, at their best on held-out data."""
+    tensors = [tensor for group, _ in groups for tensor in group]
+    optimiser = torch.optim.Adam([{"params": group, "lr": rate} for group, rate in groups], eps=1e-12)
+    size = min(max(len(split.training) // _BATCHES, _SMALLEST_BATCH), _LARGEST_BATCH)
+    steps = min(max(len(split.training) // size, _FEWEST_STEPS), _MOST_STEPS)
+    batches = _batches(split.training, size, random)
+
+    def held_out_loss(weights: list[torch.Tensor]) -> float:
+        present = _swap(tensors, weights)
+        with torch.no_grad():
+            chunks = np.array_split(split.held_out, len(split.held_out) // (4 * _LARGEST_BATCH) + 1)
+            total = sum(float(loss(chunk).sum()) for chunk in chunks)
+        _swap(tensors, present)
+        return total if math.isfinite(total) else math.inf
+
+    average = [tensor.detach().clone() for tensor in tensors]
+    best = [tensor.clone() for tensor in average]
+    first = lowest = mark = held_out_loss(average)
+    stale = cuts = 0
+    with progress_bar(epochs, f"training {names}") as bar:
+        for _ in range(epochs):
+            skipped = sum(
+                not _step(loss(next(batches)), optimiser, groups, average, steps) for _ in range(steps)
+            )
+            now = held_out_loss(average)
+            if skipped > steps / 2 or now > first + 5 * len(split.held_out):
+                raise FitError(
+                    f"The training of {names} diverged: its loss grew or stopped being finite. "
+                    "Lower Neural(..., learning_rate=...), or look for outliers in the data."
+                )
+            # Among near equals, the later weights have averaged out more of the minibatches' noise.
+            if now < lowest + _PROGRESS:
+                best, lowest = [tensor.clone() for tensor in average], min(now, lowest)
+            mark, stale = (now, 0) if now < mark - _PROGRESS else (mark, stale + 1)
+            bar.update()
+            if stale == _PATIENCE:
+                if cuts == _CUTS:
+                    break
+                stale, cuts = 0, cuts + 1
+                for group in optimiser.param_groups:
+                    group["lr"] *= _CUT
+    _swap(tensors, best)
+
+
+def _step(
+    losses: torch.Tensor,
+    optimiser: torch.optim.Optimizer,
+    groups: Sequence[tuple[list[torch.Tensor], float]],
+    average: list[torch.Tensor],
+    memory: int,
+) -> bool:
+    """One step of Adam, unless the gradient is not finite."""
+    optimiser.zero_grad()
+    losses.mean().backward()
+    # A variance near zero makes rare, enormous gradients.
+    norms = [torch.nn.utils.clip_grad_norm_(group, _LARGEST_GRADIENT) for group, _ in groups]
+    if not math.isfinite(sum(map(float, norms)) + float(losses.detach().sum())):
+        return False
+    optimiser.step()
+    with torch.no_grad():
+        for mean, tensor in zip(average, (tensor for group, _ in groups for tensor in group), strict=True):
+            mean.lerp_(tensor, 1 / memory)
+    return True
+
+
+def _swap(tensors: list[torch.Tensor], values: list[torch.Tensor]) -> list[torch.Tensor]:
+    """Give the tensors these values, and return the ones that they had."""
+    before = [tensor.detach().clone() for tensor in tensors]
+    with torch.no_grad():
+        for tensor, value in zip(tensors, values, strict=True):
+            tensor.copy_(value)
+    return before
+
+
+def _batches(rows: np.ndarray, size: int, random: np.random.Generator) -> Iterator[np.ndarray]:
+    while True:
+        yield from np.array_split(random.permutation(rows), max(len(rows) // size, 1))

@@ -1,0 +1,57 @@
+"""Choosing the number of intervals of spaces that leave it open."""
+
+import math
+from collections.abc import Callable
+
+from sdelang.derive.system import Placeholder
+from sdelang.errors import SdelangError
+from sdelang.estimation.methods import Outcome
+from sdelang.estimation.problem import Problem
+
+# A function with many wiggles gains nothing from the first refinements, so look this far ahead.
+_PATIENCE = 5
+# Refinement stops here, where a fit takes seconds.
+_MOST_COEFFICIENTS = 2500
+_MOST_CHOSEN_SEPARATELY = 6
+
+
+def choose_resolution(
+    problem: Problem, estimate: Callable[[Problem, bool], Outcome], sparse: bool
+) -> Outcome:
+    """Minimise the Hannan–Quinn criterion, one unknown after another.
+
+    AIC would follow the noise now and then, and BIC flattens real features in long records.
+    """
+    open_ = [owner for owner in problem.unknowns if problem.original(owner).space.levels > 1]
+    if not open_:
+        return estimate(problem, sparse)
+    # The noise goes first: it decides the weights with which the drift is judged.
+    groups = [[o for o in open_ if (o in problem.roles.noise) == noisy] for noisy in (True, False)]
+    if len(open_) <= _MOST_CHOSEN_SEPARATELY:
+        groups = [[owner] for group in groups for owner in group]
+    best = estimate(problem, False)
+    for group in filter(None, groups):
+        best = _refine(best, group, estimate)
+    return estimate(best.problem, True) if sparse else best
+
+
+def _refine(best: Outcome, group: list[Placeholder], estimate: Callable[[Problem, bool], Outcome]) -> Outcome:
+    problem, failures = best.problem, 0
+    for level in range(1, problem.original(group[0]).space.levels):
+        levels = dict.fromkeys(group, level)
+        if problem.size_at(levels) > min(_MOST_COEFFICIENTS, problem.increments.count / 10):
+            break
+        try:
+            trial = estimate(problem.at_levels(levels), False)
+        except SdelangError:
+            break
+        best, failures = (trial, 0) if _criterion(trial) < _criterion(best) else (best, failures + 1)
+        if failures == _PATIENCE:
+            break
+    return best
+
+
+def _criterion(outcome: Outcome) -> float:
+    """Includes the equations without noise, which the log-likelihood leaves out."""
+    count = max(outcome.problem.increments.count, 16)
+    return 2 * outcome.solutions[-1].descent.value + 2 * math.log(math.log(count)) * outcome.freedom

@@ -1,0 +1,49 @@
+"""Coefficients of a local basis that the data barely touch.
+
+Left free, they are undefined or wild, and a simulation that strays there goes wrong. Each is tied
+to its neighbours by a Gaussian prior on their difference. The others are left as they are.
+"""
+
+import numpy as np
+
+from sdelang.estimation.linear import Factor
+from sdelang.estimation.objective import Objective
+
+# A coefficient is thin if it rests on fewer increments than about this.
+_FEW = 10
+# Ties every pair, as a share of the mean information, for data that lie on a curve or a lattice.
+_FAINT = 1e-10
+
+
+def tie_thin_cells(objective: Objective, theta: np.ndarray) -> np.ndarray:
+    """The penalty matrix. The prior lets neighbours differ by about the function's own size."""
+    problem, here = objective.problem, objective(theta)
+    penalty = np.zeros((problem.size, problem.size))
+    for owner in objective.owners if here.usable else ():
+        basis, place = problem.basis(owner), problem.places[owner]
+        if basis is None or not len(basis.neighbours):
+            continue
+        information = here.information[place, place]
+        own = np.sum(basis.from_user * (information @ basis.from_user), axis=0)
+        local = np.unique(basis.neighbours)
+        per_increment = own[local].sum() / here.count
+        thin = (own < _FEW * per_increment)[basis.neighbours].any(axis=1)
+        strength = 0.0
+        if thin.any():
+            rough = information + _differences(basis.to_user, basis.neighbours, (thin + 1e-3) * per_increment)
+            fitted = theta[place] - Factor(rough).solve(here.score[place])
+            # Σ must stay positive, so its neighbours are held closer.
+            closeness = 10 if owner in problem.roles.noise else 1
+            strength = closeness * own[local].sum() / max(fitted @ information @ fitted, 1.0)
+        weights = thin * strength + _FAINT * own[local].mean()
+        penalty[place, place] = _differences(basis.to_user, basis.neighbours, weights)
+    return penalty
+
+
+def _differences(to_user: np.ndarray, pairs: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The quadratic form Σ weight · (difference of a pair's coefficients)²."""
+    from scipy import sparse
+
+    rows = sparse.csr_array(to_user)
+    differences = rows[pairs[:, 0]] - rows[pairs[:, 1]]
+    return (differences.T @ sparse.diags_array(weights) @ differences).toarray()

@@ -1,0 +1,41 @@
+"""Code that users can take away."""
+
+from typing import Any
+
+from sdelang.codegen.standalone import numba_dialect, numpy_dialect, torch_dialect
+from sdelang.codegen.standalone.module import Exported, module_source
+from sdelang.derive.values import values_of
+from sdelang.errors import ModelError
+from sdelang.estimation.inspection import fitting_source
+from sdelang.language.model import SDE, require_complete, require_model
+from sdelang.simulation.evaluate import drift_and_diffusion_kernels
+
+_DIALECTS: dict[str, Any] = {"numba": numba_dialect, "numpy": numpy_dialect, "torch": torch_dialect}
+
+
+def export(model: SDE, backend: str = "numba", *, kernel: str = "simulate") -> str:
+    """The source of a module with `drift`, `diffusion` and `simulate`, for "numba", "numpy" or "torch".
+
+    It runs without sdelang or sympy. With `kernel="fit"`, the source is instead what `fit`
+    generates for this model and its unknowns. That is for reading, and does not run on its own.
+    """
+    require_model(model, "export")
+    if backend not in _DIALECTS or kernel not in ("simulate", "fit"):
+        raise ModelError(
+            f'backend must be one of {list(_DIALECTS)}, and kernel "simulate" or "fit"; got {backend!r} and {kernel!r}.'
+        )
+    if kernel == "fit":
+        return fitting_source(model, vectorised=backend == "numba")
+    require_complete(model, 'export, unless kernel="fit",')
+    values = values_of(model)
+    exported = Exported(
+        *drift_and_diffusion_kernels(values.system, values.shapes),
+        constants=values.constants.tolist(),
+        parameters=[parameter.name for parameter in values.anonymised.parameters],
+        table=values.table.tolist(),
+        states=[x.name for x in model.state],
+        noises=[noise.name for noise in model.noises],
+        limits=[[float(end) for end in ends] for ends in model._template.bounds],
+        equations=str(model),
+    )
+    return module_source(exported, _DIALECTS[backend])

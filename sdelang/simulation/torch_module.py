@@ -1,0 +1,69 @@
+"""A model as a torch module."""
+
+import itertools
+from typing import Any
+
+import torch
+
+from sdelang.codegen.torch_backend import columns, torch_function
+from sdelang.derive.values import values_of
+from sdelang.errors import ModelError
+from sdelang.language.model import SDE
+from sdelang.simulation.differentiable import tracked_parameters
+from sdelang.simulation.evaluate import drift_and_diffusion_kernels
+
+
+class TorchSDE(torch.nn.Module):
+    """f(t, y) and g(t, y) for y of shape (batch, dim), as torchsde expects them.
+
+    The model's parameters and fitted coefficients are the module's parameters.
+    """
+
+    sde_type = "ito"
+
+    def __init__(self, model: SDE) -> None:
+        super().__init__()
+        values, tracked = values_of(model), tracked_parameters(model)
+        self._names = [parameter.name for parameter in values.anonymised.parameters]
+        self._kernels = drift_and_diffusion_kernels(values.system, values.shapes)
+        self._fixed = values.constants[len(self._names) :].tolist()
+        own = (torch.nn.Parameter(torch.tensor(v)) for v in values.constants[: len(self._names)])
+        self._values = [tracked.get(k, parameter) for k, parameter in enumerate(own)]
+        self.values = torch.nn.ParameterList(v for v in self._values if isinstance(v, torch.nn.Parameter))
+        self.coefficients = torch.nn.Parameter(torch.tensor(values.table)) if len(values.table) else None
+        self.noise_type = "diagonal" if _is_diagonal(model) else "general"
+
+    def parameter(self, symbol: Any) -> torch.Tensor:
+        """The tensor that holds a parameter of the model."""
+        if str(symbol) not in self._names:
+            raise ModelError(f"{symbol} is not among the parameters {self._names}.")
+        return self._values[self._names.index(str(symbol))]
+
+    def f(self, t: Any, y: torch.Tensor) -> torch.Tensor:
+        return self._apply_kernel(0, t, y)
+
+    def g(self, t: Any, y: torch.Tensor) -> torch.Tensor:
+        """(batch, dim) if `noise_type` is "diagonal", and otherwise (batch, dim, noises)."""
+        entries = self._apply_kernel(1, t, y)
+        # torchsde wants at least one noise.
+        matrix = entries.reshape(*y.shape, -1) if entries.numel() else torch.zeros_like(y)[..., None]
+        return matrix.diagonal(dim1=-2, dim2=-1) if self.noise_type == "diagonal" else matrix
+
+    def _apply_kernel(self, which: int, t: Any, y: torch.Tensor) -> torch.Tensor:
+        numbers = [*(value.to(y).reshape(()) for value in self._values), *y.new_tensor(self._fixed)]
+        table = None if self.coefficients is None else self.coefficients.to(y)
+        time = torch.as_tensor(t, dtype=y.dtype, device=y.device)
+        return columns(torch_function(self._kernels[which])([*y.unbind(-1), time], numbers, table), y[..., 0])
+
+
+def _is_diagonal(model: SDE) -> bool:
+    """In torchsde's sense: each state has its own noise, which depends on that state alone."""
+    equations, dim = model._template, len(model.state)
+    if len(equations.noises) != dim:
+        return False
+    for matrix, (i, j) in itertools.product(
+        (equations.loading, equations.correlation), itertools.product(range(dim), repeat=2)
+    ):
+        if i != j and (matrix[i][j] != 0 or matrix[i][i].has(equations.state[j])):
+            return False
+    return True
