@@ -51,7 +51,7 @@ def main(seeds=range(5)):
     for name, error in zip(("drift", "Σ₁₁", "Σ₂₂"), medians, strict=True):
         show(f"Heston with networks, {name}", error, 0, 0.1)
     print(
-        f"Median time {seconds:.0f} s. With polynomials, the drift has exactly its true terms in {exact} of {len(rows)}."
+        f"Median time {seconds:.0f} s. With polynomials, exactly the true drift terms: {exact} of {len(rows)}."
     )
 
 

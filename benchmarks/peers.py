@@ -3,9 +3,9 @@
 import warnings
 
 import jax
+import numpy as np
 import pysindy
 import sympy as sp
-import numpy as np
 from SFI import OverdampedLangevinInference, TrajectoryCollection
 from SFI.bases import monomials_up_to
 

@@ -16,6 +16,8 @@ def with_scipy(data):
     rate = np.diff(data.values, axis=1).reshape(-1, 2) / data.dt
     knots = tuple(np.pad(np.linspace(c.min(), c.max(), INTERVALS + 1), 3, "edge") for c in start.T)
     design = interpolate.NdBSpline.design_matrix(start, knots, 3)
+    # scipy trims trailing columns that no point reaches.
+    design.resize(len(start), (INTERVALS + 3) ** 2)
     normal = (design.T @ design).toarray()
     # Some cells are empty.
     normal += 1e-10 * normal.diagonal().mean() * np.eye(len(normal))

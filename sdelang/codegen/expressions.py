@@ -4,7 +4,7 @@ Functions are written under NumPy's names. Each backend supplies them in its own
 """
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import sympy as sp
 from sympy.codegen import cfunctions
@@ -25,7 +25,7 @@ _FUNCTIONS = {
     cfunctions.log1p: "log1p",
     Power: "power",
 }
-_IDENTITIES = {
+_IDENTITIES: dict[type, Callable[..., sp.Basic]] = {
     sp.sec: lambda x: 1 / sp.cos(x),
     sp.csc: lambda x: 1 / sp.sin(x),
     sp.cot: lambda x: sp.cos(x) / sp.sin(x),

@@ -10,7 +10,7 @@ from sdelang.codegen.expressions import Lines
 from sdelang.codegen.kernel import Kernel
 from sdelang.codegen.special import implementation
 
-ArrayFunction = Callable[[Sequence[Any], Sequence[Any], Any], list[Any]]
+ArrayFunction = Callable[[Sequence[Any], Any, Any], list[Any]]
 
 
 def stack(factors: Any) -> Any:

@@ -56,6 +56,7 @@ def run_recurrence(kernel: Kernel, run: Run) -> np.ndarray:
     saved = np.empty((paths, run.steps // run.every + 1, states))
     saved[:, 0] = run.state
     draws = len(kernel.inputs) - states - 1
+    noise: tuple[object, ...]
     if isinstance(run.noise, np.ndarray):
         noise = native.routine("noise", "copy_given").address, run.steps * draws, run.noise
     else:

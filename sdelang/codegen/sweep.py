@@ -172,9 +172,10 @@ class Plan:
                 self._compiled.function(*addresses, totals, 0, *extent, start, stop, stride, 0)
                 return totals
             vectors = min(max(_BLOCK_VALUES // (self._row_count * LANES), 32), -(-(stop - start) // stride))
-            # An odd number of vectors keeps the rows from sharing cache sets. Tiles overrun by 3 rows.
+            # An odd number of vectors keeps the rows from sharing cache sets. Tiles overrun by
+            # 3 rows, and 2 more are scratch.
             width = (vectors | 1) * LANES
-            buffer = native.aligned_zeros(self._row_count + 3, width)
+            buffer = native.aligned_zeros(self._row_count + 5, width)
             rows, sums = buffer.ctypes.data, totals.ctypes.data
             for first in range(start, stop, vectors * stride):
                 last = min(first + vectors * stride, stop)
@@ -197,7 +198,7 @@ class Plan:
             routines.append((native.routine("gram", "dense_products"), tasks, len(tasks) // 6))
         if self._local:
             local = np.array(self._local, dtype=np.int64)
-            local[:, [4, 8]] += local.size
-            tasks = np.concatenate([local.ravel(), self._offsets])
+            local[:, [4, 8]] += local.size + 1
+            tasks = np.concatenate([local.ravel(), [self._row_count + 3], self._offsets])
             routines.append((native.routine("gram", "local_products"), tasks, len(local)))
         return routines

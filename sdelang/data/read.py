@@ -1,6 +1,7 @@
 """From a file or a DataFrame to trajectories."""
 
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -114,8 +115,8 @@ def _order(
         labels = pd.factorize(column if column.dtype.kind in "fiu" else table.texts(columns.path), sort=True)[
             0
         ]
-        for position in np.flatnonzero(table.texts(columns.path)[-1:].str.fullmatch(_FOOTER, na=False)):
-            table.refuse(columns.path, position + len(values) - 1, "looks like a row of totals. Delete it")
+        if re.fullmatch(_FOOTER, str(column.iloc[-1]).strip()):
+            table.refuse(columns.path, len(values) - 1, "looks like a row of totals. Delete it")
     placed = np.ones(len(values), dtype=bool)
     for k, absent in (
         (columns.path, labels < 0),

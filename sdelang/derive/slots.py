@@ -4,6 +4,7 @@ import functools
 import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import sympy as sp
 
@@ -15,7 +16,7 @@ from sdelang.language.primitives import Power
 
 # A free parameter, or an unknown function. A slot is the parameter, or one call of the function:
 # a loss depends on the coefficients only through the values of the slots.
-Owner = sp.Symbol | Placeholder
+Owner: TypeAlias = sp.Symbol | Placeholder
 
 
 def owner_of(slot: sp.Expr) -> Owner:

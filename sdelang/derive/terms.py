@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import sympy as sp
 
@@ -9,7 +10,7 @@ from sdelang.derive.steps import Steps, real, reals
 from sdelang.language.calls import Call
 
 # The non-zero entries of a vector or matrix, by index.
-Sparse = dict[tuple[int, ...], sp.Expr]
+Sparse = dict[Any, sp.Expr]
 
 
 def changes(dim: int) -> tuple[sp.Symbol, ...]:

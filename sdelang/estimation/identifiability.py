@@ -68,7 +68,8 @@ def involved(problem: Problem, chart: Chart, information: np.ndarray, directions
         else np.eye(chart.size, len(chart.indices))
     )
     sizes[np.ix_(chart.indices, chart.indices)] = back.T @ information @ back
-    shares, names = [], []
+    shares = []
+    names: list[str] = []
     for owner, place in problem.places.items():
         to_user, from_user = problem.conversions(owner)
         norms = np.sqrt(abs(np.sum(from_user * (sizes[place, place] @ from_user), axis=0)))

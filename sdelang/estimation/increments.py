@@ -72,7 +72,7 @@ class Increments:
             for column, (low, high) in zip(self.columns, bounds, strict=True):
                 if np.isfinite(low) or np.isfinite(high):
                     keep &= (rows[:-1, column] > low) & (rows[:-1, column] < high)
-            self.on_bounds += before - np.count_nonzero(keep)
+            self.on_bounds += int(before - np.count_nonzero(keep))
 
     @functools.cached_property
     def points(self) -> Points:

@@ -1,12 +1,33 @@
 """Solving with an information matrix, whatever the units of its variables."""
 
+import functools
+import itertools
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import threadpoolctl
 from scipy.linalg import lapack
 
 # A variable is lost to rounding when the others explain all but this share of it.
 DEPENDENT = 1e-12
+_WORTH_SPLITTING = 100
+
+
+def quiet_blas(size: int) -> AbstractContextManager[object]:
+    """One BLAS thread, for matrices of middling size.
+
+    Its idle threads spin after each call, and would take half the cores from the next pass over
+    the data. Small matrices never wake them, and large ones repay them.
+    """
+    return _blas().limit(limits=1, user_api="blas") if 30 < size < 2000 else nullcontext()
+
+
+@functools.cache
+def _blas() -> Any:
+    return threadpoolctl.ThreadpoolController()
 
 
 def unit_scales(matrix: np.ndarray) -> np.ndarray:
@@ -19,26 +40,53 @@ class Factor:
     """A Cholesky factor at unit diagonal, with as much more `damping` as it takes to exist."""
 
     def __init__(self, matrix: np.ndarray, damping: float = 0.0) -> None:
-        self.scales = unit_scales(matrix)
-        scaled = matrix * self.scales[:, None] * self.scales
-        self.singular = False
+        self.scales, self.singular = unit_scales(matrix), False
+        self._blocks = [
+            (block, self._factorise(matrix[block, block], self.scales[block], damping))
+            for block in _blocks(matrix)
+        ]
+
+    def _factorise(self, matrix: np.ndarray, scales: np.ndarray, damping: float) -> np.ndarray:
+        scaled = matrix * scales[:, None]
+        scaled *= scales
         for extra in (0.0, 1e-11, 1e-8, 1e-4, 1.0, len(matrix)):
-            scaled.flat[:: len(matrix) + 1] = (matrix.diagonal() > 0) + damping + extra
-            self.lower, failed = lapack.dpotrf(scaled, lower=True)
-            if not failed and self.lower.diagonal().min() ** 2 > DEPENDENT:
+            np.fill_diagonal(scaled, (matrix.diagonal() > 0) + damping + extra)
+            lower, failed = lapack.dpotrf(scaled.T, lower=True)
+            if not failed and lower.diagonal().min() ** 2 > DEPENDENT:
                 break
             self.singular = True
+        return lower
 
     def solve(self, vector: np.ndarray) -> np.ndarray:
-        return self.scales * lapack.dpotrs(self.lower, self.scales * vector, lower=True)[0]
+        solution = self.scales * vector
+        for block, lower in self._blocks:
+            solution[block] = lapack.dpotrs(lower, solution[block], lower=True)[0]
+        return self.scales * solution
 
     def root(self) -> np.ndarray:
         """R with RᵀR = matrix."""
-        return self.lower.T / self.scales
+        return self._assembled(lambda lower, scales: lower.T / scales)
 
     def inverse_root(self) -> np.ndarray:
         """R⁻¹."""
-        return self.scales[:, None] * lapack.dtrtri(self.lower, lower=True)[0].T
+        return self._assembled(lambda lower, scales: scales[:, None] * lapack.dtrtri(lower, lower=True)[0].T)
+
+    def _assembled(self, part: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
+        matrix = np.zeros((len(self.scales),) * 2)
+        for block, lower in self._blocks:
+            matrix[block, block] = part(lower, self.scales[block])
+        return matrix
+
+
+def _blocks(matrix: np.ndarray) -> list[slice]:
+    """The runs of variables that nothing ties to the rest, as when Σ is diagonal."""
+    size = len(matrix)
+    if size < _WORTH_SPLITTING:
+        return [slice(0, size)]
+    touched = (matrix != 0) | np.eye(size, dtype=bool)
+    reach = np.maximum.accumulate(size - 1 - np.argmax(touched[:, ::-1], axis=1))
+    ends = np.flatnonzero(reach == np.arange(size)) + 1
+    return [slice(*pair) for pair in itertools.pairwise([0, *ends.tolist()])]
 
 
 @dataclass(frozen=True)

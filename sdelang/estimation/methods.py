@@ -1,5 +1,6 @@
 """The three estimators, each a sequence of stages."""
 
+import contextlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,7 +11,8 @@ from sdelang.derive.likelihood import cushions, floors
 from sdelang.derive.slots import Owner, owners_in
 from sdelang.derive.terms import scales
 from sdelang.errors import FitError
-from sdelang.estimation.objective import Objective
+from sdelang.estimation.linear import quiet_blas
+from sdelang.estimation.objective import Objective, Statistics
 from sdelang.estimation.problem import Problem
 from sdelang.estimation.selection import select
 from sdelang.estimation.solve import Solution, conclude, minimise
@@ -60,14 +62,23 @@ class Outcome:
         owners = (*objective.owners, *problem.slack * (stage in (Stage.JOINT, Stage.WEIGHTED_DRIFT)))
         drift = objective.owners if stage is Stage.PLAIN_DRIFT else problem.roles.drift_only
         local = any(len(basis.neighbours) for owner in objective.owners if (basis := problem.basis(owner)))
-        search = Start(objective, self.guesses, [owner for owner in objective.owners if owner in drift])
-        start = without_terms(problem, search.find(self.theta), self.left_out)
-        if local:
-            objective.penalty = tie_thin_cells(objective, start)
         # A sample leaves cells empty that the data fill, so local bases start on all the data.
+        search = Start(
+            objective, self.guesses, [owner for owner in objective.owners if owner in drift], thin=not local
+        )
+        theta = search.make_defined(self.theta)
+        if local:
+            objective.penalise(tie_thin_cells(objective, theta), theta)
+        start = without_terms(problem, search.find(theta), self.left_out)
         solution = self._converge(objective, owners, start, 1 if local else search.thinning)
         if self.sparse and objective.owners:
             solution = self._select(objective, owners, solution, start)
+        if self._cushioned:
+            self.warnings.append(
+                "The likelihood kept growing as Σ fell to zero at the edge of the data. To keep Σ positive, "
+                f"{_cushion_share(problem):.2%} of the mean variance was added to each squared residual. "
+                "A smaller space for the noise avoids this."
+            )
         self.solutions.append(solution)
         self.theta = solution.descent.theta
         return solution
@@ -80,8 +91,9 @@ class Outcome:
         iterations = _CURVED_ITERATIONS if problem.roles.curved else _ITERATIONS
         final, final_chart, descent = minimise(objective, start, chart, iterations, thinning)
         flexible = objective.stage is Stage.JOINT and problem.roles.linear_noise
-        if flexible and not descent.converged and not self._cushioned:
-            self._cushion(objective, start)
+        if flexible and not descent.converged:
+            # A Σ that can reach zero at an outlying point makes the likelihood unbounded.
+            self._cushion(objective, self.cushion_sizes(objective(start)))
             final, final_chart, descent = minimise(objective, start, chart, 10 * iterations)
         return conclude(final, final_chart, descent)
 
@@ -91,46 +103,61 @@ class Outcome:
         """Choose terms and fit again. Terms of Σ stay if it cannot be kept positive without them."""
         problem, before = self.problem, self.left_out
         variances = [owner for owner in objective.owners if owner in problem.roles.variance_of]
+        was_cushioned, estimate, here = self._cushioned, full.descent.theta, full.descent.statistics
+        if was_cushioned:
+            # Judge terms without the cushion, which would pass for a constant in Σ.
+            self._cushion(objective, None)
+            here = objective(estimate)
+            estimate = estimate - full.spread @ (full.spread.T @ here.score)
+        refit: Solution | None
         for kept in dict.fromkeys([(), tuple(variances), problem.roles.noise]):
             selection = select(
-                problem, full, before, [owner for owner in objective.owners if owner not in kept]
+                problem, full.root, estimate, before, [o for o in objective.owners if o not in kept]
             )
             self.left_out = before | selection.dropped
             if not selection.dropped.any():
-                refit = full
+                refit, self._cushioned = full, was_cushioned
                 break
-            trials = (selection.theta, without_terms(problem, start, self.left_out))
-            theta = next((trial for trial in trials if objective(trial).usable), None)
-            if theta is not None:
-                try:
-                    refit = self._converge(objective, owners, theta, 1)
-                except FitError:
-                    continue
-                if (
-                    kept == problem.roles.noise
-                    or refit.descent.value - full.descent.value <= selection.saving
-                ):
-                    break
+            refit = self._refit(objective, owners, [selection.theta, full.descent.theta, start])
+            if refit and (
+                kept == problem.roles.noise
+                or objective(refit.descent.theta).value - here.value <= selection.saving
+            ):
+                break
         else:
             raise FitError(
                 "The fit failed once terms had been dropped. Use sparse=False, or a smaller space."
             )
         self.warnings += selection.rivals
+        assert refit is not None
         return refit
 
-    def _cushion(self, objective: Objective, start: np.ndarray) -> None:
-        """A Σ that can reach zero at an outlying point makes the likelihood unbounded.
+    def _refit(
+        self, objective: Objective, owners: Sequence[Owner], starts: list[np.ndarray]
+    ) -> Solution | None:
+        """From the first start that is defined without the dropped terms. None if that fails."""
+        if self._cushioned:
+            self._cushion(objective, None)
+        for start in (without_terms(self.problem, theta, self.left_out) for theta in starts):
+            if objective(start).usable:
+                with contextlib.suppress(FitError):
+                    solution = self._converge(objective, owners, start, 1)
+                    # The caller compares losses, and does so without a cushion.
+                    if self._cushioned:
+                        objective.set(cushions(len(self.problem.model.state)), self.slack_cushions())
+                    return solution
+        return None
 
-        The cushion raises Σ by about a third of the standard error that a constant Σ would have.
-        """
-        here, self._cushioned = objective(start), True
-        share = 0.5 / math.sqrt(here.count)
-        sizes = np.maximum(share * here.reports["squares"] / here.count, self.slack_cushions())
-        objective.set(cushions(len(sizes)), sizes)
-        self.warnings.append(
-            "The likelihood kept growing as Σ fell to zero at the edge of the data. To keep Σ positive, "
-            f"{share:.2%} of the mean variance was added to each squared residual. A smaller space for "
-            "the noise avoids this."
+    def cushion_sizes(self, here: Statistics) -> np.ndarray:
+        """They raise Σ by about a third of the standard error that a constant Σ would have."""
+        return np.maximum(
+            _cushion_share(self.problem) * here.reports["squares"] / here.count, self.slack_cushions()
+        )
+
+    def _cushion(self, objective: Objective, sizes: np.ndarray | None) -> None:
+        self._cushioned = sizes is not None
+        objective.set(
+            cushions(len(self.problem.model.state)), self.slack_cushions() if sizes is None else sizes
         )
 
     def weigh(self, objective: Objective) -> None:
@@ -160,6 +187,10 @@ class Outcome:
             )
 
 
+def _cushion_share(problem: Problem) -> float:
+    return 0.5 / math.sqrt(problem.increments.count)
+
+
 def state_scales(problem: Problem, stage: Stage) -> np.ndarray:
     """Each state's mean Δx²/Δt. States whose equations are fitted as one get one scale."""
     roles, variances = problem.roles, problem.increments.variances.copy()
@@ -186,7 +217,7 @@ def estimate(problem: Problem, method: str, guesses: Mapping[Owner, float], spar
     outcome = Outcome(problem, guesses, sparse, default_theta(problem, guesses), problem.left_out)
     outcome.warnings += problem.notes
     # Trial points overflow as a matter of course. What is kept is checked to be finite.
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), quiet_blas(problem.size):
         *earlier, last = STAGES[method]
         for stage in earlier:
             if stage.owners(problem.roles):

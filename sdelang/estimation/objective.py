@@ -53,7 +53,7 @@ class Objective:
         self._plans: dict[bool, Plan] = {}
         self._counts = {1: problem.increments.count}
         self._last: tuple[object, Statistics] | None = None
-        self.penalty: np.ndarray | None = None  # adds ½ θᵀ penalty θ
+        self.penalty: np.ndarray | None = None
 
     def set(self, symbols: Iterable[sp.Symbol], values: Iterable[float]) -> None:
         """Give values to those of `symbols` that this stage has as settings."""
@@ -71,16 +71,21 @@ class Objective:
     def __call__(self, theta: np.ndarray, thinning: int = 1) -> Statistics:
         key = (theta.tobytes(), self._settings.tobytes(), thinning)
         if self._last is None or self._last[0] != key:
-            self._last = key, self._sum(theta, thinning)
-        plain = self._last[1]
+            self._last = key, self._penalised(self._sum(theta, thinning), theta)
+        return self._last[1]
+
+    def penalise(self, penalty: np.ndarray, theta: np.ndarray) -> None:
+        """Add ½ θᵀ penalty θ from now on, without another pass over the data at this θ."""
+        plain, self.penalty = self(theta), penalty
+        assert self._last is not None
+        self._last = self._last[0], self._penalised(plain, theta)
+
+    def _penalised(self, plain: Statistics, theta: np.ndarray) -> Statistics:
         if self.penalty is None:
             return plain
-        pull = self.penalty @ theta
+        pull, information = np.einsum("ij,j->i", self.penalty, theta), plain.information + self.penalty
         return replace(
-            plain,
-            value=plain.value + theta @ pull / 2,
-            score=plain.score + pull,
-            information=plain.information + self.penalty,
+            plain, value=plain.value + theta @ pull / 2, score=plain.score + pull, information=information
         )
 
     def _sum(self, theta: np.ndarray, thinning: int) -> Statistics:
@@ -114,7 +119,9 @@ class Objective:
     def _count(self, thinning: int) -> int:
         if thinning not in self._counts:
             keep = self.problem.increments.keep
-            self._counts[thinning] = sum(np.count_nonzero(keep[k :: LANES * thinning]) for k in range(LANES))
+            self._counts[thinning] = sum(
+                int(np.count_nonzero(keep[k :: LANES * thinning])) for k in range(LANES)
+            )
         return self._counts[thinning]
 
     def _plan(self, constants: np.ndarray, everything: bool) -> Plan:
@@ -135,7 +142,8 @@ class Objective:
     def _targets(self) -> list[tuple[Any, Any]]:
         """For each contribution, indices for its block of a statistic and for the opposite block."""
         blocks: list[Any] = self._plans[True].blocks
-        places, targets = self.problem.places, []
+        places = self.problem.places
+        targets: list[tuple[Any, Any]] = []
         for c in self.program.contributions:
             rows = places[c.left].start + blocks[c.product].rows
             columns = blocks[c.product].columns + (0 if c.right is None else places[c.right].start)

@@ -123,16 +123,16 @@ class Problem:
 
     def _lay_out_constants(self, parameters: list[sp.Symbol]) -> None:
         """The kernels' table is θ, followed by the weights of functions that are known already."""
-        starts, known = [], []
+        starts: list[int] = []
+        known: list[float] = []
         for k, function in enumerate(self._functions):
             place = self.places.get(Placeholder(k))
             starts.append(place.start if place else self.size + len(known))
             known += [] if place else function.weights
         self._known_weights = np.array(known, dtype=float)
         values = [self.known.get(p, 0.0) for p in self.system.parameters]
-        self._constants = np.array(
-            [*values, *self._literals, *function_constants(self.bases, starts)], dtype=float
-        )
+        values += [*self._literals, *function_constants(self.bases, starts)]
+        self._constants = np.array(values, dtype=np.float64)
         self.parameter_constants = [self.system.parameters.index(p) for p in parameters]
 
     def numbers(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

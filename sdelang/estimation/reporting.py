@@ -29,6 +29,8 @@ def build_fit(outcome: Outcome, method: str) -> Fit:
         place, basis, original = problem.places[owner], problem.basis(owner), problem.original(owner)
         solution = next(solution for solution in outcome.solutions if owner in solution.owners)
         spread, kept = solution.spread[place], ~outcome.left_out[place]
+        # Where equations are fitted apart, most columns are zero.
+        spread = spread[:, spread.any(axis=0)]
         covariance, (to_user, from_user) = spread @ spread.T, problem.conversions(owner)
         stderrs = np.sqrt(abs(np.sum(to_user @ covariance * to_user, axis=1))) * kept
         # Coefficients without a formula are not printed, so they need no rounding.

@@ -131,8 +131,9 @@ class Fit:
     def _repr_latex_(self) -> str:
         rows, more = self._printed_rows()
         table = [
-            rf"{latex_name(r.name)} & {latex_text(r.term)} & {latex_number(r.texts[0])} & \pm\, {latex_number(r.texts[1])}"
-            for r in rows
+            f"{latex_name(row.name)} & {latex_text(row.term)} & "
+            + r" & \pm\, ".join(map(latex_number, row.texts))
+            for row in rows
         ]
         array = [r"\begin{array}{llrl}" + r" \\ ".join(table) + r"\end{array}"] * bool(rows)
         lines = [self._latex(None), *array, *map(latex_text, (*more, self._summary(), *self.notes))]

@@ -14,7 +14,6 @@ import sympy as sp
 
 from sdelang.derive.slots import Owner
 from sdelang.estimation.problem import Problem
-from sdelang.estimation.solve import Solution
 from sdelang.estimation.subsets import rank_subsets
 
 # p: about the chance that any superfluous term is kept.
@@ -45,12 +44,13 @@ def candidates(problem: Problem, owner: Owner, left_out: np.ndarray) -> np.ndarr
     return place.start + np.flatnonzero(flags & ~left_out[place])
 
 
-def select(problem: Problem, full: Solution, left_out: np.ndarray, owners: Sequence[Owner]) -> Selection:
+def select(
+    problem: Problem, root: np.ndarray, theta: np.ndarray, left_out: np.ndarray, owners: Sequence[Owner]
+) -> Selection:
+    """`theta` is the estimate with all terms, and `root` the root of its information."""
     # Column k is what a unit of the user's term k does to the fit, in standard errors.
-    columns = np.hstack(
-        [full.root[:, place] @ problem.conversions(o)[1] for o, place in problem.places.items()]
-    )
-    target = full.root @ full.descent.theta
+    columns = np.hstack([root[:, place] @ problem.conversions(o)[1] for o, place in problem.places.items()])
+    target = root @ theta
     present = columns.any(axis=0) & ~left_out
     blocks = _blocks(problem, owners, left_out)
     kept, rivals = present.copy(), {}
@@ -61,7 +61,7 @@ def select(problem: Problem, full: Solution, left_out: np.ndarray, owners: Seque
             kept[block] = False
             others = np.flatnonzero(kept & _coupled(columns, block))
             both = np.column_stack([columns[:, others], columns[:, block], target])
-            rest = np.linalg.qr(both, mode="r")[len(others) :, len(others) :]
+            rest = np.asarray(np.linalg.qr(both, mode="r"))[len(others) :, len(others) :]
             (cost, best), *further = rank_subsets(rest[:, :-1], rest[:, -1], prices)
             kept[block[list(best)]] = True
             rivals[number] = [
@@ -71,7 +71,7 @@ def select(problem: Problem, full: Solution, left_out: np.ndarray, owners: Seque
             break
     saving = sum(prices[~kept[block]].sum() for block, prices in blocks)
     messages = [_describe(problem, *rival) for found in rivals.values() for rival in found]
-    return Selection(present & ~kept, _estimate(problem, full, columns, target, kept), saving, messages)
+    return Selection(present & ~kept, _estimate(problem, theta, columns, target, kept), saving, messages)
 
 
 def _coupled(columns: np.ndarray, block: np.ndarray) -> np.ndarray:
@@ -112,11 +112,11 @@ def _powers(term: sp.Expr) -> int:
 
 
 def _estimate(
-    problem: Problem, full: Solution, columns: np.ndarray, target: np.ndarray, kept: np.ndarray
+    problem: Problem, theta: np.ndarray, columns: np.ndarray, target: np.ndarray, kept: np.ndarray
 ) -> np.ndarray:
     coefficients, norms = np.zeros(problem.size), np.linalg.norm(columns[:, kept], axis=0)
     coefficients[kept] = np.linalg.lstsq(columns[:, kept] / norms, target, rcond=1e-15)[0] / norms
-    theta = full.descent.theta.copy()
+    theta = theta.copy()
     for owner, place in problem.places.items():
         if columns[:, place].any():
             theta[place] = problem.conversions(owner)[1] @ coefficients[place]

@@ -72,7 +72,9 @@ def conclude(objective: Objective, chart: Chart, descent: Descent) -> Solution:
         _refuse_unconverged(objective, chart, descent)
     inverse, upper = factor.inverse_root(), factor.root()
     if objective.penalty is not None:
-        freedom -= np.sum(inverse * (chart.matrix(objective.penalty) @ inverse))
+        from scipy import sparse
+
+        freedom -= np.vdot(inverse, sparse.csr_array(chart.matrix(objective.penalty)) @ inverse)
     if here.score_variance is not None:
         variance = here.score_variance + (0 if objective.penalty is None else objective.penalty)
         meat = Factor(inverse.T @ chart.matrix(variance) @ inverse)

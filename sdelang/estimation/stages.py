@@ -103,7 +103,9 @@ def compile_stage(
     terms = stage.terms(roles, noiseless, mixed)
     expander = Expander(shapes, terms.steps)
     value, score = expander.steps.let(expander(terms.value)), [expander(s) for s in terms.score]
-    weights = [(Part.SCORE, a, None, s) for a, s in enumerate(score)]
+    weights: list[tuple[Part, int, int | None, sp.Expr]] = [
+        (Part.SCORE, a, None, s) for a, s in enumerate(score)
+    ]
     weights += [(Part.INFORMATION, a, b, expander(entry)) for (a, b), entry in terms.information.items()]
     if terms.sandwich:
         named = [expander.steps.let(s) for s in score]

@@ -70,7 +70,9 @@ def _set_level(problem: Problem, theta: np.ndarray, owner: Owner, level: float) 
 class Start:
     """The search for one stage. Owners with a guess are not scanned."""
 
-    def __init__(self, objective: Objective, guessed: Iterable[Owner], drift: Sequence[Owner]) -> None:
+    def __init__(
+        self, objective: Objective, guessed: Iterable[Owner], drift: Sequence[Owner], thin: bool = True
+    ) -> None:
         self._objective, self._problem = objective, objective.problem
         roles, self._guessed = self._problem.roles, set(guessed)
         self._drift = list(drift)
@@ -82,12 +84,10 @@ class Start:
         wanted = max(
             _CURVED_SAMPLE if self._curved else _LINEAR_SAMPLE, 20 * self._problem.size // len(roles.drift)
         )
-        self.thinning = self._problem.increments.thinning_for(wanted)
+        self.thinning = self._problem.increments.thinning_for(wanted) if thin or self._curved else 1
 
     def find(self, theta: np.ndarray) -> np.ndarray:
         """A θ near the optimum, in which unknown functions of Σ are still constant."""
-        if self._noise or self._curved:
-            theta = self._make_defined(theta)
         if self._curved:
             theta = self._fit_noise(theta)
         theta = self._fit_noise(self._fit_drift(theta))
@@ -99,9 +99,9 @@ class Start:
         evaluate = functools.partial(self._objective, thinning=thinning)
         return descend(evaluate, theta, chart, curved=curved, tolerance=0.05, iterations=100, here=here)
 
-    def _make_defined(self, theta: np.ndarray) -> np.ndarray:
+    def make_defined(self, theta: np.ndarray) -> np.ndarray:
         """Move to where the loss is defined at as many increments as possible."""
-        if not self._problem.roles.curved:
+        if not (self._problem.roles.curved and (self._noise or self._curved)):
             return theta
         thinning = self._problem.increments.thinning_for(_NOISE_SAMPLE)
         here = self._objective(theta, thinning)

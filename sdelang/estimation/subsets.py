@@ -1,5 +1,7 @@
 """The best subset of columns for a least-squares fit, when each column has a price."""
 
+from typing import Any
+
 import numpy as np
 
 # Values held for all the subsets of one size. This much makes up to 10 columns exhaustive.
@@ -16,7 +18,9 @@ def rank_subsets(
     best subset is also sought from above, and then improved by single changes.
     """
     count = columns.shape[1]
-    triangle = np.linalg.qr(np.column_stack([columns / np.linalg.norm(columns, axis=0), target]), mode="r")
+    triangle: Any = np.linalg.qr(
+        np.column_stack([columns / np.linalg.norm(columns, axis=0), target]), mode="r"
+    )
     search = _Search(triangle[:count, :count], triangle[:count, count], prices)
     search.polish(search.eliminate())
     search.beam()

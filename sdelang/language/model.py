@@ -163,7 +163,7 @@ class SDE:
         return f"$${self._display().latex()}$$"
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and self._written == other._written  # type: ignore[attr-defined]
+        return type(other) is type(self) and self._written == other._written
 
     def __hash__(self) -> int:
         return hash(self._written)

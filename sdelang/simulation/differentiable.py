@@ -21,12 +21,9 @@ def tracked_parameters(model: SDE) -> dict[int, torch.Tensor]:
 def simulate_in_torch(kernel: Kernel, run: Run, model: SDE, x0: Any, noise: Any, device: Any) -> torch.Tensor:
     """In float64 on the tensors' device, or in the type of `x0` if that is a tensor."""
     tracked = tracked_parameters(model)
-    if isinstance(x0, Mapping):
+    if by_state := isinstance(x0, Mapping):
         by_name = {str(key): value for key, value in x0.items()}
         x0 = [by_name[x.name] for x in model.state]
-        by_state = True
-    else:
-        by_state = False
     pieces = list(x0) if isinstance(x0, list | tuple) else [x0]
     given = [item for item in (*pieces, noise, *tracked.values()) if torch.is_tensor(item)]
     device = torch.device(device if device is not None else given[0].device if given else "cpu")
@@ -41,9 +38,7 @@ def simulate_in_torch(kernel: Kernel, run: Run, model: SDE, x0: Any, noise: Any,
         start = torch.stack(torch.broadcast_tensors(*map(tensor, pieces)), dim=-1 if by_state else 0)
         state = start.reshape(-1, state.shape[1] if start.numel() > 1 else 1).expand(state.shape)
     numbers = [tensor(tracked.get(k, value)).reshape(()) for k, value in enumerate(run.constants)]
-    increments = (
-        None
-        if noise is None
-        else tensor(noise if torch.is_tensor(noise) else run.noise).reshape(run.noise.shape)
-    )  # type: ignore[union-attr]
+    increments = None
+    if not isinstance(run.noise, int):
+        increments = tensor(noise if torch.is_tensor(noise) else run.noise).reshape(run.noise.shape)
     return run_in_torch(kernel, run, numbers, state, increments)

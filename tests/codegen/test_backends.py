@@ -89,9 +89,11 @@ def test_bounds_special_functions_no_noise_and_fitted_spaces(fitted):
 def test_exported_modules_run_without_sdelang_or_sympy(backend, fitted, tmp_path):
     (tmp_path / "taken.py").write_text(sl.export(fitted, backend), encoding="utf-8")
     output = run_python(
-        f"import sys; sys.modules.update(sdelang=None, sympy=None); sys.path.insert(0, {str(tmp_path)!r}); import taken\n"
+        "import sys; sys.modules.update(sdelang=None, sympy=None)\n"
+        f"sys.path.insert(0, {str(tmp_path)!r}); import taken\n"
         "g = taken.diffusion([0.5, 1.0])\n"
-        "print([taken.drift([[0.5, 1.0]]).tolist(), (g @ g.T).tolist(), tuple(taken.simulate([1, 0], 1, 0.1, 3, 0).shape)])"
+        "shape = tuple(taken.simulate([1, 0], 1, 0.1, 3, 0).shape)\n"
+        "print([taken.drift([[0.5, 1.0]]).tolist(), (g @ g.T).tolist(), shape])"
     )
     drift, covariance, shape = ast.literal_eval(output)
     np.testing.assert_allclose(drift, sl.evaluate(fitted, [0.5, 1]).drift)

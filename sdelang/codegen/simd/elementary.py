@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import mpmath
 
-from sdelang.codegen.simd.vector import DOUBLE, Operand, Vector, declare
+from sdelang.codegen.simd.vector import DOUBLE, Operand, Vector, declare, either
 
 # Adding this rounds to an integer, and leaves that integer in the low bits.
 ROUNDER = 1.5 * 2.0**52
@@ -148,15 +148,11 @@ def _long_log(x: Vector) -> tuple[Vector, Vector]:
 
 def _unless(unusual: Vector, result: Vector, name: str, *arguments: Vector) -> Vector:
     """`result`, with the C library's answer in the unusual lanes. Seldom taken, so a branch."""
-    builder = result.builder
-    usual_block = builder.block
-    with builder.if_then(unusual.any(), likely=False):
-        mended = unusual.where(each_lane(name, *arguments), result)
-        mended_block = builder.block
-    merged = builder.phi(result.value.type)
-    merged.add_incoming(result.value, usual_block)
-    merged.add_incoming(mended.value, mended_block)
-    return Vector(builder, merged)
+
+    def mended() -> Vector:
+        return unusual.where(each_lane(name, *arguments), result)
+
+    return either(result.builder, unusual.any(), mended, lambda: result, likely=False)
 
 
 def power(x: Vector, y: Vector) -> Vector:

@@ -62,7 +62,8 @@ def local_products(
 
     A task is: weight row, then for each side its first row, count, the row that holds each
     point's first index and where in `plan` its offsets are; then the start and the row length
-    in sums. When both sides are the same rows, only the upper triangle is filled.
+    in sums. When both sides are the same rows, only the upper triangle is filled. After the tasks
+    comes the number of a row that is free for scratch.
     """
     for task in range(tasks):
         at = 11 * task
@@ -74,12 +75,37 @@ def local_products(
             plan[at + 7],
             plan[at + 8],
         )
-        for point in range(points):
-            w = rows[weight * width + point]
-            corner = start + int(rows[left_index * width + point]) * columns
-            corner += int(rows[right_index * width + point])
-            for i in range(left_count):
-                v = w * rows[(left + i) * width + point]
-                row = corner + plan[left_offsets + i] * columns
-                for j in range(i if left == right else 0, right_count):
-                    sums[row + plan[right_offsets + j]] += v * rows[(right + j) * width + point]
+        scratch, point = plan[11 * tasks] * width, 0
+        lefts, rights = left_index * width, right_index * width
+        while point < points:
+            corner, stop = start + int(rows[lefts + point]) * columns + int(rows[rights + point]), point + 1
+            while (
+                stop < points
+                and rows[lefts + stop] == rows[lefts + point]
+                and rows[rights + stop] == rows[rights + point]
+            ):
+                stop += 1
+            # A path lingers in a cell, and whole vectors of such points are summed as tiles.
+            whole = (stop - point) & -LANES
+            for i in range(0, left_count if whole else 0, 4):
+                for j in range(i if left == right else 0, right_count, 4):
+                    tile = _empty_tile(rows)
+                    a, b = (left + i) * width, (right + j) * width
+                    for at in range(point, point + whole, LANES):
+                        tile = _add_points(tile, rows, width, weight * width + at, a + at, b + at)
+                    for k in range(16):
+                        rows[scratch + k] = 0.0
+                    _add_tile(tile, rows, scratch, 4)
+                    for m in range(j, min(j + 4, right_count)):
+                        for k in range(i, min(i + 4, m + 1 if left == right else left_count)):
+                            place = corner + plan[left_offsets + k] * columns + plan[right_offsets + m]
+                            sums[place] += rows[scratch + 4 * (k - i) + m - j]
+            for at in range(point + whole, stop):
+                for m in range(right_count):
+                    factor = rows[weight * width + at] * rows[(right + m) * width + at]
+                    column = corner + plan[right_offsets + m]
+                    for k in range(m + 1 if left == right else left_count):
+                        sums[column + plan[left_offsets + k] * columns] += (
+                            factor * rows[(left + k) * width + at]
+                        )
+            point = stop

@@ -8,7 +8,17 @@ from numba.core import cgutils
 
 from sdelang.codegen.kernel import LANES
 from sdelang.codegen.simd.tracing import Array, Index, Uniform, straight_line
-from sdelang.codegen.simd.vector import DOUBLE, DOUBLES, INT32, INT64, INTEGERS, Fusing, Operand, Vector
+from sdelang.codegen.simd.vector import (
+    DOUBLE,
+    DOUBLES,
+    INT32,
+    INT64,
+    INTEGERS,
+    Fusing,
+    Operand,
+    Vector,
+    either,
+)
 
 # Up to this stride, one wide load and a shuffle beat a load for each lane.
 _WIDEST_SHUFFLE = 4
@@ -27,8 +37,9 @@ def store(array: Array, index: Index | int, vector: Vector, stride: Index | None
     """array[index :: stride] = vector"""
     if stride is None:
         array.builder.store(vector.value, array.address(index, DOUBLES), align=8)
-    for lane, scalar in enumerate(vector.lanes() if stride else ()):
-        array.builder.store(scalar, array.address(stride * lane + index))
+    else:
+        for lane, scalar in enumerate(vector.lanes()):
+            array.builder.store(scalar, array.address(stride * lane + index))
 
 
 def kept(flags: Array, index: Index, first: Index) -> Vector:
@@ -39,7 +50,7 @@ def kept(flags: Array, index: Index, first: Index) -> Vector:
     return Vector(builder, loaded).compare("!=", 0) & ~overlap
 
 
-def spread(value: Index | Operand, near: Index | Array) -> Vector:
+def spread(value: Index | Operand, near: Index | Array | Vector) -> Vector:
     """An integer or a number in every lane."""
     builder = near.builder
     if isinstance(value, Index):
@@ -59,16 +70,25 @@ def add_total(sums: Array, index: Index | int, vector: Vector) -> None:
 
 def dot(table: Array, start: Vector, factors: Sequence[Operand]) -> Vector:
     """The sum of table[start + k] * factors[k]. `start` may differ from lane to lane."""
-    builder = table.builder
-    if isinstance(start, Uniform):
-        first = Index(builder, builder.fptosi(start.scalar, INT64))
-        entries = [table[first + k] for k in range(len(factors))]
-    else:
+    builder, count = table.builder, len(factors)
+
+    def with_one_start(scalar: ir.Value) -> Vector:
+        first = Index(builder, builder.fptosi(scalar, INT64))
+        return _fused_sum([table[first + k] for k in range(count)], factors)
+
+    def with_many() -> Vector:
         firsts = [Index(builder, i) for i in Vector(builder, builder.fptosi(start.value, INTEGERS)).lanes()]
-        entries = [
-            Fusing.of(builder, [builder.load(table.address(i + k)) for i in firsts])
-            for k in range(len(factors))
-        ]
+        loads = ([builder.load(table.address(first + k)) for first in firsts] for k in range(count))
+        return _fused_sum([Fusing.of(builder, entries) for entries in loads], factors)
+
+    if isinstance(start, Uniform):
+        return with_one_start(start.scalar)
+    # Successive points of a path mostly share a cell, and then nothing need be gathered.
+    scattered = start.compare("!=", start.pick([0] * LANES)).any()
+    return either(builder, scattered, with_many, lambda: with_one_start(start.lanes()[0]))
+
+
+def _fused_sum(entries: Sequence[Vector], factors: Sequence[Operand]) -> Vector:
     result = entries[0] * factors[0]
     for entry, factor in zip(entries[1:], factors[1:], strict=True):
         result = entry.fma(factor, result)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -179,6 +179,25 @@ class Fusing(Vector):
 
     def __ne__(self, other: Operand) -> Vector:  # type: ignore[override]
         return self.compare("!=", other)
+
+
+def either(
+    builder: ir.IRBuilder,
+    condition: ir.Value,
+    then: Callable[[], Vector],
+    otherwise: Callable[[], Vector],
+    likely: bool | None = None,
+) -> Vector:
+    """A real branch, for work that is too dear to do in both cases."""
+    results = []
+    with builder.if_else(condition, likely) as branches:
+        for branch, emit in zip(branches, (then, otherwise), strict=True):
+            with branch:
+                results.append((emit(), builder.block))
+    merged = builder.phi(results[0][0].value.type)
+    for vector, block in results:
+        merged.add_incoming(vector.value, block)
+    return results[0][0]._new(merged)
 
 
 Operand = Vector | float | Sequence[int]

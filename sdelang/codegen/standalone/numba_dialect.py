@@ -75,4 +75,5 @@ def function(name: str, summary: str, shape: str, state: str, body: list[str], r
         f"    {name}_at(point, float(time), out)",
         f"return values.reshape({numpy_dialect.BATCH}, {shape})",
     ]
-    return f"@compiled\ndef {name}_at(x, t, out):\n{indented(at_a_point)}\n\ndef {name}(x, t=0.0):\n{indented(on_arrays)}".strip()
+    scalar = f"@compiled\ndef {name}_at(x, t, out):\n{indented(at_a_point)}"
+    return f"{scalar}\n\ndef {name}(x, t=0.0):\n{indented(on_arrays)}".strip()

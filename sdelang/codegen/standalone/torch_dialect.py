@@ -52,10 +52,9 @@ def _helpers() -> dict[str, str]:
 def definitions(functions: set[str]) -> list[str]:
     helpers = _helpers()
     copied = [source for name, source in helpers.items() if name in functions | {"tensors"}]
-    wrapped = [
-        f"{name} = on_numbers({name if name in helpers else 'torch.special.gammaln' if name == 'gammaln' else f'torch.{name}'})"
-        for name in sorted(functions - {"stack", "dot", "where"})
-    ]
+    homes = dict.fromkeys(helpers, "") | {"gammaln": "torch.special."}
+    elementwise = sorted(functions - {"stack", "dot", "where"})
+    wrapped = [f"{name} = on_numbers({homes.get(name, 'torch.')}{name})" for name in elementwise]
     return [_COMMON, *copied, *["\n".join(wrapped)] * bool(wrapped)]
 
 

@@ -31,6 +31,7 @@ from sdelang.estimation.solve import require_defined
 from sdelang.estimation.stages import Stage
 from sdelang.estimation.start import Start, default_theta, read_initial
 from sdelang.language.model import SDE
+from sdelang.language.spaces.neural import weight_count
 from sdelang.language.spaces.polynomial import Polynomial
 from sdelang.language.unknown import Entry, entries
 from sdelang.memory import shortfall
@@ -71,7 +72,7 @@ def fit_networks(
         unknown.name: FunctionEstimate(trained[unknown], problem.arguments(owner), None, np.empty(0))
         for owner, unknown in zip(uses, trained, strict=True)
     }
-    weights = sum({f.basis.trunk: f.basis.size for f in trained.values()}.values())
+    weights = sum(weight_count(trainee.layers) for trainee in {use.trainee for use in uses.values()})
     note = f"{', '.join(estimates)}: networks with {weights:,} weights in all."
     note += " The errors shown take them as exact." * bool(rest._estimates)
     return replace(
@@ -103,14 +104,21 @@ def _pilot(problem: Problem, initial: Any) -> tuple[np.ndarray, np.ndarray, dict
     guesses = read_initial(problem, initial)
     outcome = Outcome(problem, guesses, False, default_theta(problem, guesses), problem.left_out)
     objective = outcome.objective(Stage.JOINT)
-    theta = Start(objective, guesses, problem.roles.drift_only).find(outcome.theta)
+    search = Start(objective, guesses, problem.roles.drift_only)
+    theta = search.find(search.make_defined(outcome.theta))
     here = require_defined(objective, theta)
     information = here.information.diagonal()
     units = np.where(information > 0, _STRIDE / np.sqrt(information), 1.0)
     # On few data a standard error is as large as the number, and a variance would step past zero.
     noise = problem.indices([*problem.roles.noise, *problem.slack])
     units[noise] *= min(1.0, math.sqrt(here.count) / (2 * _STRIDE))
-    return theta, units, dict(zip(cushions(len(problem.model.state)), outcome.slack_cushions(), strict=True))
+    # Without a cushion, the few increments of nearly no variance would own the gradient.
+    sizes = (
+        outcome.cushion_sizes(here)
+        if any(problem.basis(o) for o in problem.roles.noise)
+        else outcome.slack_cushions()
+    )
+    return theta, units, dict(zip(cushions(len(sizes)), sizes, strict=True))
 
 
 def _make_networks(

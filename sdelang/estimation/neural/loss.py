@@ -47,12 +47,12 @@ class StageLoss:
         wanted += [
             [terms.score[a], terms.information.get((a, a), sp.S.Zero)] if a is not None else [] for a in own
         ]
-        wanted = [tuple(map(expander, group)) for group in wanted]
+        expanded = [tuple(map(expander, group)) for group in wanted]
         slack = tuple(slack_symbols(problem.noiseless).values())
         base = over_increments(
             problem.roles, problem.increments.arrangement, expander, (*slack, *terms.settings), ()
         )
-        kernels = [replace(base, inputs=(*base.inputs, *inputs), outputs=group) for group in wanted]
+        kernels = [replace(base, inputs=(*base.inputs, *inputs), outputs=group) for group in expanded]
         self._loss, *rest = map(torch_function, kernels)
         self._arguments, self._slopes = rest[: len(inputs)], rest[len(inputs) :]
         self._needed = [
@@ -92,8 +92,8 @@ class StageLoss:
         problem = self._problem
         inputs = [torch.from_numpy(np.ascontiguousarray(c)) for c in problem.increments.kernel_inputs(rows)]
         numbers = list(self._constants)
-        for k, place in enumerate(problem.parameter_constants):
-            numbers[place] = theta[k]
+        for k, index in enumerate(problem.parameter_constants):
+            numbers[index] = theta[k]
         numbers += [*theta[problem.indices(problem.slack)], *self._settings]
         table, first = torch.cat([theta, self._known]), len(inputs)
         inputs += [torch.zeros(())] * len(self.calls)

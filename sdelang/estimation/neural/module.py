@@ -11,9 +11,6 @@ import torch
 from sdelang.language.fitted import Expansion
 from sdelang.language.spaces.neural import Network, Neural, read_out
 
-# softplus of this is 1.
-_UNIT_INPUT = math.log(math.e - 1)
-
 
 class Trainee(torch.nn.Module):
     """Works in float32 on standardised inputs and outputs of unit size. It starts as a constant."""
@@ -25,17 +22,15 @@ class Trainee(torch.nn.Module):
         self.space, self.kind, self.gains = space, kind, gains
         self.centres = torch.tensor(sample.mean(axis=0))
         self.scales = torch.tensor(np.where(np.ptp(sample, axis=0) > 0, sample.std(axis=0), 1.0))
-        rows = range(len(gains))
-        levels = [_UNIT_INPUT * (i == k and kind != "plain") for i in rows for k in range(i + 1)]
-        self.layers = (sample.shape[1], *space.widths, len(levels))
+        outputs = len(gains) * (len(gains) + 1) // 2
+        self.layers = (sample.shape[1], *space.widths, outputs)
         self.weights, self.biases = torch.nn.ParameterList(), torch.nn.ParameterList()
-        for depth, (inputs, width) in enumerate(itertools.pairwise(self.layers[:-1])):
-            # Small first weights keep the start nearly linear over the data, tails included.
-            spread = (0.8 if depth else 0.4) / math.sqrt(inputs)
+        for inputs, width in itertools.pairwise(self.layers[:-1]):
+            spread = 0.7 / math.sqrt(inputs)
             self.weights.append(spread * torch.randn(width, inputs, generator=generator, dtype=torch.float32))
             self.biases.append(0.4 * torch.randn(width, generator=generator, dtype=torch.float32))
-        self.weights.append(torch.zeros(len(levels), space.widths[-1], dtype=torch.float32))
-        self.biases.append(torch.tensor(levels, dtype=torch.float32))
+        self.weights.append(torch.zeros(outputs, space.widths[-1], dtype=torch.float32))
+        self.biases.append(torch.zeros(outputs, dtype=torch.float32))
 
     def start_at(self, level: float, gain: float) -> None:
         """For a plain network: begin at `level`, with `gain` as the size of its variation."""
@@ -52,12 +47,13 @@ class Trainee(torch.nn.Module):
         return values.double().unbind(1)
 
     def value(self, outputs: tuple[torch.Tensor, ...], place: tuple[int, int]) -> torch.Tensor:
-        return read_out(self.kind, place, outputs, self.gains, torch.nn.functional.softplus)
+        return read_out(self.kind, place, outputs, self.gains, torch.exp)
 
     def expansion(self, name: str, place: tuple[int, int]) -> Expansion:
         """The trained function, free of torch."""
         rows = (torch.column_stack([b, w]).flatten() for w, b in zip(self.weights, self.biases, strict=True))
         weights = torch.cat(list(rows)).detach().double().numpy()
-        scaling = (tuple(values) for values in (self.centres.tolist(), self.scales.tolist(), self.gains))
-        trunk = Network(self.layers, *scaling, self.kind, hashlib.sha256(weights.tobytes()).hexdigest())
+        centres, scales = tuple(self.centres.tolist()), tuple(self.scales.tolist())
+        fingerprint = hashlib.sha256(weights.tobytes()).hexdigest()
+        trunk = Network(self.layers, centres, scales, tuple(self.gains), self.kind, fingerprint)
         return Expansion(name, replace(trunk, place=place), tuple(weights.tolist()), ())

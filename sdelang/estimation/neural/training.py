@@ -12,12 +12,12 @@ from sdelang.progress import progress_bar
 
 _HELD_OUT, _MOST_HELD_OUT = 0.1, 200_000
 _BATCHES, _SMALLEST_BATCH, _LARGEST_BATCH = 50, 128, 4096
-# Steps between looks at the held-out loss: one pass over the data, within these limits.
+# Steps between looks at the held-out loss: three passes over the data, within these limits.
 _FEWEST_STEPS, _MOST_STEPS = 20, 250
 # After this many looks without progress the rate is cut, and at the last cut training ends.
 _PATIENCE, _CUTS, _CUT = 3, 3, 0.35
-# Progress is a gain of this much log-likelihood on the held-out increments.
-_PROGRESS = 1.0
+# In log-likelihood: the gain that counts as progress, and the held-out loss that counts as overfitting.
+_PROGRESS, _OVERFIT = 1.0, 2.0
 _LARGEST_GRADIENT = 5.0
 
 
@@ -47,36 +47,40 @@ def train(
     tensors = [tensor for group, _ in groups for tensor in group]
     optimiser = torch.optim.Adam([{"params": group, "lr": rate} for group, rate in groups], eps=1e-12)
     size = min(max(len(split.training) // _BATCHES, _SMALLEST_BATCH), _LARGEST_BATCH)
-    steps = min(max(len(split.training) // size, _FEWEST_STEPS), _MOST_STEPS)
+    steps = min(max(3 * len(split.training) // size, _FEWEST_STEPS), _MOST_STEPS)
     batches = _batches(split.training, size, random)
 
-    def held_out_loss(weights: list[torch.Tensor]) -> float:
-        present = _swap(tensors, weights)
+    def averaged_loss(rows: np.ndarray) -> float:
+        present = _swap(tensors, average)
         with torch.no_grad():
-            chunks = np.array_split(split.held_out, len(split.held_out) // (4 * _LARGEST_BATCH) + 1)
+            chunks = np.array_split(rows, len(rows) // (2 * _LARGEST_BATCH) + 1)
             total = sum(float(loss(chunk).sum()) for chunk in chunks)
         _swap(tensors, present)
         return total if math.isfinite(total) else math.inf
 
     average = [tensor.detach().clone() for tensor in tensors]
     best = [tensor.clone() for tensor in average]
-    first = lowest = mark = held_out_loss(average)
+    # A drift is too faint in the held-out increments alone to show whether it still improves.
+    watched = np.sort(split.training[:_MOST_HELD_OUT])
+    first = lowest = averaged_loss(split.held_out)
+    mark = first + averaged_loss(watched)
     stale = cuts = 0
     with progress_bar(epochs, f"training {names}") as bar:
         for _ in range(epochs):
             skipped = sum(
                 not _step(loss(next(batches)), optimiser, groups, average, steps) for _ in range(steps)
             )
-            now = held_out_loss(average)
+            now = averaged_loss(split.held_out)
             if skipped > steps / 2 or now > first + 5 * len(split.held_out):
                 raise FitError(
                     f"The training of {names} diverged: its loss grew or stopped being finite. "
                     "Lower Neural(..., learning_rate=...), or look for outliers in the data."
                 )
             # Among near equals, the later weights have averaged out more of the minibatches' noise.
-            if now < lowest + _PROGRESS:
+            if sound := now < lowest + _OVERFIT:
                 best, lowest = [tensor.clone() for tensor in average], min(now, lowest)
-            mark, stale = (now, 0) if now < mark - _PROGRESS else (mark, stale + 1)
+            total = now + averaged_loss(watched)
+            mark, stale = (total, 0) if sound and total < mark - _PROGRESS else (mark, stale + 1)
             bar.update()
             if stale == _PATIENCE:
                 if cuts == _CUTS:

@@ -64,6 +64,7 @@ def _uniform_pieces(degree: int) -> list[list[sp.Rational]]:
     return [[coefficient(k, n) for n in range(degree + 1)] for k in range(degree + 1)]
 
 
+@functools.lru_cache(maxsize=32)
 def _to_clamped(intervals: int, degree: int) -> np.ndarray:
     """A coefficient is the spline's blossom at that function's inner knots (de Boor's algorithm)."""
     size = intervals + degree

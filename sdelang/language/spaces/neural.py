@@ -10,7 +10,7 @@ import numpy as np
 import sympy as sp
 
 from sdelang.errors import ModelError
-from sdelang.language.primitives import Dot, IfPositive
+from sdelang.language.primitives import Dot
 from sdelang.language.spaces.base import Arguments, Basis, Let, Space, whole_number
 
 
@@ -28,7 +28,7 @@ class Neural(Space):
 
     linear = False
 
-    def __init__(self, *widths: int, epochs: int = 200, learning_rate: float = 0.01) -> None:
+    def __init__(self, *widths: int, epochs: int = 100, learning_rate: float = 0.01) -> None:
         if not isinstance(learning_rate, int | float) or not 0 < learning_rate < math.inf:
             raise ModelError(f"learning_rate must be a positive number; got {learning_rate!r}.")
         object.__setattr__(
@@ -56,7 +56,7 @@ def read_out(
     place: tuple[int, int],
     outputs: Sequence[Any],
     gains: Sequence[Any],
-    softplus: Callable[[Any], Any],
+    exp: Callable[[Any], Any],
 ) -> Any:
     """A function's value from the last layer, for symbols, arrays and tensors alike.
 
@@ -65,11 +65,11 @@ def read_out(
     if kind == "plain":
         return gains[0] * outputs[0]
     if kind == "positive":
-        return gains[0] * softplus(outputs[0])
+        return gains[0] * exp(outputs[0])
 
     def factor(i: int, k: int) -> Any:
         output = outputs[i * (i + 1) // 2 + k]
-        return softplus(output) if i == k else output
+        return exp(output) if i == k else output
 
     i, j = place
     return gains[i] * gains[j] * sum(factor(i, k) * factor(j, k) for k in range(min(i, j) + 1))
@@ -126,12 +126,7 @@ class Network(Basis):
             values = [let(Dot(start + k * (len(inputs) + 1), 1, *inputs)) for k in range(width)]
             start += width * (len(inputs) + 1)
 
-        def softplus(u: sp.Expr) -> sp.Expr:
-            tail = let(sp.exp(IfPositive(u, -u, u)))
-            # Below 1e-8, 1 + tail has lost its digits, and log(1 + tail) is tail.
-            return let(IfPositive(u, u, 0) + IfPositive(tail - sp.Float(1e-8), sp.log(1 + tail), tail))
-
-        return read_out(self.kind, self.place, values, numbers[2 * arity :], softplus)
+        return read_out(self.kind, self.place, values, numbers[2 * arity :], sp.exp)
 
     def evaluate(self, weights: np.ndarray, points: np.ndarray, orders: tuple[int, ...]) -> np.ndarray:
         if any(orders):
@@ -147,4 +142,4 @@ class Network(Basis):
                 weights[(inputs + 1) * width :],
             )
             values = (np.tanh(values) if depth else values) @ layer[:, 1:].T + layer[:, 0]
-        return read_out(self.kind, self.place, list(values.T), self.gains, lambda u: np.logaddexp(0, u))
+        return read_out(self.kind, self.place, list(values.T), self.gains, np.exp)
