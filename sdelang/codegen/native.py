@@ -37,16 +37,17 @@ class Native:
         self.address: int = self._engine.get_function_address(symbol)
         # numba's convention puts slots for the result and for an exception first.
         self._slots = (ctypes.c_int64 * 2)()
+        self._leading = ctypes.addressof(self._slots), ctypes.addressof(self._slots) + 8
+        self._function: Any = None
 
     def __call__(self, *arguments: Any) -> None:
-        words = [a.ctypes.data if isinstance(a, np.ndarray) else a for a in arguments]
-        slots = ctypes.addressof(self._slots)
-        _prototype(len(words) + 2)(self.address)(slots, slots + 8, *words)
-
-
-@functools.cache
-def _prototype(arguments: int) -> Any:
-    return ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_int64] * arguments)
+        if self._function is None:
+            self._function = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_int64] * (2 + len(arguments)))(
+                self.address
+            )
+        self._function(
+            *self._leading, *[a.ctypes.data if isinstance(a, np.ndarray) else a for a in arguments]
+        )
 
 
 @functools.cache

@@ -20,6 +20,8 @@ from sdelang.language.spaces.base import Patch
 _MOST_UNROLLED = 120
 # Values in a block of rows, to stay in the second-level cache.
 _BLOCK_VALUES = 65_536
+# Tiles read this many rows past the last, and discard what they make of them.
+_OVERRUN = 16
 # Operations in a piece of work: enough to be worth a thread, few enough for a prompt Ctrl-C.
 _LEAST_WORK, _MOST_WORK, _PIECES = 4_000_000, 2_000_000_000, 8
 
@@ -66,16 +68,21 @@ class Sweep:
         varying = kernel.varying()
         sides = list(dict.fromkeys(side for p in products for side in (p.left, p.right)))
         self._local = {side for side in sides if side.start.free_symbols & varying}
-        sums, self._unrolled = _unroll(kernel.sums, products) if not self._local else (kernel.sums, None)
-        self.unrolled = self._unrolled is not None
+        sums, self._unrolled = _unroll(kernel.sums, products if not self._local else [])
+        if len(self._unrolled) < len(products):
+            # A product of single numbers is cheaper as a sum than as a tile.
+            sums, self._unrolled = _unroll(kernel.sums, [p for p in products if self._is_scalar(p)])
+        self.unrolled = len(self._unrolled) == len(products)
+        tiled = [product for product in products if product not in self._unrolled]
+        used = [side for product in tiled for side in (product.left, product.right)]
+        groups = {side: side.values for side in used} | {
+            e: (e,) for e in (*(p.weight for p in tiled), *map(self._start, used))
+        }
         self._rows: dict[object, int] = {}
         outputs: list[sp.Expr] = []
-        if self._unrolled is None:
-            groups = [(side, side.values) for side in sides]
-            groups += [(e, (e,)) for e in (*(p.weight for p in products), *map(self._start, sides))]
-            for key, values in dict(groups).items():
-                self._rows[key] = len(outputs)
-                outputs += values
+        for key, values in groups.items():
+            self._rows[key] = len(outputs)
+            outputs += values
         self._sums, self._outputs = len(sums), len(outputs)
         self.kernel = Kernel(kernel.inputs, kernel.constants, kernel.steps, tuple(outputs), sums)
         self.printed = print_sweep(self.kernel, reads)
@@ -83,6 +90,11 @@ class Sweep:
         self._sides = sides
         positions = (o + (0 if s in self._local else s.start) for s in sides for o in s.offsets)
         self._positions = numpy_function(Kernel((), kernel.constants, kernel.steps, tuple(positions)))
+
+    def _is_scalar(self, product: Product) -> bool:
+        return all(
+            len(side.values) == 1 and side not in self._local for side in (product.left, product.right)
+        )
 
     def _start(self, side: Patch) -> sp.Expr:
         return side.start if side in self._local else sp.S.Zero
@@ -95,8 +107,8 @@ class Sweep:
         for k, (weight, left, right) in enumerate(self.products):
             if not wanted[k]:
                 plan.blocks.append(None)
-            elif self._unrolled is not None:
-                plan.blocks.append(Block(self._unrolled[k], positions[left], positions[right]))
+            elif (index := self._unrolled.get(self.products[k])) is not None:
+                plan.blocks.append(Block(index, positions[left], positions[right]))
             elif self._local.isdisjoint((left, right)):
                 plan.add_dense(self._rows[weight], *((self._rows[s], positions[s]) for s in (left, right)))
             else:
@@ -107,17 +119,18 @@ class Sweep:
 
 def _unroll(
     sums: tuple[sp.Expr, ...], products: Sequence[Product]
-) -> tuple[tuple[sp.Expr, ...], list[np.ndarray] | None]:
-    """The sums with every distinct product after them, and where each matrix entry is."""
+) -> tuple[tuple[sp.Expr, ...], dict[Product, np.ndarray]]:
+    """The sums with every distinct product after them, and where each matrix entry is, if they are few."""
     places: dict[sp.Expr, int] = {}
-    indices = []
-    for weight, left, right in products:
+    indices = {}
+    for product in products:
+        weight, left, right = product
         index = []
         for a, b in itertools.product(left.values, right.values):
             index.append(len(sums) + places.setdefault(weight * a * b, len(places)))
             if len(places) > _MOST_UNROLLED:
-                return sums, None
-        indices.append(np.reshape(index, (len(left.values), len(right.values))))
+                return sums, {}
+        indices[product] = np.reshape(index, (len(left.values), len(right.values)))
     return (*sums, *places), indices
 
 
@@ -172,10 +185,9 @@ class Plan:
                 self._compiled.function(*addresses, totals, 0, *extent, start, stop, stride, 0)
                 return totals
             vectors = min(max(_BLOCK_VALUES // (self._row_count * LANES), 32), -(-(stop - start) // stride))
-            # An odd number of vectors keeps the rows from sharing cache sets. Tiles overrun by
-            # 3 rows, and 2 more are scratch.
+            # An odd number of vectors keeps the rows from sharing cache sets. Two rows are scratch.
             width = (vectors | 1) * LANES
-            buffer = native.aligned_zeros(self._row_count + 5, width)
+            buffer = native.aligned_zeros(self._row_count + _OVERRUN + 2, width)
             rows, sums = buffer.ctypes.data, totals.ctypes.data
             for first in range(start, stop, vectors * stride):
                 last = min(first + vectors * stride, stop)
@@ -199,6 +211,6 @@ class Plan:
         if self._local:
             local = np.array(self._local, dtype=np.int64)
             local[:, [4, 8]] += local.size + 1
-            tasks = np.concatenate([local.ravel(), [self._row_count + 3], self._offsets])
+            tasks = np.concatenate([local.ravel(), [self._row_count + _OVERRUN], self._offsets])
             routines.append((native.routine("gram", "local_products"), tasks, len(local)))
         return routines

@@ -14,7 +14,7 @@ from sdelang.errors import FitError
 from sdelang.estimation.linear import quiet_blas
 from sdelang.estimation.objective import Objective, Statistics
 from sdelang.estimation.problem import Problem
-from sdelang.estimation.selection import select
+from sdelang.estimation.selection import protections, select
 from sdelang.estimation.solve import Solution, conclude, minimise
 from sdelang.estimation.stages import Stage
 from sdelang.estimation.start import Start, default_theta
@@ -25,7 +25,10 @@ from sdelang.estimation.thin_cells import tie_thin_cells
 _SLACK_CUSHION = 1e-7
 # Floors tried under a least-squares Σ, as shares of the mean variance.
 _FLOORS = (0.0, 1e-4, 1e-3, 1e-2, 0.03, 0.1)
-_ITERATIONS, _CURVED_ITERATIONS = 60, 500
+_PASSES, _CURVED_PASSES = 120, 1500
+# Cushions tried in turn, as multiples of 1/√n of the mean variance. The first raises Σ by a third of
+# the standard error that a constant Σ would have.
+_CUSHIONS = (0.5, 5.0)
 
 
 @dataclass
@@ -40,7 +43,7 @@ class Outcome:
     solutions: list[Solution] = field(default_factory=list)
     loglik: float = math.nan
     warnings: list[str] = field(default_factory=list)
-    _cushioned: bool = False
+    cushion: float = 0.0  # the share of the mean variance that was added to each squared residual
 
     @property
     def freedom(self) -> float:
@@ -73,10 +76,10 @@ class Outcome:
         solution = self._converge(objective, owners, start, 1 if local else search.thinning)
         if self.sparse and objective.owners:
             solution = self._select(objective, owners, solution, start)
-        if self._cushioned:
+        if self.cushion:
             self.warnings.append(
                 "The likelihood kept growing as Σ fell to zero at the edge of the data. To keep Σ positive, "
-                f"{_cushion_share(problem):.2%} of the mean variance was added to each squared residual. "
+                f"{self.cushion:.2%} of the mean variance was added to each squared residual. "
                 "A smaller space for the noise avoids this."
             )
         self.solutions.append(solution)
@@ -88,86 +91,76 @@ class Outcome:
     ) -> Solution:
         problem = self.problem
         chart = chart_without(problem, owners, self.left_out)
-        iterations = _CURVED_ITERATIONS if problem.roles.curved else _ITERATIONS
-        final, final_chart, descent = minimise(objective, start, chart, iterations, thinning)
-        flexible = objective.stage is Stage.JOINT and problem.roles.linear_noise
-        if flexible and not descent.converged:
-            # A Σ that can reach zero at an outlying point makes the likelihood unbounded.
-            self._cushion(objective, self.cushion_sizes(objective(start)))
-            final, final_chart, descent = minimise(objective, start, chart, 10 * iterations)
+        passes = _CURVED_PASSES if problem.roles.curved else _PASSES
+        final, final_chart, descent = minimise(objective, start, chart, passes, thinning)
+        # A Σ that can reach zero at an outlying point makes the likelihood unbounded.
+        flexible = objective.stage is Stage.JOINT and bool(problem.roles.linear_noise)
+        for multiple in _CUSHIONS * flexible:
+            if not descent.converged:
+                self._require_noise(objective(start))
+                self._set_cushion(objective, multiple / math.sqrt(problem.increments.count), start)
+                final, final_chart, descent = minimise(objective, start, chart, 2 * passes)
         return conclude(final, final_chart, descent)
 
     def _select(
         self, objective: Objective, owners: Sequence[Owner], full: Solution, start: np.ndarray
     ) -> Solution:
         """Choose terms and fit again. Terms of Σ stay if it cannot be kept positive without them."""
-        problem, before = self.problem, self.left_out
-        variances = [owner for owner in objective.owners if owner in problem.roles.variance_of]
-        was_cushioned, estimate, here = self._cushioned, full.descent.theta, full.descent.statistics
-        if was_cushioned:
-            # Judge terms without the cushion, which would pass for a constant in Σ.
-            self._cushion(objective, None)
-            here = objective(estimate)
-            estimate = estimate - full.spread @ (full.spread.T @ here.score)
-        refit: Solution | None
-        for kept in dict.fromkeys([(), tuple(variances), problem.roles.noise]):
-            selection = select(
-                problem, full.root, estimate, before, [o for o in objective.owners if o not in kept]
-            )
+        problem, before, cushion = self.problem, self.left_out, self.cushion
+        estimate = full.descent.theta
+        # At first, judge the terms without the cushion, which would pass for a constant in Σ.
+        self._set_cushion(objective, 0.0, estimate)
+        judged = estimate - full.spread @ (full.spread.T @ objective(estimate).score) if cushion else estimate
+        for protected in protections(problem, objective.owners):
+            selection, judged = select(problem, full.root, judged, before, protected), estimate
             self.left_out = before | selection.dropped
-            if not selection.dropped.any():
-                refit, self._cushioned = full, was_cushioned
-                break
-            refit = self._refit(objective, owners, [selection.theta, full.descent.theta, start])
-            if refit and (
-                kept == problem.roles.noise
-                or objective(refit.descent.theta).value - here.value <= selection.saving
-            ):
-                break
-        else:
-            raise FitError(
-                "The fit failed once terms had been dropped. Use sparse=False, or a smaller space."
-            )
-        self.warnings += selection.rivals
-        assert refit is not None
-        return refit
+            refit: Solution | None = full
+            if selection.dropped.any():
+                refit = self._refit(objective, owners, [selection.theta, estimate, start])
+            else:
+                self.cushion = cushion
+            # The selection rests on a quadratic model of the loss, which fails where Σ nears zero.
+            stable = not selection.dropped[problem.indices(problem.roles.noise)].any()
+            if refit and (stable or refit.descent.bare_value - full.descent.bare_value <= selection.saving):
+                self.warnings += selection.rivals
+                return refit
+        raise FitError("The fit failed once terms had been dropped. Use sparse=False, or a smaller space.")
 
     def _refit(
         self, objective: Objective, owners: Sequence[Owner], starts: list[np.ndarray]
     ) -> Solution | None:
         """From the first start that is defined without the dropped terms. None if that fails."""
-        if self._cushioned:
-            self._cushion(objective, None)
+        self._set_cushion(objective, 0.0, self.theta)
         for start in (without_terms(self.problem, theta, self.left_out) for theta in starts):
             if objective(start).usable:
                 with contextlib.suppress(FitError):
-                    solution = self._converge(objective, owners, start, 1)
-                    # The caller compares losses, and does so without a cushion.
-                    if self._cushioned:
-                        objective.set(cushions(len(self.problem.model.state)), self.slack_cushions())
-                    return solution
+                    return self._converge(objective, owners, start, 1)
         return None
 
-    def cushion_sizes(self, here: Statistics) -> np.ndarray:
-        """They raise Σ by about a third of the standard error that a constant Σ would have."""
-        return np.maximum(
-            _cushion_share(self.problem) * here.reports["squares"] / here.count, self.slack_cushions()
-        )
+    def _require_noise(self, here: Statistics) -> None:
+        problem = self.problem
+        exact = here.reports["squares"] < 1e-14 * here.count * problem.increments.variances
+        for name in [problem.model.state[k] for k in np.flatnonzero(exact) if k not in problem.noiseless][:1]:
+            raise FitError(
+                f"{name} has no noise in these data: the drift explains its increments exactly. "
+                "Declare the model with sl.SDE, and leave the noise out of that equation."
+            )
 
-    def _cushion(self, objective: Objective, sizes: np.ndarray | None) -> None:
-        self._cushioned = sizes is not None
-        objective.set(
-            cushions(len(self.problem.model.state)), self.slack_cushions() if sizes is None else sizes
-        )
+    def cushion_sizes(self, here: Statistics, share: float) -> np.ndarray:
+        return np.maximum(share * here.reports["squares"] / here.count, self.slack_cushions())
+
+    def _set_cushion(self, objective: Objective, share: float, theta: np.ndarray) -> None:
+        sizes = self.cushion_sizes(objective(theta), share) if share else self.slack_cushions()
+        objective.set(cushions(len(sizes)), sizes)
+        self.cushion = share
 
     def weigh(self, objective: Objective) -> None:
         """Set the floors under Σ that give the best likelihood, so that no few points own the fit."""
         variances = state_scales(self.problem, objective.stage)
         symbols = floors(len(variances))
         objective.set(symbols, _FLOORS[-2] * variances)
-        learned = any(
-            self.problem.basis(o) or o in self.problem.roles.linear_noise for o in self.problem.roles.noise
-        )
+        roles = self.problem.roles
+        learned = any(self.problem.basis(o) or o in roles.linear_noise for o in roles.variance_of)
         if not learned or not objective(self.theta).reports["floored"].any():
             objective.set(symbols, 0 * variances)
             return
@@ -185,10 +178,6 @@ class Outcome:
                 f"increments, where {share:g} of the mean variance stood in for it in the likelihood. "
                 'method="likelihood" keeps Σ positive on the data.'
             )
-
-
-def _cushion_share(problem: Problem) -> float:
-    return 0.5 / math.sqrt(problem.increments.count)
 
 
 def state_scales(problem: Problem, stage: Stage) -> np.ndarray:
@@ -227,5 +216,21 @@ def estimate(problem: Problem, method: str, guesses: Mapping[Owner, float], spar
         if earlier:
             outcome.weigh(objective)
         descent = outcome.solve(objective).descent
-    outcome.loglik = descent.gain - float(descent.statistics.reports["negative_loglik"][0])
+    outcome.loglik = -descent.bare_value
+    if Stage.RAW_NOISE in earlier and problem.roles.noise:
+        outcome.warnings += _raw_noise_bias(problem, descent.statistics)
     return outcome
+
+
+def _raw_noise_bias(problem: Problem, here: Statistics) -> list[str]:
+    """ΔxΔxᵀ/Δt includes ffᵀΔt. Where that matters, Σ no longer matches the residuals."""
+    ratios = here.reports["standardised"] / here.count
+    # A space that cannot hold Σ also misses the residuals, but there they are as large as the increments.
+    shares = here.reports["squares"] / here.count / problem.increments.variances
+    off = (abs(np.log(ratios)) > 0.2 + 5 / math.sqrt(here.count)) & (abs(np.log(shares)) > 0.2)
+    return [
+        f"The residuals of {problem.model.state[k]} have {ratios[k]:.2g} times the fitted variance. The two-stage "
+        'estimate of Σ is biased when the drift moves the state as much as the noise does: use method="likelihood".'
+        for k in np.flatnonzero(off)
+        if k not in problem.noiseless
+    ][:1]

@@ -226,7 +226,7 @@ class Problem:
 
         def values(batch: Batch) -> np.ndarray:
             table = tabulate(kernel, batch.inputs, constants, np.empty(0))
-            for row in batch.rows[~np.isfinite(table).all(axis=1)][:1]:
+            for row in batch.rows[np.flatnonzero(~np.isfinite(table))[:1] // table.shape[1]]:
                 raise DataError(
                     f"An argument of {name} is not finite at {self.increments.describe(row, self.model.state)}. "
                     "Leave such points out by setting them to NaN, or with bounds."

@@ -12,25 +12,25 @@ from sdelang.estimation.problem import Problem
 _PATIENCE = 5
 # Refinement stops here, where a fit takes seconds.
 _MOST_COEFFICIENTS = 2500
-_MOST_CHOSEN_SEPARATELY = 6
 
 
 def choose_resolution(
     problem: Problem, estimate: Callable[[Problem, bool], Outcome], sparse: bool
 ) -> Outcome:
-    """Minimise the Hannan–Quinn criterion, one unknown after another.
+    """Minimise the Hannan–Quinn criterion, one group of unknowns after another.
 
     AIC would follow the noise now and then, and BIC flattens real features in long records.
     """
     open_ = [owner for owner in problem.unknowns if problem.original(owner).space.levels > 1]
     if not open_:
         return estimate(problem, sparse)
+    # Unknowns of one role and the same arguments move together, and so keep sharing their kernel.
     # The noise goes first: it decides the weights with which the drift is judged.
-    groups = [[o for o in open_ if (o in problem.roles.noise) == noisy] for noisy in (True, False)]
-    if len(open_) <= _MOST_CHOSEN_SEPARATELY:
-        groups = [[owner] for group in groups for owner in group]
+    groups: dict[object, list[Placeholder]] = {}
+    for owner in sorted(open_, key=lambda owner: owner not in problem.roles.noise):
+        groups.setdefault((owner in problem.roles.noise, problem.arguments(owner)), []).append(owner)
     best = estimate(problem, False)
-    for group in filter(None, groups):
+    for group in groups.values():
         best = _refine(best, group, estimate)
     return estimate(best.problem, True) if sparse else best
 
@@ -46,7 +46,8 @@ def _refine(best: Outcome, group: list[Placeholder], estimate: Callable[[Problem
         except SdelangError:
             break
         best, failures = (trial, 0) if _criterion(trial) < _criterion(best) else (best, failures + 1)
-        if failures == _PATIENCE:
+        # A Σ that needs a cushion is already too free for the edges of the data.
+        if failures == _PATIENCE or (trial.cushion and group[0] in problem.roles.noise):
             break
     return best
 

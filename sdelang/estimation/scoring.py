@@ -30,6 +30,11 @@ class Descent:
     def value(self) -> float:
         return self.statistics.value - self.gain if self.statistics.usable else math.inf
 
+    @property
+    def bare_value(self) -> float:
+        """For a likelihood, the part of the loss that is one: no cushion, prior or noiseless state."""
+        return float(self.statistics.reports.get("negative_loglik", [self.statistics.value])[0]) - self.gain
+
 
 def descend(
     evaluate: Evaluate,
@@ -38,10 +43,10 @@ def descend(
     *,
     curved: bool,
     tolerance: float,
-    iterations: int,
+    passes: int,
     here: Statistics | None = None,
 ) -> Descent:
-    """Minimise until the error left is about `tolerance` standard errors.
+    """Minimise until the error left is about `tolerance` standard errors, in about `passes` at most.
 
     A step is shortened until the loss is defined and lower, so Σ stays positive on the data.
     """
@@ -50,19 +55,20 @@ def descend(
         return Descent(theta, here, here.usable)
     secants: list[Secant] = []
     damping, previous = 0.0, 0.0
-    for _ in range(iterations):
+    counted = _Counted(evaluate)
+    while counted.calls < passes:
         score, information = chart.vector(here.score), chart.matrix(here.information)
         factor = Factor(information)
         newton = -factor.solve(score)
         distance = math.sqrt(max(-score @ newton, 0.0))
         step = _with_secants(factor, score, secants)
         rate = min(distance / previous, 1.0) if previous else 1.0
-        if distance * rate < tolerance and distance < max(_NEAR, tolerance):
+        if distance * rate < tolerance and distance < min(max(_NEAR, 300 * tolerance), 0.5):
             # This step is not checked, so it must be as small as the distance says.
             step = step if step @ information @ step < 9 * distance**2 else newton
             return Descent(chart.move(theta, step), here, True, distance**2 / 2)
 
-        found = _Search(evaluate, chart, theta, here, curved).run(step, newton, damping)
+        found = _Search(counted, chart, theta, here, curved).run(step, newton, damping)
         if found is None or (distance < _NEAR and rate == 1 and previous and found[1].value >= here.value):
             return Descent(theta, here, distance < _NEAR, pending=newton)
         taken, there, damping = found
@@ -72,6 +78,16 @@ def descend(
         secants = [*secants[1 - _SECANTS :], (taken, change)] if plausible and distance < 100 else []
         theta, here, previous = chart.move(theta, taken), there, distance
     return Descent(theta, here, False, pending=taken)
+
+
+@dataclass
+class _Counted:
+    evaluate: Evaluate
+    calls: int = 0
+
+    def __call__(self, theta: np.ndarray) -> Statistics:
+        self.calls += 1
+        return self.evaluate(theta)
 
 
 def _with_secants(factor: Factor, score: np.ndarray, secants: list[Secant]) -> np.ndarray:

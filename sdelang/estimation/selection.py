@@ -6,7 +6,7 @@ rescaling a state or a term changes nothing.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,15 +44,30 @@ def candidates(problem: Problem, owner: Owner, left_out: np.ndarray) -> np.ndarr
     return place.start + np.flatnonzero(flags & ~left_out[place])
 
 
+def protections(problem: Problem, owners: Sequence[Owner]) -> Iterator[np.ndarray]:
+    """Ever more terms to exempt from selection: none of `owners`, the variances' constants, the variances, all of Σ."""
+    protected = np.ones(problem.size, dtype=bool)
+    protected[problem.indices(owners)] = False
+    variances = [owner for owner in problem.unknowns if owner in problem.roles.variance_of]
+    terms = ((problem.places[o].start, problem.bases[o.index].constant_term) for o in variances)
+    constants = np.array([start + term for start, term in terms if term is not None], dtype=int)
+    yield protected
+    for more in (constants, problem.indices(variances), problem.indices(problem.roles.noise)):
+        if not protected[more].all():
+            protected[more] = True
+            yield protected
+
+
 def select(
-    problem: Problem, root: np.ndarray, theta: np.ndarray, left_out: np.ndarray, owners: Sequence[Owner]
+    problem: Problem, root: np.ndarray, theta: np.ndarray, left_out: np.ndarray, protected: np.ndarray
 ) -> Selection:
     """`theta` is the estimate with all terms, and `root` the root of its information."""
     # Column k is what a unit of the user's term k does to the fit, in standard errors.
     columns = np.hstack([root[:, place] @ problem.conversions(o)[1] for o, place in problem.places.items()])
     target = root @ theta
     present = columns.any(axis=0) & ~left_out
-    blocks = _blocks(problem, owners, left_out)
+    blocks = _blocks(problem, protected, left_out)
+    variances = problem.indices(problem.roles.variance_of)
     kept, rivals = present.copy(), {}
     # Equations are tied only through Σ, so each is searched in turn with the others as they stand.
     for _ in range(_SWEEPS if len(blocks) > 1 else 1):
@@ -64,6 +79,8 @@ def select(
             rest = np.asarray(np.linalg.qr(both, mode="r"))[len(others) :, len(others) :]
             (cost, best), *further = rank_subsets(rest[:, :-1], rest[:, -1], prices)
             kept[block[list(best)]] = True
+            # No variance at all is no rival, whatever the quadratic model says.
+            further = [pair for pair in further if pair[1] or block[0] not in variances]
             rivals[number] = [
                 (block, best, rival, other - cost) for other, rival in further[:1] if other - cost < _RIVAL
             ]
@@ -84,7 +101,7 @@ def _coupled(columns: np.ndarray, block: np.ndarray) -> np.ndarray:
 
 
 def _blocks(
-    problem: Problem, owners: Sequence[Owner], left_out: np.ndarray
+    problem: Problem, protected: np.ndarray, left_out: np.ndarray
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Terms that compete in one equation or entry, with their prices. f and Σ are separate libraries."""
     blocks, powers = [], np.zeros(problem.size)
@@ -98,8 +115,9 @@ def _blocks(
         terms = {owner: candidates(problem, owner, left_out) for owner in library}
         price = math.log(max(sum(map(len, terms.values())), 1) / _SIGNIFICANCE)
         by_place: dict[int, list[int]] = {}
-        for owner in (owner for owner in library if owner in owners and len(terms[owner])):
-            by_place.setdefault(problem.roles.first_place(owner), []).extend(terms[owner])
+        for owner, places in terms.items():
+            if open_ := places[~protected[places]].tolist():
+                by_place.setdefault(problem.roles.first_place(owner), []).extend(open_)
         blocks += [
             (np.array(block), price + _PRICE_OF_A_POWER * powers[block]) for block in by_place.values()
         ]

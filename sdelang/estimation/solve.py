@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NoReturn
 
 import numpy as np
+from scipy import sparse
 
 from sdelang.derive.slots import Owner
 from sdelang.errors import FitError
@@ -15,7 +16,7 @@ from sdelang.estimation.objective import Objective, Statistics
 from sdelang.estimation.scoring import Descent, descend
 
 # The error left, in standard errors. With many increments those are tiny, and passes are dear.
-_TOLERANCES, _AT_COUNTS = (1e-6, 1e-4, 1e-2), (2e5, 1e6, 5e6)
+_TOLERANCES, _AT_COUNTS = (1e-6, 3e-3, 1e-2), (5e5, 1e6, 5e6)
 
 
 @dataclass(frozen=True)
@@ -30,14 +31,14 @@ class Solution:
 
 
 def minimise(
-    objective: Objective, start: np.ndarray, chart: Chart, iterations: int, thinning: int = 1
+    objective: Objective, start: np.ndarray, chart: Chart, passes: int, thinning: int = 1
 ) -> tuple[Objective, Chart, Descent]:
     """Descend on all the data. The objective and chart that come back may be better conditioned."""
     theta, curved = start, objective.problem.roles.curved
     if thinning > 1:
         on_sample = functools.partial(objective, thinning=thinning)
         theta = descend(
-            on_sample, start, chart, curved=curved, tolerance=0.3, iterations=50 if curved else 8
+            on_sample, start, chart, curved=curved, tolerance=0.3, passes=150 if curved else 15
         ).theta
     here = objective(theta)
     for share in (0.8, 0.5, 0.0) * (theta is not start):
@@ -47,7 +48,7 @@ def minimise(
     tolerance = float(np.interp(here.count, _AT_COUNTS, _TOLERANCES))
     require_defined(objective, theta)
     run: Callable[..., Descent] = functools.partial(
-        descend, curved=curved, tolerance=tolerance, iterations=iterations
+        descend, curved=curved, tolerance=tolerance, passes=passes
     )
     separated = separate_parameters(objective, chart, here)
     if separated is None:
@@ -72,8 +73,6 @@ def conclude(objective: Objective, chart: Chart, descent: Descent) -> Solution:
         _refuse_unconverged(objective, chart, descent)
     inverse, upper = factor.inverse_root(), factor.root()
     if objective.penalty is not None:
-        from scipy import sparse
-
         freedom -= np.vdot(inverse, sparse.csr_array(chart.matrix(objective.penalty)) @ inverse)
     if here.score_variance is not None:
         variance = here.score_variance + (0 if objective.penalty is None else objective.penalty)

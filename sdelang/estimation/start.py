@@ -97,7 +97,7 @@ class Start:
         self, theta: np.ndarray, chart: Chart, curved: bool, thinning: int, here: Statistics | None = None
     ) -> Descent:
         evaluate = functools.partial(self._objective, thinning=thinning)
-        return descend(evaluate, theta, chart, curved=curved, tolerance=0.05, iterations=100, here=here)
+        return descend(evaluate, theta, chart, curved=curved, tolerance=0.05, passes=300, here=here)
 
     def make_defined(self, theta: np.ndarray) -> np.ndarray:
         """Move to where the loss is defined at as many increments as possible."""

@@ -4,10 +4,15 @@ Left free, they are undefined or wild, and a simulation that strays there goes w
 to its neighbours by a Gaussian prior on their difference. The others are left as they are.
 """
 
+import functools
+from typing import Any
+
 import numpy as np
+from scipy import sparse
 
 from sdelang.estimation.linear import Factor
 from sdelang.estimation.objective import Objective
+from sdelang.language.spaces.base import Basis
 
 # A coefficient is thin if it rests on fewer increments than about this.
 _FEW = 10
@@ -18,32 +23,36 @@ _FAINT = 1e-10
 def tie_thin_cells(objective: Objective, theta: np.ndarray) -> np.ndarray:
     """The penalty matrix. The prior lets neighbours differ by about the function's own size."""
     problem, here = objective.problem, objective(theta)
+    matrices = functools.cache(_sparse_matrices)
     penalty = np.zeros((problem.size, problem.size))
     for owner in objective.owners if here.usable else ():
         basis, place = problem.basis(owner), problem.places[owner]
         if basis is None or not len(basis.neighbours):
             continue
         information = here.information[place, place]
-        own = np.sum(basis.from_user * (information @ basis.from_user), axis=0)
+        from_user, differences = matrices(basis)
+        own = from_user.T.multiply(from_user.T @ information).sum(axis=1)
         local = np.unique(basis.neighbours)
         per_increment = own[local].sum() / here.count
         thin = (own < _FEW * per_increment)[basis.neighbours].any(axis=1)
         strength = 0.0
         if thin.any():
-            rough = information + _differences(basis.to_user, basis.neighbours, (thin + 1e-3) * per_increment)
+            rough = information + _quadratic_form(differences, (thin + 1e-3) * per_increment)
             fitted = theta[place] - Factor(rough).solve(here.score[place])
             # Σ must stay positive, so its neighbours are held closer.
             closeness = 10 if owner in problem.roles.noise else 1
             strength = closeness * own[local].sum() / max(fitted @ information @ fitted, 1.0)
         weights = thin * strength + _FAINT * own[local].mean()
-        penalty[place, place] = _differences(basis.to_user, basis.neighbours, weights)
+        penalty[place, place] = _quadratic_form(differences, weights)
     return penalty
 
 
-def _differences(to_user: np.ndarray, pairs: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The quadratic form Σ weight · (difference of a pair's coefficients)²."""
-    from scipy import sparse
+def _sparse_matrices(basis: Basis) -> tuple[Any, Any]:
+    """`from_user`, and the matrix that gives the difference of each pair of neighbours."""
+    to_user, from_user = sparse.csr_array(basis.to_user), sparse.csr_array(basis.from_user)
+    return from_user, to_user[basis.neighbours[:, 0]] - to_user[basis.neighbours[:, 1]]
 
-    rows = sparse.csr_array(to_user)
-    differences = rows[pairs[:, 0]] - rows[pairs[:, 1]]
-    return (differences.T @ sparse.diags_array(weights) @ differences).toarray()
+
+def _quadratic_form(differences: Any, weights: np.ndarray) -> np.ndarray:
+    """The matrix of Σ weight · difference²."""
+    return (differences.T.tocsr() @ sparse.diags_array(weights) @ differences).toarray()

@@ -63,6 +63,10 @@ def test_no_header_decimal_commas_and_blank_lines(read):
     np.testing.assert_array_equal(read("x\n1.5\n\n2.5\n\n", dt=1).values.ravel(), [1.5, np.nan, 2.5])
 
 
+def test_a_title_padded_by_a_spreadsheet(read):
+    assert read("Report,\n,\nt,x\n0,1.5\n1,2.5\n").names == ("x",)
+
+
 def test_a_temperature_named_t_is_a_state(read):
     assert read("T\n20.5\n21\n19\n22\n20\n", dt=1).names == ("T",)
 
@@ -81,6 +85,7 @@ def test_frames():
         ("\x89PNG\r\n\x1a\n\0\0", {}, "binary"),
         ("x\n1.5\n2.5\n", {}, r"time=\.\.\..*dt=\.\.\."),
         ("t,x\n0,1\n1,oops\n2,3\n3,1\n", {}, "line 3: 'oops' in column 'x' is not a number"),
+        ("run,t,x\n1,0,1\n1,1,5\nTotal,1,6\n", {}, "line 4.*totals"),
         ("t,x\n0,1\n1,inf\n", {}, "line 3.*infinite"),
         ("t,x\n0,1\n0,2\n1,5\n", {}, "line 3.*repeated time.*path="),
         ("t,x\n0,1\n,2\n1,5\n", {}, "line 3: column 't' is empty"),

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import sympy as sp
-from systems import OU, WELL, a, b, dW, k, s, x
+from systems import OU, WELL, a, b, dW, k, s, v, x
 
 import sdelang as sl
 from sdelang import dt, t
@@ -60,6 +60,18 @@ def test_a_constant_column(data):
     values = np.concatenate([data.values, np.full_like(data.values, 3)], axis=2)
     with pytest.raises(sl.DataError, match="depth is constant"):
         sl.learn(sl.Trajectories(values, dt=1, names=["x", "depth"]))
+
+
+def test_a_state_without_noise_is_named():
+    data = sl.simulate(sl.SDE({x: v * dt, v: (-x - v) * dt + dW}), 0, 50, 0.01, 5, seed=0)
+    with pytest.raises(sl.FitError, match="x has no noise"):
+        sl.learn(data)
+
+
+def test_two_stage_warns_when_the_drift_swamps_the_noise():
+    data = sl.simulate(sl.SDE({x: 10 * dt + dW}), 0, 50, 0.01, seed=0)
+    with pytest.warns(sl.SdelangWarning, match=r"residuals of x have 0\.\d+ times the fitted variance"):
+        sl.fit(sl.SDE({x: a * dt + s * dW}), data, method="two-stage")
 
 
 def test_wrong_arguments(data):

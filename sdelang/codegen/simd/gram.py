@@ -5,12 +5,14 @@ is a run of integers in `plan`, and adds one matrix into `sums`.
 """
 
 import itertools
+from typing import Any
 
 from sdelang.codegen.kernel import LANES
 from sdelang.codegen.simd.memory import add_total, load, spread
 from sdelang.codegen.simd.tracing import Array, Doubles, Index, Integer, Integers, straight_line
 from sdelang.codegen.simd.vector import Vector
 
+_SHORTEST_RUN = 3
 _TILE = list(itertools.product(range(4), repeat=2))
 
 
@@ -19,14 +21,29 @@ def _empty_tile(rows: Array) -> list[Vector]:
     return [spread(0.0, rows)] * len(_TILE)
 
 
-@straight_line(len(_TILE))
-def _add_points(
-    tile: list[Vector], rows: Array, width: Index, weight: Index, left: Index, right: Index
-) -> list[Vector]:
-    weighted = [load(rows, weight) * load(rows, left + width * i) for i in range(4)]
-    return [
-        total + weighted[i] * load(rows, right + width * j) for total, (i, j) in zip(tile, _TILE, strict=True)
-    ]
+def _tile_adder(rows_in_tile: int, masked: bool) -> Any:
+    """Adds one vector of points to a tile of 16 sums. If `masked`, only `count` lanes of it."""
+    places = list(itertools.product(range(rows_in_tile), range(len(_TILE) // rows_in_tile)))
+
+    def add(
+        tile: list[Vector], rows: Array, width: Index, weight: Index, left: Index, right: Index, count: Index
+    ) -> list[Vector]:
+        weights = load(rows, weight)
+        if masked:
+            weights = (spread(count, rows) > range(LANES)).where(weights, 0.0)
+        products = (
+            load(rows, left + width * i) * (weights * load(rows, right + width * j)) for i, j in places
+        )
+        return [total + product for total, product in zip(tile, products, strict=True)]
+
+    return straight_line(len(_TILE))(add)
+
+
+_add_square, _add_part_of_square, _add_part_of_column = (
+    _tile_adder(4, False),
+    _tile_adder(4, True),
+    _tile_adder(16, True),
+)
 
 
 @straight_line()
@@ -51,7 +68,7 @@ def dense_products(
                 tile = _empty_tile(rows)
                 a, b = (left + i) * width, (right + j) * width
                 for point in range(0, points, LANES):
-                    tile = _add_points(tile, rows, width, weight * width + point, a + point, b + point)
+                    tile = _add_square(tile, rows, width, weight * width + point, a + point, b + point, 0)
                 _add_tile(tile, sums, start + i * right_count + j, right_count)
 
 
@@ -76,6 +93,7 @@ def local_products(
             plan[at + 8],
         )
         scratch, point = plan[11 * tasks] * width, 0
+        height = 16 if right_count == 1 else 4
         lefts, rights = left_index * width, right_index * width
         while point < points:
             corner, stop = start + int(rows[lefts + point]) * columns + int(rows[rights + point]), point + 1
@@ -85,22 +103,25 @@ def local_products(
                 and rows[rights + stop] == rows[rights + point]
             ):
                 stop += 1
-            # A path lingers in a cell, and whole vectors of such points are summed as tiles.
-            whole = (stop - point) & -LANES
-            for i in range(0, left_count if whole else 0, 4):
+            # A path lingers in a cell, and such a run of points is summed in tiles.
+            tiled = stop - point >= _SHORTEST_RUN
+            for i in range(0, left_count if tiled else 0, height):
                 for j in range(i if left == right else 0, right_count, 4):
                     tile = _empty_tile(rows)
-                    a, b = (left + i) * width, (right + j) * width
-                    for at in range(point, point + whole, LANES):
-                        tile = _add_points(tile, rows, width, weight * width + at, a + at, b + at)
+                    w, a, b = weight * width, (left + i) * width, (right + j) * width
+                    for at in range(point, stop, LANES):
+                        if height == 4:
+                            tile = _add_part_of_square(tile, rows, width, w + at, a + at, b + at, stop - at)
+                        else:
+                            tile = _add_part_of_column(tile, rows, width, w + at, a + at, b + at, stop - at)
                     for k in range(16):
                         rows[scratch + k] = 0.0
                     _add_tile(tile, rows, scratch, 4)
                     for m in range(j, min(j + 4, right_count)):
-                        for k in range(i, min(i + 4, m + 1 if left == right else left_count)):
+                        for k in range(i, min(i + height, m + 1 if left == right else left_count)):
                             place = corner + plan[left_offsets + k] * columns + plan[right_offsets + m]
-                            sums[place] += rows[scratch + 4 * (k - i) + m - j]
-            for at in range(point + whole, stop):
+                            sums[place] += rows[scratch + (k - i) * (4 if height == 4 else 1) + m - j]
+            for at in range(stop if tiled else point, stop):
                 for m in range(right_count):
                     factor = rows[weight * width + at] * rows[(right + m) * width + at]
                     column = corner + plan[right_offsets + m]

@@ -39,6 +39,8 @@ from sdelang.memory import shortfall
 _FEWEST_INCREMENTS = 100
 # Adam moves the other numbers in units of this many of their standard errors.
 _STRIDE = 30
+# A drift is several times its root mean square at the edges of the data, and tanh must reach that.
+_HEADROOM = 5
 _SCALE_SAMPLE = 500_000
 
 
@@ -114,7 +116,7 @@ def _pilot(problem: Problem, initial: Any) -> tuple[np.ndarray, np.ndarray, dict
     units[noise] *= min(1.0, math.sqrt(here.count) / (2 * _STRIDE))
     # Without a cushion, the few increments of nearly no variance would own the gradient.
     sizes = (
-        outcome.cushion_sizes(here)
+        outcome.cushion_sizes(here, 0.5 / math.sqrt(here.count))
         if any(problem.basis(o) for o in problem.roles.noise)
         else outcome.slack_cushions()
     )
@@ -169,7 +171,7 @@ def _train_stage(
             size = loss.variation(origin, split.training[:_SCALE_SAMPLE], node)
             size *= math.prod(float(s) ** n for s, n in zip(trainee.scales, node.orders, strict=True))
             level = float(theta[problem.places[node.source]][0])
-            trainee.start_at(level, size if 0 < size < math.inf else trainee.gains[0])
+            trainee.start_at(level, _HEADROOM * size if 0 < size < math.inf else trainee.gains[0])
 
     moving = np.zeros(problem.size)
     moving[problem.indices(owner for owner in owners if owner not in uses)] = 1

@@ -25,10 +25,11 @@ class Trainee(torch.nn.Module):
         outputs = len(gains) * (len(gains) + 1) // 2
         self.layers = (sample.shape[1], *space.widths, outputs)
         self.weights, self.biases = torch.nn.ParameterList(), torch.nn.ParameterList()
-        for inputs, width in itertools.pairwise(self.layers[:-1]):
-            spread = 0.7 / math.sqrt(inputs)
+        for depth, (inputs, width) in enumerate(itertools.pairwise(self.layers[:-1])):
+            # The first layer bends all across the data, tails included.
+            spread, reach = 0.7 / math.sqrt(inputs), 0.3 if depth else 1.0
             self.weights.append(spread * torch.randn(width, inputs, generator=generator, dtype=torch.float32))
-            self.biases.append(0.4 * torch.randn(width, generator=generator, dtype=torch.float32))
+            self.biases.append(reach * torch.randn(width, generator=generator, dtype=torch.float32))
         self.weights.append(torch.zeros(outputs, space.widths[-1], dtype=torch.float32))
         self.biases.append(torch.zeros(outputs, dtype=torch.float32))
 

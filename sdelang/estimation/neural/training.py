@@ -19,6 +19,9 @@ _PATIENCE, _CUTS, _CUT = 3, 3, 0.35
 # In log-likelihood: the gain that counts as progress, and the held-out loss that counts as overfitting.
 _PROGRESS, _OVERFIT = 1.0, 2.0
 _LARGEST_GRADIENT = 5.0
+# The precision of a Gaussian prior on each weight. It smooths a drift, about which the data say
+# little, and barely touches Σ.
+_PRIOR = 1.0
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,11 @@ def train(
 ) -> None:
     """Leave the tensors of `groups`, each with its learning rate, at their best on held-out data."""
     tensors = [tensor for group, _ in groups for tensor in group]
-    optimiser = torch.optim.Adam([{"params": group, "lr": rate} for group, rate in groups], eps=1e-12)
+    decay = _PRIOR / len(split.training)
+    settings = [
+        {"params": group, "lr": rate, "weight_decay": decay * (len(group) > 1)} for group, rate in groups
+    ]
+    optimiser = torch.optim.Adam(settings, eps=1e-12, fused=True)
     size = min(max(len(split.training) // _BATCHES, _SMALLEST_BATCH), _LARGEST_BATCH)
     steps = min(max(3 * len(split.training) // size, _FEWEST_STEPS), _MOST_STEPS)
     batches = _batches(split.training, size, random)
@@ -66,7 +73,9 @@ def train(
     mark = first + averaged_loss(watched)
     stale = cuts = 0
     with progress_bar(epochs, f"training {names}") as bar:
-        for _ in range(epochs):
+        for epoch in range(epochs):
+            for group, (_, rate) in zip(optimiser.param_groups, groups, strict=True):
+                group["lr"] = rate * min(_CUT**cuts, math.cos(math.pi / 2 * epoch / epochs) ** 2)
             skipped = sum(
                 not _step(loss(next(batches)), optimiser, groups, average, steps) for _ in range(steps)
             )
@@ -86,8 +95,6 @@ def train(
                 if cuts == _CUTS:
                     break
                 stale, cuts = 0, cuts + 1
-                for group in optimiser.param_groups:
-                    group["lr"] *= _CUT
     _swap(tensors, best)
 
 

@@ -28,7 +28,7 @@ class Neural(Space):
 
     linear = False
 
-    def __init__(self, *widths: int, epochs: int = 100, learning_rate: float = 0.01) -> None:
+    def __init__(self, *widths: int, epochs: int = 40, learning_rate: float = 0.01) -> None:
         if not isinstance(learning_rate, int | float) or not 0 < learning_rate < math.inf:
             raise ModelError(f"learning_rate must be a positive number; got {learning_rate!r}.")
         object.__setattr__(
