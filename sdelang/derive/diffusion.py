@@ -34,9 +34,9 @@ def _reciprocal(root: sp.Expr) -> sp.Expr:
     return IfPositive(root, 1 / IfPositive(root, root, 1), 0)
 
 
-def cholesky(matrix: Rows, steps: Steps, learned: bool = False) -> list[list[sp.Expr]]:
+def cholesky(matrix: Rows, steps: Steps) -> list[list[sp.Expr]]:
     """A lower factor that also exists where the matrix is singular."""
-    learned = learned or any(entry.has(Call) for row in matrix for entry in row)
+    learned = any(entry.has(Call) for row in matrix for entry in row)
     size = len(matrix)
     factor: list[list[sp.Expr]] = [[sp.S.Zero] * size for _ in range(size)]
     for i in range(size):

@@ -10,7 +10,7 @@ import sympy as sp
 from sdelang.derive.slots import Owner
 from sdelang.errors import warn
 from sdelang.estimation.estimates import FunctionEstimate, ParameterEstimate
-from sdelang.estimation.methods import Outcome
+from sdelang.estimation.outcome import Outcome
 from sdelang.estimation.problem import Problem
 from sdelang.estimation.result import Fit
 from sdelang.estimation.selection import candidates

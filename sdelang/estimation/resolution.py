@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from sdelang.derive.system import Placeholder
 from sdelang.errors import SdelangError
-from sdelang.estimation.methods import Outcome
+from sdelang.estimation.outcome import Outcome
 from sdelang.estimation.problem import Problem
 
 # A function with many wiggles gains nothing from the first refinements, so look this far ahead.

@@ -2,7 +2,7 @@
 
 import itertools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NoReturn
 
 import sympy as sp
 
@@ -38,8 +38,10 @@ class Unknown:
         self.space.check(self.name, len(args))
         return call(self, [as_expression(a, f"An argument of {self.name}") for a in args])
 
-    def _sympy_(self) -> sp.Expr:
+    def _uncalled(self, other: Any) -> NoReturn:
         raise ModelError(f"{self.name} is a function: give it arguments, as in {self.name}(x).")
+
+    __add__ = __radd__ = __sub__ = __rsub__ = __mul__ = __rmul__ = _uncalled
 
 
 @dataclass(frozen=True)

@@ -107,6 +107,7 @@ BAD = [
     (lambda: HESTON.subs({rho: 1.5}), "positive semidefinite"),
     (lambda: OU.subs({a: 1}), "without a value are: k, s"),
     (lambda: OU.subs({k: float("nan")}), "finite"),
+    (lambda: sl.SDE({x: x * f * dt}), r"as in f\(x\)"),
     (lambda: sl.Polynomial(-1), "whole number"),
     (lambda: sl.Span(x, [a * x]), "uses a"),
     (lambda: sl.Unknown("h", sl.Span([x, y], [x]))(x), "2 variable"),

@@ -21,10 +21,11 @@ from sdelang.derive.system import Placeholder, anonymise
 from sdelang.derive.terms import scales
 from sdelang.errors import DataError, ModelError
 from sdelang.estimation.estimates import FunctionEstimate
-from sdelang.estimation.methods import STAGES, Outcome, state_scales
+from sdelang.estimation.methods import STAGES
 from sdelang.estimation.neural.loss import StageLoss, Use
 from sdelang.estimation.neural.module import Trainee
-from sdelang.estimation.neural.training import Split, train
+from sdelang.estimation.neural.training import Group, Split, train
+from sdelang.estimation.outcome import Outcome, state_scales
 from sdelang.estimation.problem import Problem
 from sdelang.estimation.result import Fit
 from sdelang.estimation.solve import require_defined
@@ -178,8 +179,8 @@ def _train_stage(
     offsets = torch.zeros(problem.size, dtype=torch.float64, requires_grad=True)
     strides = torch.tensor(units * moving)
     spaces = [use.trainee.space for use in uses.values()]
-    groups = [(list(trainee.parameters()), trainee.space.learning_rate) for trainee in trainees]
-    groups += [([offsets], spaces[0].learning_rate)] * bool(moving.any())
+    groups = [Group(list(trainee.parameters()), trainee.space.learning_rate, True) for trainee in trainees]
+    groups += [Group([offsets], spaces[0].learning_rate, False)] * bool(moving.any())
     for trainee in {use.trainee for use in uses.values()}:
         trainee.requires_grad_(trainee in trainees)
     names = ", ".join(problem.original(owner).name for owner in owners)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -38,20 +39,24 @@ class Split:
         return cls(shuffled[count:], np.sort(shuffled[:count]))
 
 
+class Group(NamedTuple):
+    tensors: list[torch.Tensor]
+    rate: float
+    is_network: bool
+
+
 def train(
     loss: Callable[[np.ndarray], torch.Tensor],
-    groups: Sequence[tuple[list[torch.Tensor], float]],
+    groups: Sequence[Group],
     split: Split,
     epochs: int,
     random: np.random.Generator,
     names: str,
 ) -> None:
-    """Leave the tensors of `groups`, each with its learning rate, at their best on held-out data."""
-    tensors = [tensor for group, _ in groups for tensor in group]
+    """Leave the tensors of `groups` at their best on held-out data."""
+    tensors = [tensor for group in groups for tensor in group.tensors]
     decay = _PRIOR / len(split.training)
-    settings = [
-        {"params": group, "lr": rate, "weight_decay": decay * (len(group) > 1)} for group, rate in groups
-    ]
+    settings = [{"params": group.tensors, "weight_decay": decay * group.is_network} for group in groups]
     optimiser = torch.optim.Adam(settings, eps=1e-12, fused=True)
     size = min(max(len(split.training) // _BATCHES, _SMALLEST_BATCH), _LARGEST_BATCH)
     steps = min(max(3 * len(split.training) // size, _FEWEST_STEPS), _MOST_STEPS)
@@ -74,8 +79,8 @@ def train(
     stale = cuts = 0
     with progress_bar(epochs, f"training {names}") as bar:
         for epoch in range(epochs):
-            for group, (_, rate) in zip(optimiser.param_groups, groups, strict=True):
-                group["lr"] = rate * min(_CUT**cuts, math.cos(math.pi / 2 * epoch / epochs) ** 2)
+            for setting, group in zip(optimiser.param_groups, groups, strict=True):
+                setting["lr"] = group.rate * min(_CUT**cuts, math.cos(math.pi / 2 * epoch / epochs) ** 2)
             skipped = sum(
                 not _step(loss(next(batches)), optimiser, groups, average, steps) for _ in range(steps)
             )
@@ -101,7 +106,7 @@ def train(
 def _step(
     losses: torch.Tensor,
     optimiser: torch.optim.Optimizer,
-    groups: Sequence[tuple[list[torch.Tensor], float]],
+    groups: Sequence[Group],
     average: list[torch.Tensor],
     memory: int,
 ) -> bool:
@@ -109,12 +114,14 @@ def _step(
     optimiser.zero_grad()
     losses.mean().backward()
     # A variance near zero makes rare, enormous gradients.
-    norms = [torch.nn.utils.clip_grad_norm_(group, _LARGEST_GRADIENT) for group, _ in groups]
+    norms = [torch.nn.utils.clip_grad_norm_(group.tensors, _LARGEST_GRADIENT) for group in groups]
     if not math.isfinite(sum(map(float, norms)) + float(losses.detach().sum())):
         return False
     optimiser.step()
     with torch.no_grad():
-        for mean, tensor in zip(average, (tensor for group, _ in groups for tensor in group), strict=True):
+        for mean, tensor in zip(
+            average, (tensor for group in groups for tensor in group.tensors), strict=True
+        ):
             mean.lerp_(tensor, 1 / memory)
     return True
 

@@ -1,0 +1,167 @@
+"""Carrying an estimate through a stage: start, descent, and selection of terms."""
+
+import contextlib
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sdelang.derive.likelihood import cushions
+from sdelang.derive.slots import Owner, owners_in
+from sdelang.derive.terms import scales
+from sdelang.errors import FitError
+from sdelang.estimation.objective import Objective, Statistics
+from sdelang.estimation.problem import Problem
+from sdelang.estimation.selection import protections, select
+from sdelang.estimation.solve import Solution, conclude, minimise
+from sdelang.estimation.stages import Stage
+from sdelang.estimation.start import Start
+from sdelang.estimation.support import chart_without, without_terms
+from sdelang.estimation.thin_cells import tie_thin_cells
+
+# The least misfit granted to an equation without noise, as a share of its mean Δx²/Δt.
+_SLACK_CUSHION = 1e-7
+_PASSES, _CURVED_PASSES = 120, 1500
+# Cushions tried in turn, as multiples of 1/√n of the mean variance. The first raises Σ by a third of
+# the standard error that a constant Σ would have.
+_CUSHIONS = (0.5, 5.0)
+
+
+@dataclass
+class Outcome:
+    """What a method has found so far."""
+
+    problem: Problem
+    guesses: Mapping[Owner, float]
+    sparse: bool
+    theta: np.ndarray
+    left_out: np.ndarray  # the user's terms that are held at zero
+    solutions: list[Solution] = field(default_factory=list)
+    loglik: float = math.nan
+    warnings: list[str] = field(default_factory=list)
+    cushion: float = 0.0  # the share of the mean variance that was added to each squared residual
+
+    @property
+    def freedom(self) -> float:
+        return sum(solution.freedom for solution in self.solutions)
+
+    def objective(self, stage: Stage) -> Objective:
+        objective, dim = Objective(self.problem, stage), len(self.problem.model.state)
+        objective.set(scales(dim), state_scales(self.problem, stage))
+        if stage is not Stage.PLAIN_DRIFT:
+            objective.set(cushions(dim), self.slack_cushions())
+        return objective
+
+    def slack_cushions(self) -> np.ndarray:
+        variances = self.problem.increments.variances
+        return _SLACK_CUSHION * variances * np.isin(range(len(variances)), self.problem.noiseless)
+
+    def solve(self, objective: Objective) -> Solution:
+        problem, stage = self.problem, objective.stage
+        owners = (*objective.owners, *problem.slack * (stage in (Stage.JOINT, Stage.WEIGHTED_DRIFT)))
+        drift = objective.owners if stage is Stage.PLAIN_DRIFT else problem.roles.drift_only
+        local = any(len(basis.neighbours) for owner in objective.owners if (basis := problem.basis(owner)))
+        # A sample leaves cells empty that the data fill, so local bases start on all the data.
+        search = Start(
+            objective, self.guesses, [owner for owner in objective.owners if owner in drift], thin=not local
+        )
+        theta = search.make_defined(self.theta)
+        if local:
+            objective.penalise(tie_thin_cells(objective, theta), theta)
+        start = without_terms(problem, search.find(theta), self.left_out)
+        solution = self._converge(objective, owners, start, 1 if local else search.thinning)
+        if self.sparse and objective.owners:
+            solution = self._select(objective, owners, solution, start)
+        if self.cushion:
+            self.warnings.append(
+                "The likelihood kept growing as Σ fell to zero at the edge of the data. To keep Σ positive, "
+                f"{self.cushion:.2%} of the mean variance was added to each squared residual. "
+                "A smaller space for the noise avoids this."
+            )
+        self.solutions.append(solution)
+        self.theta = solution.descent.theta
+        return solution
+
+    def _converge(
+        self, objective: Objective, owners: Sequence[Owner], start: np.ndarray, thinning: int
+    ) -> Solution:
+        problem = self.problem
+        chart = chart_without(problem, owners, self.left_out)
+        passes = _CURVED_PASSES if problem.roles.curved else _PASSES
+        final, final_chart, descent = minimise(objective, start, chart, passes, thinning)
+        # A Σ that can reach zero at an outlying point makes the likelihood unbounded.
+        flexible = objective.stage is Stage.JOINT and bool(problem.roles.linear_noise)
+        for multiple in _CUSHIONS * flexible:
+            if not descent.converged:
+                self._require_noise(objective(start))
+                self._set_cushion(objective, multiple / math.sqrt(problem.increments.count), start)
+                final, final_chart, descent = minimise(objective, start, chart, 2 * passes)
+        return conclude(final, final_chart, descent)
+
+    def _select(
+        self, objective: Objective, owners: Sequence[Owner], full: Solution, start: np.ndarray
+    ) -> Solution:
+        """Choose terms and fit again. Terms of Σ stay if it cannot be kept positive without them."""
+        problem, before, cushion = self.problem, self.left_out, self.cushion
+        estimate = full.descent.theta
+        # At first, judge the terms without the cushion, which would pass for a constant in Σ.
+        self._set_cushion(objective, 0.0, estimate)
+        judged = estimate - full.spread @ (full.spread.T @ objective(estimate).score) if cushion else estimate
+        for protected in protections(problem, objective.owners):
+            selection, judged = select(problem, full.root, judged, before, protected), estimate
+            self.left_out = before | selection.dropped
+            refit: Solution | None = full
+            if selection.dropped.any():
+                refit = self._refit(objective, owners, [selection.theta, estimate, start])
+            else:
+                self.cushion = cushion
+            # The selection rests on a quadratic model of the loss, which fails where Σ nears zero.
+            stable = not selection.dropped[problem.indices(problem.roles.noise)].any()
+            if refit and (stable or refit.descent.bare_value - full.descent.bare_value <= selection.saving):
+                self.warnings += selection.rivals
+                return refit
+        raise FitError("The fit failed once terms had been dropped. Use sparse=False, or a smaller space.")
+
+    def _refit(
+        self, objective: Objective, owners: Sequence[Owner], starts: list[np.ndarray]
+    ) -> Solution | None:
+        """From the first start that is defined without the dropped terms. None if that fails."""
+        self._set_cushion(objective, 0.0, self.theta)
+        for start in (without_terms(self.problem, theta, self.left_out) for theta in starts):
+            if objective(start).usable:
+                with contextlib.suppress(FitError):
+                    return self._converge(objective, owners, start, 1)
+        return None
+
+    def _require_noise(self, here: Statistics) -> None:
+        problem = self.problem
+        exact = here.reports["squares"] < 1e-14 * here.count * problem.increments.variances
+        for name in [problem.model.state[k] for k in np.flatnonzero(exact) if k not in problem.noiseless][:1]:
+            raise FitError(
+                f"{name} has no noise in these data: the drift explains its increments exactly. "
+                "Declare the model with sl.SDE, and leave the noise out of that equation."
+            )
+
+    def cushion_sizes(self, here: Statistics, share: float) -> np.ndarray:
+        return np.maximum(share * here.reports["squares"] / here.count, self.slack_cushions())
+
+    def _set_cushion(self, objective: Objective, share: float, theta: np.ndarray) -> None:
+        sizes = self.cushion_sizes(objective(theta), share) if share else self.slack_cushions()
+        objective.set(cushions(len(sizes)), sizes)
+        self.cushion = share
+
+
+def state_scales(problem: Problem, stage: Stage) -> np.ndarray:
+    """Each state's mean Δx²/Δt. States whose equations are fitted as one get one scale."""
+    roles, variances = problem.roles, problem.increments.variances.copy()
+    groups = list(range(len(variances)))
+    if stage is Stage.PLAIN_DRIFT:
+        used = [owners_in([f]).intersection(roles.free) for f in roles.drift]
+    else:
+        used = [{row[i]} for i, row in enumerate(roles.covariance)]
+    for i, mine in enumerate(used):
+        for j in range(i):
+            if mine & used[j]:
+                groups = [groups[j] if group == groups[i] else group for group in groups]
+    return (np.bincount(groups, variances) / np.maximum(np.bincount(groups), 1))[groups]
