@@ -44,7 +44,13 @@ class Trainee(torch.nn.Module):
     def forward(self, arguments: torch.Tensor) -> tuple[torch.Tensor, ...]:
         values = self.standardised(arguments).float()
         for depth, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
-            values = torch.addmm(bias, values.tanh() if depth else values, weight.T)
+            # tanh(u) = 2 sigmoid(2u) - 1, with the constants folded into the weights: torch's tanh can be
+            # several times slower.
+            if depth:
+                values, weight, bias = values.sigmoid(), 2 * weight, bias - weight.sum(dim=1)
+            if depth < len(self.space.widths):
+                weight, bias = 2 * weight, 2 * bias
+            values = torch.addmm(bias, values, weight.T)
         return values.double().unbind(1)
 
     def value(self, outputs: tuple[torch.Tensor, ...], place: tuple[int, int]) -> torch.Tensor:

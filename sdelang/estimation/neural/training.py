@@ -12,7 +12,7 @@ from sdelang.errors import FitError
 from sdelang.progress import progress_bar
 
 _HELD_OUT, _MOST_HELD_OUT = 0.1, 200_000
-_BATCHES, _SMALLEST_BATCH, _LARGEST_BATCH = 50, 128, 4096
+_BATCHES, _SMALLEST_BATCH, _LARGEST_BATCH = 50, 128, 2048
 # Steps between looks at the held-out loss: three passes over the data, within these limits.
 _FEWEST_STEPS, _MOST_STEPS = 20, 250
 # After this many looks without progress the rate is cut, and at the last cut training ends.
@@ -65,7 +65,7 @@ def train(
     def averaged_loss(rows: np.ndarray) -> float:
         present = _swap(tensors, average)
         with torch.no_grad():
-            chunks = np.array_split(rows, len(rows) // (2 * _LARGEST_BATCH) + 1)
+            chunks = np.array_split(rows, len(rows) // (4 * _LARGEST_BATCH) + 1)
             total = sum(float(loss(chunk).sum()) for chunk in chunks)
         _swap(tensors, present)
         return total if math.isfinite(total) else math.inf
