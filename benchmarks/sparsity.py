@@ -37,6 +37,7 @@ def support(model):
 
 def main():
     warnings.filterwarnings("ignore", "A rival formula")
+    warnings.filterwarnings("ignore", "force Gram condition number")
     contenders = {
         "sdelang": lambda data: [support(sl.learn(data).model)],
         "StochasticForceInference": lambda data: [force_inference_support(data, 3)],

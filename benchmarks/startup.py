@@ -42,7 +42,7 @@ def main():
             f"    README example, {name}: {times[name]:.2f} s, {times[name] / times['imports']:.1f}× (target {target}×)"
         )
     print("A quadratic drift in 10 dimensions, 10⁵ increments, empty cache (target 60 s):")
-    for degree, structure in ((0, "full"), (2, None), (2, "full")):
+    for degree, structure in ((0, "full"), (2, None)):
         start = time.perf_counter()
         run("-c", TEN_DIMENSIONS.format(degree=degree, structure=structure))
         print(

@@ -84,6 +84,8 @@ class Start:
         wanted = max(
             _CURVED_SAMPLE if self._curved else _LINEAR_SAMPLE, 20 * self._problem.size // len(roles.drift)
         )
+        # On large data, a sample of a few percent costs little and saves a pass over the whole.
+        wanted = max(wanted, 0 if self._curved else self._problem.increments.count // 30)
         self.thinning = self._problem.increments.thinning_for(wanted) if thin or self._curved else 1
 
     def find(self, theta: np.ndarray) -> np.ndarray:
