@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from sdelang.estimation.fit import fit
     from sdelang.estimation.learn import learn
     from sdelang.language.model import SDE
+    from sdelang.language.pairs import distance, other, pair_mean, pair_sum
+    from sdelang.language.particles import ParticleSystem
     from sdelang.language.spaces.bspline import BSpline
     from sdelang.language.spaces.fourier import Fourier
     from sdelang.language.spaces.neural import Neural
@@ -51,6 +53,11 @@ _HOMES = {
     "Span": "language.spaces.span",
     "Trajectories": "data.trajectories",
     "Unknown": "language.unknown",
+    "ParticleSystem": "language.particles",
+    "distance": "language.pairs",
+    "other": "language.pairs",
+    "pair_mean": "language.pairs",
+    "pair_sum": "language.pairs",
     "dt": "language.symbols",
     "evaluate": "simulation.evaluate",
     "fit": "estimation.fit",
@@ -72,6 +79,7 @@ __all__ = [
     "Fourier",
     "ModelError",
     "Neural",
+    "ParticleSystem",
     "PiecewisePolynomial",
     "Polynomial",
     "SdelangError",
@@ -80,6 +88,7 @@ __all__ = [
     "Span",
     "Trajectories",
     "Unknown",
+    "distance",
     "distill",
     "dt",
     "evaluate",
@@ -88,6 +97,9 @@ __all__ = [
     "learn",
     "loss",
     "metrics",
+    "other",
+    "pair_mean",
+    "pair_sum",
     "read",
     "simulate",
     "t",

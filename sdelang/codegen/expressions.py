@@ -11,7 +11,7 @@ from sympy.codegen import cfunctions
 from sympy.core.relational import Relational
 
 from sdelang.errors import ModelError
-from sdelang.language.primitives import Dot, IfPositive, Power
+from sdelang.language.primitives import Dot, IfPositive, Norm, Power
 
 _SAME_NAME = ("exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "erf", "erfc", "gamma", "sign")
 _FUNCTIONS = {
@@ -38,6 +38,7 @@ _IDENTITIES: dict[type, Callable[..., sp.Basic]] = {
     sp.frac: lambda x: x - sp.floor(x),
     sp.Mod: lambda x, y: x - y * sp.floor(x / y),
     sp.Heaviside: lambda x, middle=sp.S.Half: IfPositive(x, 1, IfPositive(-x, 0, middle)),
+    Norm: lambda *parts: sp.sqrt(sp.Add(*(part**2 for part in parts))),
     sp.ITE: lambda test, a, b: (test & a) | (~test & b),
     # Everything here is real; sympy adds these where it cannot prove that.
     sp.re: lambda x: x,

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import sympy as sp
 
+from sdelang.language.spaces.base import Patch
+
 # How many paths or data points native code takes at once: one AVX-512 register of doubles.
 LANES = 8
 
@@ -30,6 +32,7 @@ class Kernel:
     steps: tuple[tuple[sp.Symbol, sp.Expr], ...]  # definitions, each using only earlier ones
     outputs: tuple[sp.Expr, ...] = ()  # wanted at every point
     sums: tuple[sp.Expr, ...] = ()  # wanted as totals over the points
+    pairs: "PairKernel | None" = None  # gives the last inputs: a particle's sums over its partners
 
     def live_steps(self) -> list[tuple[sp.Symbol, sp.Expr]]:
         """The steps that some result depends on."""
@@ -56,10 +59,40 @@ class Kernel:
 class Read(NamedTuple):
     """Where an input of point n lies: arrays[array][n * stride + offset].
 
-    A cyclic array starts again every `period` points, as the times of equal paths do.
+    A cyclic array starts again every `period` points, as the times of equal paths do. An array
+    `in_rows` has one row of `period` values for each input, and `offset` is the row.
     """
 
     array: int
     stride: int = 1
     offset: int = 0
     cyclic: bool = False
+    in_rows: bool = False
+
+
+@dataclass(frozen=True)
+class PairKernel:
+    """What a pair of particles adds to the sums of the first and of the second.
+
+    The inputs are the two states, the time and 1/N.
+    """
+
+    inputs: tuple[sp.Symbol, ...]
+    constants: tuple[sp.Symbol, ...]
+    steps: tuple[tuple[sp.Symbol, sp.Expr], ...]
+    near: sp.Expr  # positive for the pairs that count
+    sums: tuple[tuple[sp.Expr, sp.Expr], ...]
+    # Local basis functions, which add to the rows of a numbered block that the pair's cell decides.
+    scattered: tuple[tuple[int, Patch, Patch], ...] = ()
+    least: bool = False  # whether to keep the least term, not the sum
+
+    @property
+    def nearness(self) -> Kernel:
+        return Kernel(self.inputs, self.constants, self.steps, (self.near,))
+
+    @property
+    def one_sided(self) -> Kernel:
+        """For array backends, which visit each ordered pair: `near`, then the first particle's terms."""
+        return Kernel(
+            self.inputs, self.constants, self.steps, (self.near, *(first for first, _ in self.sums))
+        )

@@ -9,7 +9,7 @@ import sympy as sp
 from sdelang.codegen.expressions import ATOM, Lines, Text
 from sdelang.codegen.kernel import Kernel, Read
 
-_SHARED = {"numbers": "Doubles", "table": "Doubles", "hooks": "Integers"}
+SHARED = {"numbers": "Doubles", "table": "Doubles", "hooks": "Integers"}
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Printed:
     specials: tuple[sp.Lambda, ...]  # the callback that each of the `hooks` must point to
 
 
-class _VectorLines(Lines):
+class VectorLines(Lines):
     """Leaves out whatever is the same at every point. The prelude computes that once."""
 
     def __init__(self, kernel: Kernel) -> None:
@@ -64,20 +64,22 @@ class _VectorLines(Lines):
         return self.call("call_python", f"hooks[{index}]", f"[{', '.join(arguments)}]")
 
 
-def _indented(lines: Iterable[str]) -> list[str]:
+def indented(lines: Iterable[str]) -> list[str]:
     return ["    " + line for line in lines]
 
 
-def _straight_line(name: str, arguments: str, returns: int, lines: Iterable[str]) -> list[str]:
-    return [f"@straight_line({returns})", f"def {name}({arguments}):", *_indented(lines)]
+def straight_line(name: str, arguments: str, returns: int, lines: Iterable[str]) -> list[str]:
+    return [f"@straight_line({returns})", f"def {name}({arguments}):", *indented(lines)]
 
 
-def _kernel(arguments: dict[str, str], integers: str, lines: Iterable[str]) -> list[str]:
-    kinds = _SHARED | arguments | dict.fromkeys(integers.split(), "Integer")
-    return [f"def kernel({', '.join(f'{name}: {kind}' for name, kind in kinds.items())}):", *_indented(lines)]
+def entry_point(arguments: dict[str, str], integers: str, lines: Iterable[str]) -> list[str]:
+    kinds = SHARED | arguments | dict.fromkeys(integers.split(), "Integer")
+    return [f"def kernel({', '.join(f'{name}: {kind}' for name, kind in kinds.items())}):", *indented(lines)]
 
 
 def _load(read: Read) -> str:
+    if read.in_rows:
+        return f"load(array{read.array}, at + period * {read.offset})"
     if read.cyclic:
         return f"load(array{read.array}, at % period + {read.offset})"
     return f"load(array{read.array}, at * {read.stride} + {read.offset}, {read.stride})"
@@ -88,7 +90,7 @@ def print_sweep(kernel: Kernel, reads: Sequence[Read]) -> Printed:
 
     The last vector is moved back to end with the data, and the overlap is masked.
     """
-    body, count = _VectorLines(kernel), len(kernel.sums)
+    body, count = VectorLines(kernel), len(kernel.sums)
     stores = [
         f"store(rows, width * {k} + column, where(active, {body(output)}, 0.0))"
         for k, output in enumerate(kernel.outputs)
@@ -99,10 +101,10 @@ def print_sweep(kernel: Kernel, reads: Sequence[Read]) -> Printed:
         *(f"x{k} = {_load(read)}" for k, read in enumerate(reads)),
         *body.lines,
         *stores,
-        *("return [", *_indented(added), "]"),
+        *("return [", *indented(added), "]"),
     ]
     arrays = {f"array{k}": "Doubles" for k in range(1 + max(read.array for read in reads))}
-    passed = ", ".join(["totals", *_SHARED, *arrays, "keep, rows, period, width, column, first, at"])
+    passed = ", ".join(["totals", *SHARED, *arrays, "keep, rows, period, width, column, first, at"])
     loop = [
         "totals, column = zeros(numbers), 0",
         "for first in range(start, stop, stride):",
@@ -112,12 +114,12 @@ def print_sweep(kernel: Kernel, reads: Sequence[Read]) -> Printed:
         "finish(totals, sums)",
     ]
     return body.printed(
-        _straight_line("add_points", passed, count, lines),
-        _straight_line("zeros", "near", count, [f"return [spread(0.0, near)] * {count}"]),
-        _straight_line(
+        straight_line("add_points", passed, count, lines),
+        straight_line("zeros", "near", count, [f"return [spread(0.0, near)] * {count}"]),
+        straight_line(
             "finish", "totals, sums", 0, [f"for k in range({count}):", "    add_total(sums, k, totals[k])"]
         ),
-        _kernel(
+        entry_point(
             arrays | {"keep": "Bytes", "sums": "Doubles", "rows": "Doubles"},
             "period last start stop stride width",
             loop,
@@ -131,19 +133,19 @@ def print_recurrence(kernel: Kernel) -> Printed:
     The inputs are the state, the number of the step and the draws; the outputs are the next
     state. `history` holds the state step after step, as one row of `width` paths a variable.
     """
-    body, states = _VectorLines(kernel), len(kernel.outputs)
+    body, states = VectorLines(kernel), len(kernel.outputs)
     draws = len(kernel.inputs) - states - 1
     results = [body.vector(output) + "," for output in kernel.outputs]
     lines = [
         f"{', '.join(f'x{k}' for k in range(states + 1))} = *state, spread(first_step + step, step)",
         *(f"x{states + 1 + k} = load(noise, (step * {draws} + {k}) * width + path)" for k in range(draws)),
         *body.lines,
-        *("state = [", *_indented(results), "]"),
+        *("state = [", *indented(results), "]"),
         f"for k in range({states}):",
         f"    store(history, ((step + 1) * {states} + k) * width + path, state[k])",
         "return state",
     ]
-    passed = ", ".join([*_SHARED, "history, noise, width, first_step, step, path"])
+    passed = ", ".join([*SHARED, "history, noise, width, first_step, step, path"])
     recall = f"return [load(history, (step * {states} + k) * width + path) for k in range({states})]"
     loops = [
         "if paths <= LANES:",
@@ -157,7 +159,7 @@ def print_recurrence(kernel: Kernel) -> Printed:
         f"            advance(recall(history, width, step, path), {passed})",
     ]
     return body.printed(
-        _straight_line("advance", f"state, {passed}", states, lines),
-        _straight_line("recall", "history, width, step, path", states, [recall]),
-        _kernel({"history": "Doubles", "noise": "Doubles"}, "width paths first_step steps", loops),
+        straight_line("advance", f"state, {passed}", states, lines),
+        straight_line("recall", "history, width, step, path", states, [recall]),
+        entry_point({"history": "Doubles", "noise": "Doubles"}, "width paths first_step steps", loops),
     )

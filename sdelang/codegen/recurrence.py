@@ -17,7 +17,7 @@ _BLOCK = 64
 # Values of state and noise that a chunk of steps holds, to stay in the first-level cache.
 _CHUNK_VALUES = 4096
 # Operations in one call of native code: some hundredths of a second, so Ctrl-C is prompt.
-_WORK_PER_CALL = 200_000_000
+WORK_PER_CALL = 200_000_000
 _LEAST_WORK_FOR_A_THREAD = 1_000_000
 
 
@@ -42,34 +42,40 @@ class Run:
 
 
 @functools.lru_cache(maxsize=256)
-def _compile(kernel: Kernel) -> tuple[Compiled, int]:
+def compile_recurrence(kernel: Kernel) -> tuple[Compiled, int]:
     """The stepper, and roughly its operations for one step of one path."""
     printed = print_recurrence(kernel)
     cost = len(printed.source) // 20 + 20 * len(kernel.inputs) + 5000 * len(printed.specials)
     return Compiled(printed), cost
 
 
+def noise_source(run: Run, draws: int) -> tuple[object, ...]:
+    """The routine that fills a buffer with draws, and its last two arguments."""
+    if isinstance(run.noise, np.ndarray):
+        return native.routine("noise", "copy_given").address, run.steps * draws, run.noise
+    return native.routine("noise", "draw_normals").address, run.noise, 0
+
+
 def run_recurrence(kernel: Kernel, run: Run) -> np.ndarray:
     """The saved states, as (paths, saves, states)."""
-    stepper, cost = _compile(kernel)
+    stepper, cost = compile_recurrence(kernel)
     paths, states = run.state.shape
     saved = np.empty((paths, run.steps // run.every + 1, states))
     saved[:, 0] = run.state
     draws = len(kernel.inputs) - states - 1
-    noise: tuple[object, ...]
-    if isinstance(run.noise, np.ndarray):
-        noise = native.routine("noise", "copy_given").address, run.steps * draws, run.noise
-    else:
-        noise = native.routine("noise", "draw_normals").address, run.noise, 0
     march = native.routine("march", "march")
-    shared = (stepper.function.address, *stepper.arguments(run.constants, run.table), *noise)
+    shared = (
+        stepper.function.address,
+        *stepper.arguments(run.constants, run.table),
+        *noise_source(run, draws),
+    )
 
     threads = thread_count() if paths * run.steps * cost > _LEAST_WORK_FOR_A_THREAD else 1
     width = min(_BLOCK, _round_up(-(-paths // threads), LANES))
     # Even, since the generator makes its draws in pairs.
     chunk = _round_up(max(_CHUNK_VALUES // (width * (states + draws)), 8), 2)
-    steps_per_call = min(run.steps, _round_up(_WORK_PER_CALL // (width * cost) + 1, chunk))
-    affordable = _WORK_PER_CALL // (steps_per_call * cost) + 1
+    steps_per_call = min(run.steps, _round_up(WORK_PER_CALL // (width * cost) + 1, chunk))
+    affordable = WORK_PER_CALL // (steps_per_call * cost) + 1
     paths_per_call = _round_up(min(affordable, -(-paths // (4 * threads - 3))), width)
 
     def advance(piece: tuple[int, int]) -> None:

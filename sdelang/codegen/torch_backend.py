@@ -1,7 +1,7 @@
 """Kernels as differentiable torch functions, for any device."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,14 +37,23 @@ def columns(results: Sequence[Any], like: torch.Tensor) -> torch.Tensor:
 
 
 def run_in_torch(
-    kernel: Kernel, run: Run, numbers: Sequence[torch.Tensor], state: torch.Tensor, noise: torch.Tensor | None
+    kernel: Kernel,
+    run: Run,
+    numbers: Sequence[torch.Tensor],
+    state: torch.Tensor,
+    noise: torch.Tensor | None,
+    sums: Callable[[torch.Tensor, int], list[torch.Tensor]] = lambda state, step: [],
+    chosen: Any = slice(None),
 ) -> torch.Tensor:
-    """`run_recurrence`, with tensors in place of the run's constants, state and given noise."""
+    """`run_recurrence`, with tensors in place of the run's constants, state and given noise.
+
+    For particles, `sums` gives the kernel's last inputs, and only the `chosen` rows are present.
+    """
     step_function, table = torch_function(kernel), state.new_tensor(run.table)
     (paths, states), (low, high) = state.shape, state.new_tensor(run.limits).T
-    draws = len(kernel.inputs) - states - 1
+    draws = len(kernel.inputs) - states - 1 - len(kernel.pairs.sums if kernel.pairs else ())
     chunk = min(max(_DRAWS_AT_ONCE // (paths * max(draws, 1)), 1), 64)
-    saved = [state]
+    saved = [state := state[chosen]]
     for first in range(0, run.steps, chunk):
         count = min(chunk, run.steps - first)
         if noise is None:
@@ -53,8 +62,9 @@ def run_in_torch(
         else:
             block = noise[:, first : first + count].permute(1, 2, 0)
         history = [state]
-        for step, row in enumerate(block, first):
-            results = step_function([*state.unbind(1), state.new_tensor(step), *row], numbers, table)
+        for step, row in enumerate(block[..., chosen], first):
+            inputs = [*state.unbind(1), state.new_tensor(step), *row, *sums(state, step)]
+            results = step_function(inputs, numbers, table)
             history.append(state := columns(results, state[:, 0]))
             if (step + 1) % run.every == 0:
                 saved.append(torch.clamp(state, low, high))
@@ -62,5 +72,10 @@ def run_in_torch(
         if not torch.isfinite(state).all():
             values = torch.stack(history).detach().cpu().numpy()
             step, path, variable = np.argwhere(~np.isfinite(values))[0].tolist()
-            raise NotFinite(path, first + step, variable, values[step - 1, path].astype(float))
+            raise NotFinite(
+                path,
+                first + step,
+                variable,
+                values[step - 1].astype(float)[path if run.state.ndim == 2 else ...],
+            )
     return torch.stack(saved, dim=1)

@@ -13,6 +13,7 @@ from sdelang.data.cells import Table
 from sdelang.data.dates import elapsed, holds_dates
 from sdelang.data.roles import FRAMES, Columns, assign, plain
 from sdelang.data.text import read_text
+from sdelang.data.tracks import gather
 from sdelang.data.trajectories import Trajectories
 from sdelang.errors import DataError
 
@@ -24,8 +25,9 @@ def read(
     time: Any = None,
     state: Any = None,
     path: Any = None,
-    *,
+    particle: Any = None,
     dt: float | None = None,
+    *,
     dayfirst: bool | None = None,
 ) -> Trajectories:
     """Trajectories from a CSV file or a DataFrame with one row for each observation.
@@ -33,6 +35,7 @@ def read(
     time, state, path: columns, by name or position. By default the time is the column of dates or
         one named like t or time, the path is one named like path or track_id, and the states are
         the other columns of numbers. Print the result to see what was understood.
+    particle: the column that tells apart the particles of one run, for a ParticleSystem.
     dt: the time between successive observations, in the unit that the fit should use. Dates then
         only order the rows, so dt=1/252 counts trading days in years. Without it, dates become
         days, or seconds if they are less than a day apart.
@@ -40,7 +43,7 @@ def read(
     """
     step = None if dt is None else clock.positive_step(dt)
     table = _table(source)
-    columns = assign(table, time, state, path, step is not None)
+    columns = assign(table, time, state, path, particle, step is not None)
     values = np.column_stack([table.numbers(k) for k in columns.state])
     for position, k in np.argwhere(np.isinf(values))[:1]:
         table.refuse(columns.state[k], position, "is infinite. Leave the cell empty to treat it as missing")
@@ -57,6 +60,9 @@ def read(
         ordered = stamps[rows] if step is None else _in_steps(table, columns, stamps[rows], lengths) * step
         times = clock.from_stamps(ordered, lengths, unit if step is None else "")
     paths = np.split(values[rows], np.cumsum(lengths)[:-1])
+    if columns.particle is not None:
+        runs = _labels(table, columns.path)[rows[np.cumsum(lengths) - 1]]
+        paths, times = gather(paths, runs, times, lengths, table.source)
     return Trajectories(paths, times=times, names=names if all(names) else None)
 
 
@@ -105,21 +111,26 @@ def _stamps(
     return table.numbers(k), "frames" if plain(table.names[k]) in FRAMES else ""
 
 
+def _labels(table: Table, k: int | None) -> np.ndarray:
+    """A number for each row's label in column k, or -1 where it is empty."""
+    if k is None:
+        return np.zeros(len(table.frame), dtype=int)
+    column = table.column(k)
+    if re.fullmatch(_FOOTER, str(column.iloc[-1]).strip()):
+        table.refuse(k, len(column) - 1, "looks like a row of totals. Delete it")
+    return pd.factorize(column if column.dtype.kind in "fiu" else table.texts(k), sort=True)[0]
+
+
 def _order(
     table: Table, columns: Columns, stamps: np.ndarray | None, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rows to keep, path by path and in order of time, and the length of each path."""
-    labels = np.zeros(len(values), dtype=int)
-    if columns.path is not None:
-        column = table.column(columns.path)
-        labels = pd.factorize(column if column.dtype.kind in "fiu" else table.texts(columns.path), sort=True)[
-            0
-        ]
-        if re.fullmatch(_FOOTER, str(column.iloc[-1]).strip()):
-            table.refuse(columns.path, len(values) - 1, "looks like a row of totals. Delete it")
+    runs, members = _labels(table, columns.path), _labels(table, columns.particle)
+    labels = runs * (members.max() + 1) + members
     placed = np.ones(len(values), dtype=bool)
     for k, absent in (
-        (columns.path, labels < 0),
+        (columns.path, runs < 0),
+        (columns.particle, members < 0),
         (columns.time, stamps is not None and ~np.isfinite(stamps)),
     ):
         if k is not None:

@@ -21,6 +21,7 @@ class Columns:
     time: int | None
     path: int | None
     state: list[int]
+    particle: int | None
 
 
 def plain(name: str) -> str:
@@ -29,15 +30,16 @@ def plain(name: str) -> str:
     return bare.strip().replace(" ", "_")
 
 
-def assign(table: Table, time: Any, state: Any, path: Any, has_step: bool) -> Columns:
+def assign(table: Table, time: Any, state: Any, path: Any, particle: Any, has_step: bool) -> Columns:
     listed = state if np.iterable(state) and not isinstance(state, str) else [state]
     states = [] if state is None else [_find(table, key, "state") for key in listed]
     clock = None if time is None else _find(table, time, "time")
     label = None if path is None else _find(table, path, "path")
+    member = None if particle is None else _find(table, particle, "particle")
     free = [
         k
         for k in range(len(table.names))
-        if k not in (clock, label, *states) and table.column(k).notna().any()
+        if k not in (clock, label, member, *states) and table.column(k).notna().any()
     ]
     clock = _guess_time(table, free, has_step) if clock is None else clock
     free = [k for k in free if k != clock]
@@ -56,7 +58,7 @@ def assign(table: Table, time: Any, state: Any, path: Any, has_step: bool) -> Co
             f"{table.source} has no column of numbers to take as the state, among {_listing(table)}. "
             "Name one with state=..."
         )
-    return Columns(clock, label, states)
+    return Columns(clock, label, states, member)
 
 
 def _listing(table: Table) -> str:

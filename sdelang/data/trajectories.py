@@ -18,6 +18,7 @@ class Trajectories:
     """Paths and their times. NaN is a missing observation, and no increment spans one.
 
     `values` is (times,), (times, dim), (paths, times, dim), or a list of paths of any lengths.
+    For particles it is (paths, times, particles, dim), or a list of (times, particles, dim) runs.
     Give either the step `dt` or `times`: one array for all paths, or one for each. `names`
     label the columns, so that a fit can match them to state symbols.
 
@@ -51,7 +52,7 @@ class Trajectories:
 
     @classmethod
     def _from_simulation(cls, values: Any, times: clock.Clock, names: Sequence[Any]) -> "Trajectories":
-        """Skips the copy and the checks: the values are new, and known to be finite."""
+        """Skips the copy and the checks: the values are new, and none is infinite."""
         data = cls.__new__(cls)
         lengths = np.full(len(values), values.shape[1])
         rows = _as_floats(values).reshape(-1, *values.shape[2:])
@@ -59,11 +60,13 @@ class Trajectories:
         if not isinstance(values, np.ndarray):
             # A tensor stays one, with its device and its gradients.
             data.values = values
+        # Only a particle that is absent from the start can be missing.
+        data._has_gaps = rows.ndim == 3 and bool(np.isnan(rows[:: values.shape[1]]).any())
         return data
 
     @functools.cached_property
     def values(self) -> np.ndarray:
-        """(paths, times, dim), with NaN after the end of a shorter path."""
+        """(paths, times, dim) or (paths, times, particles, dim), padded with NaN."""
         return clock.padded(self._rows, self._lengths)
 
     @functools.cached_property
@@ -83,6 +86,11 @@ class Trajectories:
     @property
     def dim(self) -> int:
         return int(self._rows.shape[-1])
+
+    @property
+    def particles(self) -> int | None:
+        """The most particles in any path, or None if these are not particles."""
+        return int(self._rows.shape[1]) if self._rows.ndim == 3 else None
 
     def __len__(self) -> int:
         """The number of paths."""
@@ -106,6 +114,7 @@ class Trajectories:
         points = f"{longest:,}" if shortest == longest else f"{shortest:,} to {longest:,}"
         columns = ", ".join(self._names) if self._names else f"{self.dim} unnamed column(s)"
         missing = int(np.isnan(self._rows).any(axis=-1).sum()) if self._has_gaps else 0
+        columns += f" for {self.particles:,} particles" if self.particles else ""
         return (
             f"Trajectories of {columns}: {len(self):,} path{'s' * (len(self) != 1)} of {points} points, "
             f"{self._clock.describe(self._lengths)}, {f'{missing:,} missing' if missing else 'no gaps'}"
@@ -113,6 +122,17 @@ class Trajectories:
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key not in ("values", "times")}
+
+    def _particles_as_paths(self) -> "Trajectories":
+        """Each particle as a path of its own, for models in which they do not interact."""
+        if self.particles is None:
+            return self
+        runs = np.split(self._rows, np.cumsum(self._lengths)[:-1])
+        rows = np.concatenate([run.swapaxes(0, 1).reshape(-1, self.dim) for run in runs])
+        data, paths = Trajectories.__new__(Trajectories), np.arange(len(self)).repeat(self.particles)
+        data._store(rows, self._lengths[paths], self._clock.select(paths, self._lengths), self._names)
+        data._has_gaps = self._has_gaps
+        return data
 
     def _column_name(self, column: int) -> str:
         return self._names[column] if self._names else f"column {column}"
@@ -183,6 +203,11 @@ def _stack(values: Any, names: tuple[str, ...] | None) -> tuple[np.ndarray, np.n
     """All paths end to end as (rows, dim), and the length of each."""
     if _is_list_of_paths(values, names):
         paths = [path[:, None] if path.ndim == 1 else path for path in map(_as_floats, values)]
+        if all(path.ndim == 3 for path in paths):
+            most = max(path.shape[1] for path in paths)
+            paths = [
+                np.pad(p, ((0, 0), (0, most - p.shape[1]), (0, 0)), constant_values=np.nan) for p in paths
+            ]
         for k, path in enumerate(paths):
             if path.shape[1:] != paths[0].shape[1:] or not len(path):
                 raise DataError(
@@ -197,8 +222,8 @@ def _stack(values: Any, names: tuple[str, ...] | None) -> tuple[np.ndarray, np.n
         array = array.reshape(1, len(array), -1) if array.ndim < 3 else array
         rows, lengths = array.reshape(-1, *array.shape[2:]), np.full(len(array), array.shape[1])
         rows = rows.copy() if rows.nbytes <= _LARGEST_COPY else rows
-    if rows.ndim != 2:
-        raise DataError(f"values must be at most (paths, times, dim); got {rows.ndim + 1} axes.")
+    if rows.ndim > 3:
+        raise DataError(f"values must be at most (paths, times, particles, dim); got {rows.ndim + 1} axes.")
     return rows, lengths
 
 
@@ -207,4 +232,13 @@ def require_trajectories(data: Any, verb: str) -> None:
         raise DataError(
             f"{verb} takes Trajectories, not {type(data).__name__}. Use sl.Trajectories(values, dt=...) "
             "for an array, or sl.read(...) for a file or DataFrame."
+        )
+
+
+def require_particles(data: Trajectories) -> None:
+    if data.particles is None:
+        raise DataError(
+            "A ParticleSystem needs values of shape (paths, times, particles, dim), and these data are "
+            f"{len(data):,} separate path(s). For one run of shape (times, particles, dim), pass values[None]; "
+            "for particles of one state, values[..., None]; for a table, sl.read(..., particle=...)."
         )

@@ -1,12 +1,13 @@
 """Basis expansion: each call becomes a sum of coefficients times basis functions."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import sympy as sp
 
-from sdelang.derive.steps import Steps, reals
-from sdelang.language.calls import Call, calls_in
+from sdelang.derive.steps import Steps, real, reals
+from sdelang.language.calls import Call
+from sdelang.language.pairs import PairSum
 from sdelang.language.spaces.base import Basis, Patch, Shaped, differentiated_patches, weighted_sum
 from sdelang.language.spaces.neural import Network
 
@@ -35,6 +36,8 @@ class Expander:
         self._numbers = [reals(f"basis{k}_", len(s.basis.numbers)) for k, s in enumerate(shapes)]
         self._values = dict(given or {})
         self._patches: dict[tuple[object, ...], list[Patch]] = {}
+        # The sums over partners that were met. A kernel takes their values as inputs.
+        self.sums: dict[PairSum, sp.Symbol] = {}
         for symbol, value in (derived.definitions if derived else {}).items():
             self.steps.definitions[symbol] = self(value)
 
@@ -44,8 +47,13 @@ class Expander:
         return tuple(itertools.chain(*groups))
 
     def __call__(self, expression: sp.Expr) -> sp.Expr:
-        for node in calls_in(expression):
-            if node not in self._values:
+        expression = sp.sympify(expression)
+        for node in _outside_sums(expression):
+            if node in self._values:
+                continue
+            if isinstance(node, PairSum):
+                self._values[node] = self.sums[node] = real(f"partners{len(self.sums)}")
+            else:
                 self._values[node] = self.steps.let(self._value(node))
         return expression.xreplace(self._values)
 
@@ -75,6 +83,15 @@ class Expander:
                 found = shape.basis.patches(args, self._numbers[first], self.steps.let)
             self._patches[key] = [p._replace(start=self.steps.let(p.start)) for p in found]
         return self._patches[key]
+
+
+def _outside_sums(node: sp.Basic) -> Iterator[sp.Basic]:
+    """The sums over partners, and the calls that are not in one, inner ones first."""
+    if not isinstance(node, PairSum):
+        for arg in node.args:
+            yield from _outside_sums(arg)
+    if isinstance(node, Call | PairSum):
+        yield node
 
 
 def shapes_of(bases: Sequence[Basis]) -> tuple[Shaped, ...]:

@@ -13,7 +13,7 @@ from sdelang.derive.system import STEP, anonymise
 from sdelang.derive.terms import changes
 from sdelang.derive.values import free_owners, known_parameters
 from sdelang.language.fitted import exactly
-from sdelang.language.model import SDE, require_model
+from sdelang.language.model import Model, require_model
 from sdelang.language.primitives import IfPositive, Power
 from sdelang.language.printing import Display
 
@@ -32,7 +32,7 @@ class Loss:
     residual: sp.ImmutableMatrix  # Δx − f Δt
     weight: sp.ImmutableMatrix  # Σ⁻¹
     value: sp.Expr  # the negative log-likelihood of one increment
-    variables: tuple[sp.Expr, ...]  # the free parameters, then each use of an unknown
+    variables: tuple[sp.Expr, ...]  # the free parameters, each use of an unknown, then pair sums of unknowns
     score: sp.ImmutableMatrix  # the derivatives of the loss by the variables
     information: sp.ImmutableMatrix  # its expected second derivatives
 
@@ -55,7 +55,7 @@ class Loss:
         return f"$${self._latex(None)}$$"
 
 
-def loss(model: SDE) -> Loss:
+def loss(model: Model) -> Loss:
     """The likelihood terms from which `fit` generates its kernels."""
     require_model(model, "loss")
     anonymised = anonymise(model._template)

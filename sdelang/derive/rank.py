@@ -5,6 +5,7 @@ import functools
 import numpy as np
 import sympy as sp
 
+from sdelang.derive.separations import sums_in
 from sdelang.derive.system import Anonymised
 from sdelang.language.calls import calls_in
 
@@ -25,8 +26,9 @@ def _noiseless(anonymised: Anonymised, values: tuple[tuple[sp.Symbol, float], ..
     system = anonymised.system
     known = dict(values) | dict(zip(system.literals, anonymised.literals, strict=True))
     covariance = sp.Matrix(system.equations.covariance)
-    # Each function may take any value, so it counts as one more variable.
-    covariance = covariance.xreplace({node: sp.Dummy() for node in calls_in(*covariance)}).xreplace(known)
+    # Each function or sum over partners may take any value, so it counts as one more variable.
+    opaque = (*calls_in(*covariance), *sums_in(*covariance))
+    covariance = covariance.xreplace({node: sp.Dummy() for node in opaque}).xreplace(known)
     silent = {i for i in range(covariance.rows) if covariance[i, i].is_zero}
     if covariance.is_diagonal():
         return tuple(sorted(silent))

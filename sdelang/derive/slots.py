@@ -8,14 +8,15 @@ from typing import TypeAlias
 
 import sympy as sp
 
+from sdelang.derive.separations import sums_in, varies_by_partner
 from sdelang.derive.system import TIME, Placeholder, System
 from sdelang.language.calculus import differentiate
 from sdelang.language.calls import Call, calls_in
 from sdelang.language.equations import Rows
 from sdelang.language.primitives import Power
 
-# A free parameter, or an unknown function. A slot is the parameter, or one call of the function:
-# a loss depends on the coefficients only through the values of the slots.
+# A free parameter, or an unknown function. A slot is the parameter, one call of the function, or a
+# sum of its calls over partners: a loss depends on the coefficients only through the slots' values.
 Owner: TypeAlias = sp.Symbol | Placeholder
 
 
@@ -29,7 +30,7 @@ def owners_in(expressions: Iterable[sp.Expr]) -> set[Owner]:
 
 def slope(expression: sp.Expr, slot: sp.Expr) -> sp.Expr:
     """The derivative by the value of a slot."""
-    if not isinstance(slot, Call):
+    if slot.is_Symbol:
         return differentiate(expression, slot)
     if not expression.has(slot):
         return sp.S.Zero
@@ -63,15 +64,25 @@ class Roles:
     frequencies: tuple[Frequency, ...]
     _effects: dict[Owner, tuple[sp.Expr, ...]] = field(default_factory=dict)
 
-    def slots(self, owners: Iterable[Owner]) -> list[sp.Expr]:
+    def calls(self, owners: Iterable[Owner]) -> list[Call]:
         wanted = set(owners)
-        nodes = calls_in(*self.drift, *itertools.chain(*self.covariance))
-        return [s for s in (*self.system.parameters, *nodes) if owner_of(s) in wanted]
+        return [n for n in calls_in(*self.drift, *itertools.chain(*self.covariance)) if n.source in wanted]
+
+    def slots(self, owners: Iterable[Owner]) -> list[sp.Expr]:
+        """Parameters come first."""
+        wanted = set(owners)
+        paired, single = sp.sift(self.calls(wanted), varies_by_partner, binary=True)
+        sums = sums_in(*self.drift, *itertools.chain(*self.covariance)) if paired else []
+        return [
+            *(p for p in self.system.parameters if p in wanted),
+            *single,
+            *(node for node in sums if node.has(*paired)),
+        ]
 
     def effect(self, owner: Owner) -> tuple[sp.Expr, ...]:
         """How f and Σ change when a constant is added to a function."""
         if owner not in self._effects:
-            slots = [slot for slot in self.slots([owner]) if not any(slot.orders)]
+            slots = [slot for slot in self.calls([owner]) if not any(slot.orders)]
             expressions = (*self.drift, *itertools.chain(*self.covariance))
             changes = tuple(sp.Add(*(slope(e, slot) for slot in slots)) for e in expressions)
             self._effects[owner] = changes

@@ -12,6 +12,7 @@ import sympy as sp
 from sympy.core.relational import Relational
 from sympy.functions.elementary.piecewise import ExprCondPair
 
+from sdelang.derive.separations import in_separations, in_user_words, separations, user_separations
 from sdelang.derive.steps import real, reals
 from sdelang.language.calls import Call, call
 from sdelang.language.equations import Equations
@@ -53,6 +54,7 @@ class Anonymised:
 
     def restore(self, expression: sp.Expr, more: dict[sp.Symbol, sp.Expr] | None = None) -> sp.Expr:
         """A derived expression in the user's own symbols, with `more` replaced at the same time."""
+        expression = in_user_words(expression, self.system.equations.state)
         ours = (*self.system.equations.state, *self.system.parameters, *self.system.literals, TIME)
         theirs = (*self.state, *self.parameters, *self.literals, t)
         return expression.xreplace(dict(zip(ours, theirs, strict=True)) | (more or {})).replace(
@@ -64,8 +66,11 @@ class Anonymised:
 @functools.lru_cache(maxsize=256)
 def anonymise(equations: Equations) -> Anonymised:
     state, parameters = reals("x", len(equations.state)), reals("p", len(equations.parameters))
-    theirs = (*equations.state, *equations.parameters, t)
-    lifter = _Lifter(dict(zip(theirs, (*state, *parameters, TIME), strict=True)))
+    own_parameters, around = equations.parameters, equations.neighbourhood
+    theirs = (*equations.state, *own_parameters, t, *user_separations(len(state)))
+    lifter = _Lifter(dict(zip(theirs, (*state, *parameters, TIME, *separations(len(state))), strict=True)))
+    if around is not None:
+        equations = equations.map(functools.partial(in_separations, state=equations.state))
     # Unit loadings of correlated noises are structure, not values that a user would vary.
     plain = all(c == int(i == j) for i, row in enumerate(equations.correlation) for j, c in enumerate(row))
     lifted = replace(
@@ -78,10 +83,11 @@ def anonymise(equations: Equations) -> Anonymised:
         ),
         correlation=tuple(tuple(lifter.entry(c, (0, 1)) for c in row) for row in equations.correlation),
         bounds=tuple(tuple(lifter.entry(b, (-sp.oo, sp.oo)) for b in row) for row in equations.bounds),
+        neighbourhood=around and around.map(lambda number: lifter.entry(number, ())),
     )
     system = System(lifted, parameters, reals("c", len(lifter.literals)))
     return Anonymised(
-        system, equations.parameters, tuple(lifter.literals), tuple(lifter.functions), equations.state
+        system, own_parameters, tuple(lifter.literals), tuple(lifter.functions), equations.state
     )
 
 

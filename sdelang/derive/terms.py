@@ -7,7 +7,6 @@ from typing import Any
 import sympy as sp
 
 from sdelang.derive.steps import Steps, real, reals
-from sdelang.language.calls import Call
 
 # The non-zero entries of a vector or matrix, by index.
 Sparse = dict[Any, sp.Expr]
@@ -38,7 +37,7 @@ class Terms:
 
 
 def mixing_symbols(slots: Sequence[sp.Expr]) -> list[list[sp.Symbol]]:
-    count = sum(not isinstance(slot, Call) for slot in slots)
+    count = sum(slot.is_Symbol for slot in slots)
     return [[real(f"mix{a}_{b}") for b in range(count)] for a in range(count)]
 
 

@@ -8,7 +8,7 @@ import sympy as sp
 from sdelang.derive.expansion import Expander, function_constants, shapes_of
 from sdelang.derive.slots import Owner
 from sdelang.derive.system import Anonymised, Placeholder, System, anonymise
-from sdelang.language.model import SDE
+from sdelang.language.model import Model
 from sdelang.language.spaces.base import Shaped
 
 
@@ -31,7 +31,7 @@ class Values:
         return self.anonymised.system
 
 
-def values_of(model: SDE) -> Values:
+def values_of(model: Model) -> Values:
     anonymised = anonymise(model._template)
     functions = [model._values.get(source, source) for source in anonymised.functions]
     bases = [function.basis for function in functions]
@@ -42,14 +42,14 @@ def values_of(model: SDE) -> Values:
     return Values(anonymised, shapes_of(bases), np.array([float(c) for c in constants]), table)
 
 
-def known_parameters(model: SDE) -> dict[sp.Symbol, float]:
+def known_parameters(model: Model) -> dict[sp.Symbol, float]:
     """The values that the model has, by the system's symbols."""
     anonymised = anonymise(model._template)
     pairs = zip(anonymised.system.parameters, anonymised.parameters, strict=True)
     return {ours: float(model._values[theirs]) for ours, theirs in pairs if theirs in model._values}
 
 
-def free_owners(model: SDE) -> tuple[Owner, ...]:
+def free_owners(model: Model) -> tuple[Owner, ...]:
     """The parameters without a value and the unknown functions, as the system names them."""
     anonymised, known = anonymise(model._template), known_parameters(model)
     functions = [Placeholder(k) for k, source in enumerate(anonymised.functions) if source in model.unknowns]

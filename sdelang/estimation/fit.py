@@ -5,17 +5,17 @@ from typing import Any
 
 from sdelang.data.trajectories import Trajectories, require_trajectories
 from sdelang.errors import ModelError, require_torch
-from sdelang.estimation.methods import STAGES, estimate
+from sdelang.estimation.methods import STAGES
+from sdelang.estimation.options import Options
 from sdelang.estimation.problem import Problem
 from sdelang.estimation.reporting import build_fit
 from sdelang.estimation.resolution import choose_resolution
 from sdelang.estimation.result import Fit
-from sdelang.estimation.start import read_initial
-from sdelang.language.model import SDE, require_model
+from sdelang.language.model import Model, require_model
 
 
 def fit(
-    model: SDE,
+    model: Model,
     data: Trajectories,
     *,
     method: str = "likelihood",
@@ -37,21 +37,10 @@ def fit(
     require_trajectories(data, "fit")
     if method not in STAGES:
         raise ModelError(f"method must be one of {list(STAGES)}; got {method!r}.")
+    options = Options(method, sparse, initial, seed)
     if not all(unknown.space.linear for unknown in model.unknowns):
         require_torch("A Neural space")
         from sdelang.estimation.neural.fit import fit_networks
 
-        return fit_networks(
-            model,
-            data,
-            method,
-            initial,
-            seed,
-            lambda rest, start: fit(rest, data, method=method, sparse=sparse, initial=start),
-        )
-    problem = Problem(model, data)
-    guesses = read_initial(problem, initial)
-    outcome = choose_resolution(
-        problem, lambda trial, select: estimate(trial, method, guesses, select), sparse
-    )
-    return build_fit(outcome, method)
+        return fit_networks(model, data, options)
+    return build_fit(choose_resolution(Problem(model, data), options))

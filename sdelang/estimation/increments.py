@@ -7,12 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdelang.codegen.kernel import LANES, Read
-from sdelang.codegen.sweep import Points
+from sdelang.codegen.kernel import LANES, PairKernel, Read
+from sdelang.codegen.plan import Plan, Points
 from sdelang.data.trajectories import Trajectories
 
 _SAMPLE_SIZE = 2048
 _ROWS_AT_ONCE = 1 << 15
+
+Numbers = tuple[np.ndarray, np.ndarray]  # a kernel's constants and its table
+
+
+class PairWork(NamedTuple):
+    """The sums over partners that a pass needs, and the rows in each of their blocks."""
+
+    kernel: PairKernel
+    sizes: Sequence[int]
 
 
 @dataclass(frozen=True)
@@ -23,10 +32,17 @@ class Arrangement:
     columns: tuple[int, ...]
     even: bool
     timed: bool  # whether the kernel reads the times
+    in_rows: bool = False  # whether inputs come as rows: the states, the time, then sums over partners
 
-    @property
-    def reads(self) -> list[Read]:
-        """The state at the start and at the end of an increment, then those two times."""
+    def reads(self, sums: int = 0) -> list[Read]:
+        """The state at the start and at the end of an increment, those two times, and the sums."""
+        if self.in_rows:
+            dim = len(self.columns)
+            places = [(later, k) for later in (0, 1) for k in range(dim)] + [(0, dim), (1, dim)] * self.timed
+            return [
+                Read(later, offset=k, in_rows=True)
+                for later, k in places + [(0, dim + 1 + k) for k in range(sums)]
+            ]
         states = [Read(0, self.width, column + later) for later in (0, self.width) for column in self.columns]
         return states + [Read(1, offset=later, cyclic=True) for later in (0, 1)] * self.timed
 
@@ -46,32 +62,35 @@ class Batch(NamedTuple):
 
 
 class Increments:
-    """Increment n goes from row n to row n + 1, and counts if `keep[n]`."""
+    """Increment n starts at row n, and counts if `keep[n]`."""
 
     def __init__(self, data: Trajectories, columns: Sequence[int], bounds: np.ndarray, timed: bool) -> None:
         self.data, self.columns, self.step = data, list(columns), data.dt
         self.arrangement = Arrangement(
             data.dim, tuple(columns), data.dt is not None, timed or data.dt is None
         )
-        keep = np.ones(max(len(data._rows), LANES + 1), dtype=bool)
-        keep[np.cumsum(data._lengths) - 1] = keep[len(data._rows) :] = False
-        self.keep, self.on_bounds = keep[:-1], 0
+        # Particles lie side by side, so each one's next point is a whole frame further on.
+        self.crowd, self._rows = data.particles or 1, data._rows.reshape(-1, data.dim)
+        self.keep = np.zeros(max(len(self._rows) - self.crowd, LANES), dtype=bool)
+        frames = self.keep[: len(self._rows) - self.crowd].reshape(-1, self.crowd)
+        frames[:], frames[np.cumsum(data._lengths)[:-1] - 1], self.on_bounds = True, False, 0
         if data._has_gaps or np.isfinite(bounds).any():
             self._leave_out(bounds)
         self.count = int(np.count_nonzero(self.keep))
 
     def _leave_out(self, bounds: np.ndarray) -> None:
         """Increments with a missing end, and those that start on a bound, which have no variance."""
-        for start in range(0, len(self.data._rows) - 1, _ROWS_AT_ONCE):
-            rows = self.data._rows[start : start + _ROWS_AT_ONCE + 1]
-            keep = self.keep[start : start + len(rows) - 1]
+        later = self.crowd
+        for start in range(0, len(self._rows) - later, _ROWS_AT_ONCE):
+            rows = self._rows[start : start + _ROWS_AT_ONCE + later]
+            keep = self.keep[start : start + len(rows) - later]
             for column in self.columns if self.data._has_gaps else ():
                 present = ~np.isnan(rows[:, column])
-                keep &= present[:-1] & present[1:]
+                keep &= present[:-later] & present[later:]
             before = np.count_nonzero(keep)
             for column, (low, high) in zip(self.columns, bounds, strict=True):
                 if np.isfinite(low) or np.isfinite(high):
-                    keep &= (rows[:-1, column] > low) & (rows[:-1, column] < high)
+                    keep &= (rows[:-later, column] > low) & (rows[:-later, column] < high)
             self.on_bounds += int(before - np.count_nonzero(keep))
 
     @functools.cached_property
@@ -86,24 +105,33 @@ class Increments:
             return Points((rows, times), self.keep, len(times))
         return Points((rows, np.resize(times, len(times) + LANES + 1)), self.keep, len(times))
 
+    def total(self, plan: Plan, numbers: Numbers, thinning: int, work: PairWork | None) -> np.ndarray:
+        """A plan's totals, over about one increment in `thinning`."""
+        return plan.run(*numbers, self.points, thinning)
+
+    def count_at(self, thinning: int) -> int:
+        return sum(int(np.count_nonzero(self.keep[k :: LANES * thinning])) for k in range(LANES))
+
+    def _states(self, rows: np.ndarray, later: int) -> np.ndarray:
+        return self._rows.take(rows + later * self.crowd, axis=0).take(self.columns, axis=1)
+
+    def _times_at(self, rows: np.ndarray, later: int) -> np.ndarray:
+        return self.data._clock.at(rows // self.crowd + later, self.data._lengths)
+
     def batch(self, rows: np.ndarray) -> Batch:
-        values, clock, lengths = self.data._rows, self.data._clock, self.data._lengths
-        states = values.take(rows, axis=0).take(self.columns, axis=1)
-        times = clock.at(rows, lengths) if self.arrangement.timed else np.zeros(len(rows))
-        steps = clock.at(rows + 1, lengths) - times if self.step is None else np.full(len(rows), self.step)
-        return Batch(
-            rows, states, values.take(rows + 1, axis=0).take(self.columns, axis=1) - states, times, steps
-        )
+        states = self._states(rows, 0)
+        times = self._times_at(rows, 0) if self.arrangement.timed else np.zeros(len(rows))
+        steps = self._times_at(rows, 1) - times if self.step is None else np.full(len(rows), self.step)
+        return Batch(rows, states, self._states(rows, 1) - states, times, steps)
 
     def kernel_inputs(self, rows: np.ndarray) -> list[np.ndarray]:
-        """What `arrangement.reads` would load for these increments."""
-        ends = [
-            self.data._rows.take(rows + later, axis=0)[:, column]
-            for later in (0, 1)
-            for column in self.columns
-        ]
-        laters = (0, 1) * self.arrangement.timed
-        return ends + [self.data._clock.at(rows + later, self.data._lengths) for later in laters]
+        """What `arrangement.reads()` would load for these increments."""
+        times = [self._times_at(rows, later) for later in (0, 1) * self.arrangement.timed]
+        return [*self._states(rows, 0).T, *self._states(rows, 1).T, *times]
+
+    def sums(self, rows: np.ndarray, pairs: PairKernel | None, numbers: Numbers) -> list[np.ndarray]:
+        """The sums over partners at the start of these increments. Only particles have any."""
+        return []
 
     def batches(self) -> Iterator[Batch]:
         for start in range(0, len(self.keep), _ROWS_AT_ONCE):
@@ -135,7 +163,23 @@ class Increments:
         """The stride, in vectors, that leaves about `wanted` increments. Odd, to avoid path lengths."""
         return (self.count // wanted) | 1
 
+    def locate(self, row: int) -> str:
+        frame, particle = divmod(row, self.crowd)
+        return f"particle {particle} of " * bool(self.data.particles) + self.data._locate(frame)
+
     def describe(self, row: int, names: Sequence[object]) -> str:
-        values = self.data._rows[row, self.columns]
+        values = self._rows[row, self.columns]
         state = ", ".join(f"{name} = {value:.6g}" for name, value in zip(names, values, strict=True))
-        return f"{self.data._locate(row)}, where {state}"
+        return f"{self.locate(row)}, where {state}"
+
+    def refuse_if_coincident(self, row: int) -> None:
+        """Where something is not finite, raise a DataError if the cause is two particles in one place."""
+
+    def pair_distances(self) -> np.ndarray:
+        """A sample of the distances between partners."""
+        return np.empty(0)
+
+    def notes(self, names: Sequence[object]) -> Iterator[str]:
+        """What a reader of the fit should know about how the data were used."""
+        if self.on_bounds:
+            yield f"{self.on_bounds:,} increments that start on or outside a bound were left out."

@@ -3,6 +3,7 @@
 import numpy as np
 
 from sdelang.codegen.numpy_backend import array_source
+from sdelang.codegen.pair_printer import print_pairs
 from sdelang.codegen.standalone.module import comment
 from sdelang.derive.expansion import shapes_of
 from sdelang.derive.rank import noiseless_states
@@ -12,7 +13,7 @@ from sdelang.derive.values import free_owners, known_parameters
 from sdelang.estimation.increments import Arrangement
 from sdelang.estimation.stages import Stage, compile_stage
 from sdelang.language.calls import calls_in
-from sdelang.language.model import SDE
+from sdelang.language.model import Model
 from sdelang.language.spaces.base import Arguments
 
 _PREFACE = """\
@@ -26,7 +27,7 @@ score and the information. Many products are written to rows instead, for a shar
 `table` holds the coefficients, and `numbers` whatever is the same at every point."""
 
 
-def fitting_source(model: SDE, vectorised: bool) -> str:
+def fitting_source(model: Model, vectorised: bool) -> str:
     """The code depends on the shapes of the bases and not on the data, so any points will do."""
     anonymised, dim = anonymise(model._template), len(model.state)
     arities = {node.source: len(node.args) for node in calls_in(*model._template.expressions)}
@@ -39,9 +40,15 @@ def fitting_source(model: SDE, vectorised: bool) -> str:
             if source in model.unknowns
             else model._values.get(source, source).basis
         )
-    arrangement = Arrangement(dim, tuple(range(dim)), True, is_timed(anonymised.system))
+    arrangement = Arrangement(
+        dim, tuple(range(dim)), True, is_timed(anonymised.system), model.kind == "particles"
+    )
     noiseless = noiseless_states(anonymised, known_parameters(model))
     roles = roles_of(anonymised.system, free_owners(model))
-    sweep = compile_stage(Stage.JOINT, roles, noiseless, shapes_of(bases), arrangement, False).sweep
+    program = compile_stage(Stage.JOINT, roles, noiseless, shapes_of(bases), arrangement, False)
+    sources = [program.sweep.printed.source if vectorised else array_source(program.sweep.kernel)[0]]
+    if pairs := program.pairs:
+        own = print_pairs(pairs).source if vectorised else array_source(pairs.one_sided)[0]
+        sources += [f"# Its last inputs are sums over partners, which this kernel adds up first.\n{own}"]
     preface = "\n".join(comment(line).rstrip() for line in _PREFACE.format(equations=model).split("\n"))
-    return f"{preface}\n\n\n{sweep.printed.source if vectorised else array_source(sweep.kernel)[0]}"
+    return f"{preface}\n\n\n" + "\n\n".join(sources)

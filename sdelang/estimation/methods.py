@@ -1,18 +1,16 @@
 """The three estimators, each a sequence of stages."""
 
 import math
-from collections.abc import Mapping
 
 import numpy as np
 
 from sdelang.derive.likelihood import floors
-from sdelang.derive.slots import Owner
 from sdelang.estimation.linear import quiet_blas
 from sdelang.estimation.objective import Objective, Statistics
+from sdelang.estimation.options import Options
 from sdelang.estimation.outcome import Outcome, state_scales
 from sdelang.estimation.problem import Problem
 from sdelang.estimation.stages import Stage
-from sdelang.estimation.start import default_theta
 
 # Floors tried under a least-squares Σ, as shares of the mean variance.
 _FLOORS = (0.0, 1e-4, 1e-3, 1e-2, 0.03, 0.1)
@@ -24,12 +22,12 @@ STAGES = {
 }
 
 
-def estimate(problem: Problem, method: str, guesses: Mapping[Owner, float], sparse: bool = False) -> Outcome:
-    outcome = Outcome(problem, guesses, sparse, default_theta(problem, guesses), problem.left_out)
+def estimate(problem: Problem, options: Options) -> Outcome:
+    outcome = Outcome(problem, options)
     outcome.warnings += problem.notes
     # Trial points overflow as a matter of course. What is kept is checked to be finite.
     with np.errstate(all="ignore"), quiet_blas(problem.size):
-        *earlier, last = STAGES[method]
+        *earlier, last = STAGES[options.method]
         for stage in earlier:
             if stage.owners(problem.roles):
                 outcome.solve(outcome.objective(stage))

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from sdelang.codegen.kernel import LANES
 from sdelang.codegen.numpy_backend import numpy_function, tabulate
-from sdelang.codegen.sweep import Plan
+from sdelang.codegen.plan import Plan
 from sdelang.derive.terms import mixing_symbols
+from sdelang.estimation.increments import PairWork
 from sdelang.estimation.problem import Problem
 from sdelang.estimation.stages import Part, Stage, compile_stage
 
@@ -93,7 +93,9 @@ class Objective:
         # Products that no θ changes are summed in the first pass only.
         known = self._steady.get(thinning)
         plan = self._plan(constants, known is None)
-        totals = plan.run(constants, table, self.problem.increments.points, thinning)
+        pairs = self.program.pairs
+        work = PairWork(pairs, [self._size(owner) for owner in self.program.blocks]) if pairs else None
+        totals = self.problem.increments.total(plan, (constants, table), thinning, work)
         matrices = {k: block.matrix(totals) for k, block in enumerate(plan.blocks) if block}
         if known is None:
             known = self._steady[thinning] = {k: m for k, m in matrices.items() if self.program.steady[k]}
@@ -106,6 +108,7 @@ class Objective:
         kernel, numbers = self.program.pointwise, self._numbers(theta)
         for batch in self.problem.increments.batches():
             inputs = self.problem.increments.kernel_inputs(batch.rows)
+            inputs += self.problem.increments.sums(batch.rows, self.program.pairs, numbers)
             finite = np.isfinite(tabulate(kernel, inputs, *numbers)).all(axis=1)
             if not finite.all():
                 return int(batch.rows[np.argmin(finite)])
@@ -118,10 +121,7 @@ class Objective:
 
     def _count(self, thinning: int) -> int:
         if thinning not in self._counts:
-            keep = self.problem.increments.keep
-            self._counts[thinning] = sum(
-                int(np.count_nonzero(keep[k :: LANES * thinning])) for k in range(LANES)
-            )
+            self._counts[thinning] = self.problem.increments.count_at(thinning)
         return self._counts[thinning]
 
     def _plan(self, constants: np.ndarray, everything: bool) -> Plan:

@@ -12,11 +12,12 @@ from sdelang.derive.slots import Owner, owners_in
 from sdelang.derive.terms import scales
 from sdelang.errors import FitError
 from sdelang.estimation.objective import Objective, Statistics
+from sdelang.estimation.options import Options
 from sdelang.estimation.problem import Problem
 from sdelang.estimation.selection import protections, select
 from sdelang.estimation.solve import Solution, conclude, minimise
 from sdelang.estimation.stages import Stage
-from sdelang.estimation.start import Start
+from sdelang.estimation.start import Start, default_theta, read_initial
 from sdelang.estimation.support import chart_without, without_terms
 from sdelang.estimation.thin_cells import tie_thin_cells
 
@@ -33,14 +34,18 @@ class Outcome:
     """What a method has found so far."""
 
     problem: Problem
-    guesses: Mapping[Owner, float]
-    sparse: bool
-    theta: np.ndarray
-    left_out: np.ndarray  # the user's terms that are held at zero
+    options: Options
+    guesses: Mapping[Owner, float] = field(init=False)
+    theta: np.ndarray = field(init=False)
+    left_out: np.ndarray = field(init=False)  # the user's terms that are held at zero
     solutions: list[Solution] = field(default_factory=list)
     loglik: float = math.nan
     warnings: list[str] = field(default_factory=list)
     cushion: float = 0.0  # the share of the mean variance that was added to each squared residual
+
+    def __post_init__(self) -> None:
+        self.guesses = read_initial(self.problem, self.options.initial)
+        self.theta, self.left_out = default_theta(self.problem, self.guesses), self.problem.left_out
 
     @property
     def freedom(self) -> float:
@@ -71,7 +76,7 @@ class Outcome:
             objective.penalise(tie_thin_cells(objective, theta), theta)
         start = without_terms(problem, search.find(theta), self.left_out)
         solution = self._converge(objective, owners, start, 1 if local else search.thinning)
-        if self.sparse and objective.owners:
+        if self.options.sparse and objective.owners:
             solution = self._select(objective, owners, solution, start)
         if self.cushion:
             self.warnings.append(

@@ -3,28 +3,26 @@
 import copy
 import functools
 import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from sdelang.codegen.kernel import Kernel
-from sdelang.codegen.numpy_backend import tabulate
-from sdelang.data.columns import match_columns
 from sdelang.data.trajectories import Trajectories
 from sdelang.derive.expansion import function_constants, shapes_of
 from sdelang.derive.jumps import owners_moving_jumps
 from sdelang.derive.likelihood import slack_symbols
 from sdelang.derive.rank import noiseless_states
 from sdelang.derive.slots import Owner, roles_of
-from sdelang.derive.system import TIME, Anonymised, Placeholder, System, anonymise, is_timed
+from sdelang.derive.system import Anonymised, Placeholder, System, anonymise, is_timed
 from sdelang.derive.values import free_owners, known_parameters
 from sdelang.errors import DataError, ModelError
-from sdelang.estimation.increments import Batch, Increments
+from sdelang.estimation.arguments import find_arguments
+from sdelang.estimation.observed import increments_for
 from sdelang.language.calls import Call, calls_in
-from sdelang.language.model import SDE
+from sdelang.language.model import Model
 from sdelang.language.spaces.base import Arguments, Basis, Space
 from sdelang.memory import shortfall
 
@@ -45,7 +43,7 @@ class Problem:
     """θ holds the free parameters, the slack variances, and then each unknown's coefficients."""
 
     def __init__(
-        self, model: SDE, data: Trajectories, spaces: Mapping[Placeholder, Space] | None = None
+        self, model: Model, data: Trajectories, spaces: Mapping[Placeholder, Space] | None = None
     ) -> None:
         self.model, self.anonymised = model, anonymise(model._template)
         self.system, self.known = self.anonymised.system, known_parameters(model)
@@ -56,9 +54,7 @@ class Problem:
                 f"{name} sets where a jump is, so the likelihood has no derivative by it. Smooth the jump "
                 f"with tanh, or fit model.subs({{{name}: value}}) for several values and compare result.loglik."
             )
-        columns = match_columns([x.name for x in model.state], data)
-        bounds = np.array(model._template.bounds, dtype=float)
-        self.increments = Increments(data, columns, bounds, is_timed(self.system))
+        self.increments = increments_for(model, data, is_timed(self.system))
         self.noiseless = noiseless_states(self.anonymised, self.known)
         self.slack = tuple(slack_symbols(self.noiseless).values())
         self._literals = [float(number) for number in self.anonymised.literals]
@@ -214,32 +210,14 @@ class Problem:
             return function.basis
         uses = tuple(dict.fromkeys(node.args for node in self._calls[index]))
         if uses not in self._arguments:
-            self._arguments[uses] = self._find_arguments(uses, function.name)
+            constants = [*(self.known.get(p, 1.0) for p in self.system.parameters), *self._literals]
+            self._arguments[uses] = find_arguments(
+                self.system, self.increments, constants, uses, function.name, self.model.state
+            )
         owner = Placeholder(index)
         return self._spaces[owner].bind(
             replace(self._arguments[uses], name=function.name, level=self.levels[owner])
         )
-
-    def _find_arguments(self, uses: Sequence[tuple[sp.Expr, ...]], name: str) -> Arguments:
-        kernel = _argument_kernel(self.system, uses)
-        constants = [*(self.known.get(p, 1.0) for p in self.system.parameters), *self._literals]
-
-        def values(batch: Batch) -> np.ndarray:
-            table = tabulate(kernel, batch.inputs, constants, np.empty(0))
-            for row in batch.rows[np.flatnonzero(~np.isfinite(table))[:1] // table.shape[1]]:
-                raise DataError(
-                    f"An argument of {name} is not finite at {self.increments.describe(row, self.model.state)}. "
-                    "Leave such points out by setting them to NaN, or with bounds."
-                )
-            return table.reshape(-1, len(uses[0]))
-
-        def extent() -> np.ndarray:
-            # Reducing along the short axis of a table is many times slower than along a column.
-            tables = (values(batch).T.copy() for batch in self.increments.batches())
-            ends = np.array([(table.min(axis=1), table.max(axis=1)) for table in tables])
-            return np.array([ends[:, 0].min(axis=0), ends[:, 1].max(axis=0)])
-
-        return Arguments(name, values(self.increments.sample), functools.cache(extent))
 
 
 @functools.lru_cache(maxsize=256)
@@ -253,10 +231,3 @@ def _calls_by_function(system: System) -> dict[int, list[Call]]:
 @functools.lru_cache(maxsize=1024)
 def _restored_arguments(anonymised: Anonymised, index: int) -> tuple[sp.Expr, ...]:
     return tuple(map(anonymised.restore, _calls_by_function(anonymised.system)[index][0].args))
-
-
-@functools.lru_cache(maxsize=256)
-def _argument_kernel(system: System, uses: tuple[tuple[sp.Expr, ...], ...]) -> Kernel:
-    """Only scales and domains depend on it, so an inner function may stand in for its argument."""
-    outputs = (arg.replace(lambda e: isinstance(e, Call), lambda e: e.args[0]) for use in uses for arg in use)
-    return Kernel((*system.equations.state, TIME), (*system.parameters, *system.literals), (), tuple(outputs))

@@ -12,16 +12,17 @@ from sdelang.errors import warn
 from sdelang.estimation.estimates import FunctionEstimate, ParameterEstimate
 from sdelang.estimation.outcome import Outcome
 from sdelang.estimation.problem import Problem
-from sdelang.estimation.result import Fit
+from sdelang.estimation.result import Fit, Histogram
 from sdelang.estimation.selection import candidates
 from sdelang.language.fitted import Coefficient, Expansion
 
 # Rounding all printed numbers moves the fit by less than this many standard errors.
 _ROUNDING = 0.1
 _FEWEST_DIGITS = 4
+_BINS = 50
 
 
-def build_fit(outcome: Outcome, method: str) -> Fit:
+def build_fit(outcome: Outcome) -> Fit:
     problem = outcome.problem
     values: dict[Any, Any] = {}
     estimates: dict[str, ParameterEstimate | FunctionEstimate] = {}
@@ -55,7 +56,18 @@ def build_fit(outcome: Outcome, method: str) -> Fit:
     for message in outcome.warnings:
         warn(message)
     model, notes = problem.model._with(values), (*_notes(outcome), *outcome.warnings)
-    return Fit(model, method, outcome.loglik, problem.increments.count, notes, outcome.freedom, estimates)
+    distances = problem.increments.pair_distances()
+    density = Histogram(*np.histogram(distances, _BINS, density=True)) if len(distances) else None
+    return Fit(
+        model,
+        outcome.options.method,
+        outcome.loglik,
+        problem.increments.count,
+        notes,
+        outcome.freedom,
+        estimates,
+        density,
+    )
 
 
 def _has_formulas(problem: Problem, owner: Owner) -> bool:
@@ -69,13 +81,12 @@ def _notes(outcome: Outcome) -> Iterator[str]:
         for part in problem.bases[owner.index].parts:
             if not part.has_terms:
                 yield f"{problem.original(owner).name} has {part.size:,} coefficients: {part.describe()}."
-    if outcome.sparse and (
+    if outcome.options.sparse and (
         total := sum(len(candidates(problem, o, problem.left_out)) for o in problem.roles.free)
     ):
         dropped = np.count_nonzero(outcome.left_out & ~problem.left_out)
         yield f"{total - dropped} of {total} candidate terms were kept. The errors are conditional on that selection."
-    if problem.increments.on_bounds:
-        yield f"{problem.increments.on_bounds:,} increments that start on or outside a bound were left out."
+    yield from problem.increments.notes(problem.model.state)
     if problem.noiseless:
         names = ", ".join(problem.model.state[i].name for i in problem.noiseless)
         yield f"{names}: no noise of its own, so fitted by least squares and left out of the likelihood."

@@ -4,11 +4,13 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
 from sdelang.data.trajectories import Trajectories
 from sdelang.errors import ModelError
 from sdelang.estimation.estimates import CovarianceEstimate, FunctionEstimate, ParameterEstimate
 from sdelang.language.fitted import Coefficient
-from sdelang.language.model import SDE
+from sdelang.language.model import Model
 from sdelang.language.names import latex_name, latex_text
 from sdelang.language.printing import latex_number
 from sdelang.language.unknown import Entry
@@ -35,6 +37,13 @@ class _Row(NamedTuple):
         return str(self.coefficient), f"{error:#.2g}" if error < 10 else f"{error:g}"
 
 
+class Histogram(NamedTuple):
+    """As `numpy.histogram` returns it, with unit area."""
+
+    density: np.ndarray
+    edges: np.ndarray
+
+
 class MissingName(ModelError, KeyError):  # noqa: N818
     __str__ = ModelError.__str__
 
@@ -43,13 +52,14 @@ class MissingName(ModelError, KeyError):  # noqa: N818
 class Fit:
     """A fitted model with its standard errors. Index it by a parameter, an unknown, or a name."""
 
-    model: SDE  # with no unknowns left
+    model: Model  # with no unknowns left
     method: str
     loglik: float  # the Gaussian log-likelihood of the increments, constants included
     increments: int
     notes: tuple[str, ...]
     _free: float
     _estimates: dict[str, ParameterEstimate | FunctionEstimate]
+    pair_density: Histogram | None = None  # of the distances between partners, for particles
     # Kept only with networks, for `distill`.
     _data: Trajectories | None = None
 

@@ -88,6 +88,8 @@ def require_defined(objective: Objective, theta: np.ndarray) -> Statistics:
     if (here := objective(theta)).usable:
         return here
     problem, row = objective.problem, objective.first_undefined(theta)
+    if row is not None:
+        problem.increments.refuse_if_coincident(row)
     place = "the data" if row is None else problem.increments.describe(row, problem.model.state)
     guess = ", or give starting values with initial={...}" * bool(objective.parameters)
     raise FitError(

@@ -3,25 +3,27 @@
 import enum
 import functools
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import sympy as sp
 
-from sdelang.codegen.kernel import Kernel
-from sdelang.codegen.sweep import Product, Sweep
+from sdelang.codegen.kernel import Kernel, PairKernel
+from sdelang.codegen.plan import Supplied
+from sdelang.codegen.sweep import Product, Side, Sweep
+from sdelang.derive.bounds import gaps, in_box
 from sdelang.derive.expansion import Expander
 from sdelang.derive.likelihood import likelihood_terms, slack_symbols
 from sdelang.derive.quadratic_variation import quadratic_variation_terms
-from sdelang.derive.slots import Owner, Roles, owner_of
+from sdelang.derive.slots import Owner, Roles
 from sdelang.derive.steps import real, reals
-from sdelang.derive.system import STEP, TIME
+from sdelang.derive.system import STEP, TIME, Placeholder
 from sdelang.derive.terms import Terms, changes, scales
 from sdelang.derive.values import model_constants
 from sdelang.estimation.increments import Arrangement
-from sdelang.language.calls import Call
+from sdelang.estimation.sides import UNIT, Sides
 from sdelang.language.primitives import IfPositive
-from sdelang.language.spaces.base import Patch, Shaped, dense_patch
+from sdelang.language.spaces.base import Shaped
 
 
 class Stage(enum.Enum):
@@ -86,9 +88,8 @@ class Program:
     steady: list[bool]  # for each product, whether it is the same at every θ
     sandwich: bool
     pointwise: Kernel  # the loss and the scores of each increment
-
-
-_UNIT = dense_patch([sp.S.One])[0]
+    pairs: PairKernel | None  # for particles, the sums over partners that those kernels read
+    blocks: list[Placeholder]  # the owner of each block of rows that it fills
 
 
 @functools.lru_cache(maxsize=128)
@@ -109,9 +110,10 @@ def compile_stage(
     weights += [(Part.INFORMATION, a, b, expander(entry)) for (a, b), entry in terms.information.items()]
     if terms.sandwich:
         named = [expander.steps.let(s) for s in score]
-        pairs = itertools.combinations_with_replacement(range(len(score)), 2)
-        weights += [(Part.SCORE_VARIANCE, a, b, named[a] * named[b]) for a, b in pairs]
-    patches = [expander.patches(s) if isinstance(s, Call) else [_UNIT] for s in terms.slots]
+        places = itertools.combinations_with_replacement(range(len(score)), 2)
+        weights += [(Part.SCORE_VARIANCE, a, b, named[a] * named[b]) for a, b in places]
+    sides = Sides(roles.system, shapes, expander, stage.owners(roles))
+    patches = [sides.of(slot) for slot in terms.slots]
 
     sums, reports = [value, IfPositive(sp.Float(1e300) - sp.Abs(value), 0, 1)], {}
     for name, entries in terms.reports.items():
@@ -119,18 +121,23 @@ def compile_stage(
         sums += map(expander, entries)
     slack = tuple(slack_symbols(noiseless).values())
     kernel = over_increments(roles, arrangement, expander, (*slack, *terms.settings), tuple(sums))
-    products, factors, contributions = _factorise(kernel, terms, weights, patches)
+    kernel, pairs = replace(kernel, inputs=(*kernel.inputs, *sides.inputs)), sides.pair_kernel()
+    products, factors, contributions = _factorise(kernel, weights, patches)
 
-    moving = kernel.depending_on({*slack, *terms.settings, *roles.system.parameters, *expander.starts})
+    varied = {*slack, *terms.settings, *roles.system.parameters, *expander.starts}
+    moving = kernel.depending_on(varied)
+    if pairs:
+        in_pairs = pairs.one_sided.depending_on(varied)
+        moved: list[object] = [
+            s for s, (e, _) in zip(sides.inputs, pairs.sums, strict=True) if in_pairs & e.free_symbols
+        ]
+        moving = kernel.depending_on(varied.union(moved))
+        moving |= {Supplied(block) for block, patch, _ in pairs.scattered if in_pairs & _symbols(patch)}
     steady = [
-        all(
-            moving.isdisjoint(e.free_symbols)
-            for e in (weight, left.start, right.start, *left.values, *right.values)
-        )
-        for weight, left, right in products
+        moving.isdisjoint(w.free_symbols | _symbols(left) | _symbols(right)) for w, left, right in products
     ]
     return Program(
-        Sweep(kernel, arrangement.reads, products),
+        Sweep(kernel, arrangement.reads(len(sides.inputs)), products),
         terms.settings,
         reports,
         Kernel((), kernel.constants, kernel.steps, factors),
@@ -138,7 +145,13 @@ def compile_stage(
         steady,
         terms.sandwich,
         Kernel(kernel.inputs, kernel.constants, kernel.steps, (value, *score)),
+        pairs,
+        sides.blocks,
     )
+
+
+def _symbols(side: Side) -> set[object]:
+    return {side} if isinstance(side, Supplied) else set(sp.Tuple(side.start, *side.values).free_symbols)
 
 
 def over_increments(
@@ -148,12 +161,18 @@ def over_increments(
     settings: tuple[sp.Symbol, ...],
     sums: tuple[sp.Expr, ...],
 ) -> Kernel:
-    state = roles.system.equations.state
-    after, later, even_step = reals("after", len(state)), real("later"), real("even_step")
-    steps = [(change, end - x) for change, x, end in zip(changes(len(state)), state, after, strict=True)]
+    equations, dim = roles.system.equations, len(roles.drift)
+    before, after, later, even_step = (
+        reals("before", dim),
+        reals("after", dim),
+        real("later"),
+        real("even_step"),
+    )
+    values = (*in_box(equations, before), *gaps(equations, before, after))
+    steps = list(zip((*equations.state, *changes(dim)), values, strict=True))
     steps.append((STEP, even_step if arrangement.even else later - TIME))
     return Kernel(
-        inputs=(*state, *after, *(TIME, later) * arrangement.timed),
+        inputs=(*before, *after, *(TIME, later) * arrangement.timed),
         constants=(*model_constants(roles.system, expander), even_step, *settings),
         steps=(*steps, *expander.steps.definitions.items()),
         sums=sums,
@@ -162,9 +181,8 @@ def over_increments(
 
 def _factorise(
     kernel: Kernel,
-    terms: Terms,
     weights: list[tuple[Part, int, int | None, sp.Expr]],
-    patches: list[list[Patch]],
+    patches: list[list[tuple[Owner, Side]]],
 ) -> tuple[list[Product], tuple[sp.Expr, ...], list[Contribution]]:
     """Take out of each weight what is the same at all points, and sum equal products once.
 
@@ -177,8 +195,8 @@ def _factorise(
     for part, a, b, weight in weights:
         split = sp.sift(sp.Mul.make_args(weight), lambda e: varying.isdisjoint(e.free_symbols), binary=True)
         factor, rest = (sp.Mul(*group) for group in split)
-        for (i, left), (j, right) in itertools.product(
-            enumerate(patches[a]), enumerate([_UNIT] if b is None else patches[b])
+        for (i, (first, left)), (j, (second, right)) in itertools.product(
+            enumerate(patches[a]), enumerate([(None, UNIT)] if b is None else patches[b])
         ):
             if a != b or i <= j:
                 contributions.append(
@@ -186,8 +204,8 @@ def _factorise(
                         part,
                         products.setdefault(Product(rest, left, right), len(products)),
                         factors.setdefault(factor, len(factors)),
-                        owner_of(terms.slots[a]),
-                        None if b is None else owner_of(terms.slots[b]),
+                        first,
+                        second,
                         b is not None and (a, i) != (b, j),
                     )
                 )

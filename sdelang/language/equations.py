@@ -12,6 +12,8 @@ from sympy.core.function import AppliedUndef
 from sdelang.errors import ModelError
 from sdelang.language.calculus import differentiate
 from sdelang.language.calls import calls_in
+from sdelang.language.neighbourhood import Neighbourhood
+from sdelang.language.pairs import PairSum, check_pairs
 from sdelang.language.symbols import Noise, as_expression, dt, t
 from sdelang.language.unknown import Unknown
 
@@ -31,6 +33,7 @@ class Equations:
     noises: tuple[sp.Symbol, ...]
     correlation: Rows
     bounds: Rows  # the lowest and highest value of each state
+    neighbourhood: Neighbourhood | None = None  # for particles
 
     def map(self, change: Callable[[sp.Expr], sp.Expr]) -> "Equations":
         def rows(matrix: Rows) -> Rows:
@@ -72,7 +75,7 @@ def _natural_order(symbol: sp.Symbol) -> list[Any]:
     return [int(p) if k % 2 else p for k, p in enumerate(re.split(r"([0-9]+)", symbol.name))]
 
 
-def parse(equations: Any, bounds: Any, calculus: str) -> Equations:
+def parse(equations: Any, bounds: Any, calculus: str, pairs: bool = False) -> Equations:
     if not isinstance(equations, Mapping) or not equations:
         raise ModelError("Equations are a dict from state to differential: {x: -x*dt + dW}.")
     if calculus not in ("ito", "stratonovich"):
@@ -100,6 +103,8 @@ def parse(equations: Any, bounds: Any, calculus: str) -> Equations:
             _bounds(state, bounds),
         )
     )
+    for expression in parsed.expressions:
+        check_pairs(expression, pairs)
     return _to_ito(parsed) if calculus == "stratonovich" else parsed
 
 
@@ -151,6 +156,8 @@ def _split(side: sp.Expr, differentials: set[sp.Symbol], x: sp.Symbol) -> dict[s
         factor, rest = side.as_independent(*differentials, as_Add=False)
         if not rest.is_Mul:
             return {d: factor * c for d, c in _split(rest, differentials, x).items()}
+    if isinstance(side, PairSum):
+        return {d: side.func(c) for d, c in _split(side.args[0], differentials, x).items()}
     if isinstance(side, sp.Piecewise) and not any(p.cond.free_symbols & differentials for p in side.args):
         cases = [(_split(piece.expr, differentials, x), piece.cond) for piece in side.args]
         used = set().union(*(part for part, _ in cases))

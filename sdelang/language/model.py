@@ -3,7 +3,7 @@
 import copy
 import functools
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import sympy as sp
 
@@ -12,34 +12,20 @@ from sdelang.language import printing
 from sdelang.language.calls import Call, apply_formula, replace_calls
 from sdelang.language.equations import Equations, parse, unify
 from sdelang.language.fitted import Coefficient, Expansion, Writer, exactly
+from sdelang.language.pairs import check_pairs
 from sdelang.language.symbols import as_expression, check_semidefinite
 from sdelang.language.tracked import Tracked
 from sdelang.language.unknown import Unknown
 
 
-class SDE:
-    """A stochastic differential equation: `SDE({x: -k*x*dt + s*dW})`.
+class Model:
+    """What SDEs, particle systems and SPDEs share."""
 
-    Free symbols are parameters: `subs` gives them values, and `fit` estimates those left.
-    Symbols that share a name are one symbol, and any symbol named t is time.
-
-    `calculus="stratonovich"` converts to Itô's form, which is what the model then shows.
-    `bounds={v: (0, sp.oo)}` makes simulations use full truncation, and makes fits leave out
-    increments that start on a bound.
-    """
+    kind: ClassVar[str]  # the key under which each verb finds its handling of this class
 
     # Values stay beside the template, not in it, so that new values reuse all derived work.
     _template: Equations
     _values: dict[Any, Any]
-
-    def __init__(
-        self,
-        equations: Mapping[sp.Symbol, Any],
-        *,
-        calculus: str = "ito",
-        bounds: Mapping[sp.Symbol, tuple[Any, Any]] | None = None,
-    ) -> None:
-        self._template, self._values = parse(equations, bounds, calculus), {}
 
     @property
     def state(self) -> tuple[sp.Symbol, ...]:
@@ -103,6 +89,8 @@ class SDE:
         model = self._with(numbers)
         if formulas:
             model._template = unify(self._template.map(lambda e: _substitute(e, formulas)))
+            for expression in model._template.expressions:
+                check_pairs(expression, model._template.neighbourhood is not None)
             model._values = {_twin(key, model._template): v for key, v in model._values.items()}
         correlation = sp.Matrix(model._template.correlation)
         if not correlation.is_Identity and correlation.has(*numbers):
@@ -169,6 +157,29 @@ class SDE:
         return hash(self._written)
 
 
+class SDE(Model):
+    """A stochastic differential equation: `SDE({x: -k*x*dt + s*dW})`.
+
+    Free symbols are parameters: `subs` gives them values, and `fit` estimates those left.
+    Symbols that share a name are one symbol, and any symbol named t is time.
+
+    `calculus="stratonovich"` converts to Itô's form, which is what the model then shows.
+    `bounds={v: (0, sp.oo)}` makes simulations use full truncation, and makes fits leave out
+    increments that start on a bound.
+    """
+
+    kind = "sde"
+
+    def __init__(
+        self,
+        equations: Mapping[sp.Symbol, Any],
+        *,
+        calculus: str = "ito",
+        bounds: Mapping[sp.Symbol, tuple[Any, Any]] | None = None,
+    ) -> None:
+        self._template, self._values = parse(equations, bounds, calculus), {}
+
+
 def _substitute(expression: sp.Expr, formulas: Mapping[Any, Any]) -> sp.Expr:
     def written(node: Call) -> sp.Expr:
         if node.source not in formulas:
@@ -186,7 +197,7 @@ def _twin(key: Any, equations: Equations) -> Any:
 
 
 def require_model(model: Any, verb: str) -> None:
-    if not isinstance(model, SDE):
+    if not isinstance(model, Model):
         hint = " For a fit, pass result.model." if hasattr(model, "model") else ""
         raise ModelError(f"{verb} takes a model such as sl.SDE(...), not {type(model).__name__}.{hint}")
 

@@ -54,6 +54,24 @@ class Dot(sp.Function):
         return Dot(self.args[0], *factors) if any(f != 0 for f in factors) else sp.S.Zero
 
 
+class Norm(sp.Function):
+    """The Euclidean length of its arguments. Their signs are dropped, so both ends of a pair share it."""
+
+    is_nonnegative = True
+
+    @classmethod
+    def eval(cls, *parts: sp.Expr) -> sp.Expr | None:
+        plain = tuple(-p if p.could_extract_minus_sign() else p for p in parts if p != 0)
+        return sp.S.Zero if not plain else None if plain == parts else cls(*plain)
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return IfPositive(self, self.args[argindex - 1] / self, 0)
+
+
+def nearest_image(gap: sp.Expr, period: sp.Expr) -> sp.Expr:
+    return gap - period * sp.floor(gap / period + sp.S.Half, evaluate=False)
+
+
 def at_least(value: sp.Expr, low: Any) -> sp.Expr:
     """max(value, low), keeping a NaN value."""
     return IfPositive(low - value, low, value)

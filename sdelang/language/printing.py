@@ -10,7 +10,8 @@ from sympy.printing.str import StrPrinter
 
 from sdelang.language.equations import Equations
 from sdelang.language.fitted import Coefficient
-from sdelang.language.names import latex_name
+from sdelang.language.names import latex_name, latex_text
+from sdelang.language.pairs import Distance
 from sdelang.language.symbols import dt
 
 # A sum of (coefficient, differential) pairs.
@@ -24,6 +25,7 @@ def latex_number(text: str) -> str:
 
 class _Text(StrPrinter):
     equals, at_most, times, wrapped = "=", "<=", "*", "({})"
+    words = staticmethod(str)
 
     def __init__(self, numbers: dict[sp.Symbol, str]) -> None:
         super().__init__({"full_prec": False})
@@ -38,6 +40,7 @@ class _Text(StrPrinter):
 
 class _Latex(LatexPrinter):
     equals, at_most, times, wrapped = "&=", r"\le", r"\,", r"\left({}\right)"
+    words = staticmethod(latex_text)
 
     def __init__(self, numbers: dict[sp.Symbol, str]) -> None:
         super().__init__()
@@ -66,6 +69,7 @@ class Display:
         self._symbols: dict[Coefficient, sp.Symbol] = {}
         self._equations: list[tuple[list[str], Differential]] = []
         self._ranges: list[tuple[sp.Expr, ...]] = []
+        self._remarks: list[list[str | sp.Expr]] = []
 
     def write(self, coefficient: Coefficient) -> sp.Expr:
         if not coefficient.value:
@@ -86,6 +90,12 @@ class Display:
         for x, (low, high) in zip(equations.state, equations.bounds, strict=True):
             if low.is_finite or high.is_finite:
                 self._ranges.append(tuple(e for e in (low, x, high) if not e.is_infinite))
+        if (around := equations.neighbourhood) is not None:
+            for x, ends in zip(equations.state, around.box, strict=True):
+                self._remarks += [[x, " is periodic from ", ends[0], " to ", ends[1]]] if ends else []
+            if around.cutoff is not None:
+                reach = Distance(*(equations.state[k] for k in around.positions))
+                self._remarks.append(["partners have ", reach, " below ", around.cutoff])
 
     def text(self, expression: sp.Expr | None = None) -> str:
         printer = _Text(self._numbers())
@@ -105,7 +115,13 @@ class Display:
             f"{printer.times.join(map(printer.differential, names))} {printer.equals} {_sum(printer, terms)}"
             for names, terms in self._equations
         ]
-        return lines + [f" {printer.at_most} ".join(map(printer.doprint, r)) for r in self._ranges]
+        lines += [f" {printer.at_most} ".join(map(printer.doprint, r)) for r in self._ranges]
+        return lines + [
+            "".join(
+                printer.words(part) if isinstance(part, str) else printer.doprint(part) for part in remark
+            )
+            for remark in self._remarks
+        ]
 
 
 def _sum(printer: Any, terms: Differential) -> str:

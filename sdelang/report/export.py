@@ -2,18 +2,19 @@
 
 from typing import Any
 
+from sdelang.codegen.geometry import Geometry
 from sdelang.codegen.standalone import numba_dialect, numpy_dialect, torch_dialect
 from sdelang.codegen.standalone.module import Exported, module_source
 from sdelang.derive.values import values_of
 from sdelang.errors import ModelError
 from sdelang.estimation.inspection import fitting_source
-from sdelang.language.model import SDE, require_complete, require_model
-from sdelang.simulation.evaluate import drift_and_diffusion_kernels
+from sdelang.language.model import Model, require_complete, require_model
+from sdelang.simulation.kernels import drift_and_diffusion_kernels
 
 _DIALECTS: dict[str, Any] = {"numba": numba_dialect, "numpy": numpy_dialect, "torch": torch_dialect}
 
 
-def export(model: SDE, backend: str = "numba", *, kernel: str = "simulate") -> str:
+def export(model: Model, backend: str = "numba", *, kernel: str = "simulate") -> str:
     """The source of a module with `drift`, `diffusion` and `simulate`, for "numba", "numpy" or "torch".
 
     It runs without sdelang or sympy. With `kernel="fit"`, the source is instead what `fit`
@@ -37,5 +38,6 @@ def export(model: SDE, backend: str = "numba", *, kernel: str = "simulate") -> s
         noises=[noise.name for noise in model.noises],
         limits=[[float(end) for end in ends] for ends in model._template.bounds],
         equations=str(model),
+        box=Geometry.of(model._template).box.T.tolist() if model._template.neighbourhood else None,
     )
     return module_source(exported, _DIALECTS[backend])

@@ -5,16 +5,18 @@ The first three are relative errors in L²(ρ), where ρ is the distribution of 
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from sdelang.codegen.geometry import Geometry
 from sdelang.data.columns import match_columns
-from sdelang.data.trajectories import Trajectories, require_trajectories
+from sdelang.data.trajectories import Trajectories, require_particles, require_trajectories
 from sdelang.errors import DataError, ModelError
 from sdelang.estimation.increments import Increments
 from sdelang.estimation.result import Fit
-from sdelang.language.model import SDE, require_complete
+from sdelang.language.model import Model, require_complete
 from sdelang.simulation.evaluate import coefficients
 from sdelang.simulation.replay import replay
 
@@ -23,18 +25,18 @@ __all__ = ["covariance_error", "drift_error", "trajectory_error", "wasserstein"]
 _MOST_TRANSPORTED = 25_000_000
 
 
-def drift_error(truth: SDE | Fit, model: SDE | Fit, data: Trajectories) -> float:
+def drift_error(truth: Model | Fit, model: Model | Fit, data: Trajectories) -> float:
     """‖f − f̂‖ / ‖f‖ over the data."""
     return _coefficient_error(truth, model, data, "drift")
 
 
-def covariance_error(truth: SDE | Fit, model: SDE | Fit, data: Trajectories) -> float:
+def covariance_error(truth: Model | Fit, model: Model | Fit, data: Trajectories) -> float:
     """‖Σ − Σ̂‖ / ‖Σ‖ over the data, in the Frobenius norm."""
     return _coefficient_error(truth, model, data, "covariance")
 
 
 def trajectory_error(
-    truth: SDE | Fit, model: SDE | Fit, data: Trajectories, *, seed: int | None = 0
+    truth: Model | Fit, model: Model | Fit, data: Trajectories, *, seed: int | None = 0
 ) -> float:
     """‖X − X̂‖ / ‖X‖ for the two models run from the data's starting points under the same noise.
 
@@ -43,7 +45,17 @@ def trajectory_error(
     first, second = _aligned(truth, model, data, "trajectory_error")
     key = np.random.default_rng(seed).integers(2**63).item()
     exact, approximate = (replay(m, data, columns, key) for m, columns in (first, second))
-    return _relative(float(np.sum((exact - approximate) ** 2)), float(np.sum(exact**2)), "path")
+    if exact.shape != approximate.shape:
+        raise ModelError("trajectory_error compares two models of one kind, such as two particle systems.")
+    gaps = _short_way(exact - approximate, *first)
+    return _relative(float(np.nansum(gaps**2)), float(np.nansum(exact**2)), "path")
+
+
+def _short_way(differences: np.ndarray, model: Model, columns: Sequence[int]) -> np.ndarray:
+    """Differences in the order of the data's columns, taken the short way round a periodic box."""
+    if model._template.neighbourhood is None:
+        return differences
+    return Geometry.of(model._template).gaps(differences[..., np.argsort(np.argsort(columns))])
 
 
 def wasserstein(
@@ -58,7 +70,7 @@ def wasserstein(
 
     Each of `truth` and `model` is Trajectories, an (n, dim) array of states, or a model. Models
     are run from the starting points of `data`, under independent noise. So even two equal models
-    are some distance apart, and that is the figure to compare with.
+    are some distance apart, and that is the figure to compare with. Particles of all paths are pooled.
     """
     keys = np.random.default_rng(seed).integers(2**63, size=2).tolist()
     data = next((item for item in (data, truth, model) if isinstance(item, Trajectories)), data)
@@ -67,32 +79,43 @@ def wasserstein(
         raise DataError(
             f"The ensembles have shapes {first.shape} and {second.shape}. Both need points, with one dim."
         )
-    if first.shape[1] == 1:
+    models = [_complete(item, "wasserstein") for item in (truth, model) if isinstance(item, Model | Fit)]
+    boxed = [m for m in models if m._template.neighbourhood and any(m._template.neighbourhood.box)]
+    if first.shape[1] == 1 and not boxed:
         # On a line, the best transport pairs equal quantiles.
         edges = np.union1d(*(np.arange(len(points) + 1) / len(points) for points in (first, second)))
         middles = (edges[1:] + edges[:-1]) / 2
         a, b = (np.sort(points[:, 0])[(middles * len(points)).astype(int)] for points in (first, second))
         return math.sqrt(np.diff(edges) @ (a - b) ** 2)
     if len(first) * len(second) > _MOST_TRANSPORTED:
-        raise DataError("Exact transport in several dimensions takes up to 5,000 paths. Pass data[:5000].")
+        raise DataError(
+            "Exact transport in several dimensions takes up to 5,000 points. Pass fewer paths: data[:n]."
+        )
     import ot
     from scipy.spatial.distance import cdist
 
     cost = cdist(first, second, "sqeuclidean")
+    if boxed and data is not None:
+        columns = match_columns([x.name for x in boxed[0].state], data)
+        cost = np.array(
+            [np.sum(_short_way(second - point, boxed[0], columns) ** 2, axis=1) for point in first]
+        )
     scale = cost.max() or 1.0
     return math.sqrt(max(ot.emd2([], [], cost / scale, numItermax=10**9), 0) * scale)
 
 
-def _complete(model: Any, verb: str) -> SDE:
+def _complete(model: Any, verb: str) -> Model:
     model = model.model if isinstance(model, Fit) else model
     require_complete(model, verb)
     return model
 
 
-def _aligned(truth: Any, model: Any, data: Trajectories, verb: str) -> list[tuple[SDE, tuple[int, ...]]]:
+def _aligned(truth: Any, model: Any, data: Trajectories, verb: str) -> list[tuple[Model, tuple[int, ...]]]:
     """Both models, each with the data's columns for its states."""
     require_trajectories(data, verb)
     models = [_complete(item, verb) for item in (truth, model)]
+    if any(m._template.neighbourhood for m in models):
+        require_particles(data)
     names = [[x.name for x in m.state] for m in models]
     columns = [match_columns(states, data) for states in names]
     if set(names[0]) == set(names[1]):
@@ -108,16 +131,19 @@ def _coefficient_error(truth: Any, model: Any, data: Trajectories, part: str) ->
     increments = Increments(data, columns, np.full((len(columns), 2), (-np.inf, np.inf)), timed=True)
     error = norm = 0.0
     for batch in increments.batches():
-        tables = []
+        frames, places = np.unique(batch.rows // increments.crowd, return_inverse=True)
+        chosen = places * increments.crowd + batch.rows % increments.crowd
+        times, tables = data._clock.at(frames, data._lengths), []
         for m, own in pairs:
-            table = getattr(
-                coefficients(m, batch.states[:, np.searchsorted(columns, own)], batch.times), part
-            )
+            table = getattr(coefficients(m, data._rows[frames][..., list(own)], times), part)
+            table = table.reshape(-1, *table.shape[data._rows.ndim - 1 :])[chosen]
             for axis in range(1, table.ndim):
                 table = table.take(np.argsort(own), axis=axis)
             tables.append(table.reshape(len(table), -1))
             for row in batch.rows[~np.isfinite(tables[-1]).all(axis=1)][:1]:
-                raise DataError(f"A model's {part} is not finite at {data._locate(row)}. Declare its bounds.")
+                raise DataError(
+                    f"A model's {part} is not finite at {increments.locate(row)}. Declare its bounds."
+                )
         error += batch.steps @ np.sum((tables[0] - tables[1]) ** 2, axis=1)
         norm += batch.steps @ np.sum(tables[0] ** 2, axis=1)
     return _relative(error, norm, part)
@@ -132,19 +158,20 @@ def _relative(squared_error: float, squared_norm: float, what: str) -> float:
 
 
 def _ensemble(item: Any, data: Trajectories | None, time: float | None, key: int) -> np.ndarray:
-    if isinstance(item, SDE | Fit):
+    if isinstance(item, Model | Fit):
         require_trajectories(data, "wasserstein, to know where a model starts,")
         assert data is not None
         model = _complete(item, "wasserstein")
-        return replay(model, data, match_columns([x.name for x in model.state], data), key, until=time)[:, -1]
-    if isinstance(item, Trajectories):
+        item = replay(model, data, match_columns([x.name for x in model.state], data), key, until=time)[:, -1]
+        item = item.reshape(-1, item.shape[-1])
+    elif isinstance(item, Trajectories):
         times = np.broadcast_to(item.times, item.values.shape[:2])
         gaps = abs(times - (np.nanmax(times) if time is None else time))
         nearest = np.nanargmin(gaps, axis=1)
         paths = np.flatnonzero(
             gaps[np.arange(len(item)), nearest] <= 0.501 * (item.dt or np.nanmax(np.diff(times)))
         )
-        item = item.values[paths, nearest[paths]]
+        item = item.values[paths, nearest[paths]].reshape(-1, item.dim)
     points = np.asarray(item, dtype=float)
     points = points[:, None] if points.ndim == 1 else points
     if points.ndim != 2:

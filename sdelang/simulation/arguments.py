@@ -10,7 +10,7 @@ import numpy as np
 
 from sdelang.data.times import Clock
 from sdelang.errors import SimulationError, warn
-from sdelang.language.model import SDE
+from sdelang.language.model import Model
 
 
 def as_array(values: Any) -> np.ndarray:
@@ -39,9 +39,29 @@ class Schedule:
     def saves(self) -> int:
         return self.steps // self.every + 1
 
+    def time(self, step: int) -> float:
+        return self.start + step * self.step
+
     @property
     def clock(self) -> Clock:
         return Clock(self.step * self.every, self.start + self.step * self.steps * self.last_only)
+
+
+@dataclass(frozen=True)
+class Request:
+    """A simulation that is ready to run."""
+
+    model: Model
+    start: np.ndarray  # a state for each path
+    schedule: Schedule
+    key: int
+    increments: np.ndarray | None
+    method: str
+    backend: str
+    device: Any
+    # As the user gave them, since they may be tensors to differentiate by.
+    x0: Any
+    noise: Any
 
 
 def schedule(t_start: Any, t_end: Any, dt: Any, save_every: Any) -> Schedule:
@@ -68,7 +88,7 @@ def schedule(t_start: Any, t_end: Any, dt: Any, save_every: Any) -> Schedule:
     return Schedule(start, step, steps, every, last_only)
 
 
-def initial_states(model: SDE, x0: Any) -> np.ndarray:
+def initial_states(model: Model, x0: Any) -> np.ndarray:
     """(1, dim) if all paths start alike, and otherwise (paths, dim)."""
     names = [x.name for x in model.state]
     try:
@@ -99,23 +119,20 @@ def initial_states(model: SDE, x0: Any) -> np.ndarray:
     return start
 
 
-def given_noise(model: SDE, noise: Any, steps: int) -> np.ndarray:
-    """Wiener increments as (paths, steps, noises)."""
-    count = len(model.noises)
+def given_noise(noise: Any, steps: int, axes: Mapping[str, int]) -> np.ndarray:
+    """Wiener increments as (paths, steps, *axes). The first axis may be left out, and the last if it is 1."""
+    shape = (steps, *axes.values())
     try:
         array = as_array(noise)
     except (TypeError, ValueError):
         raise SimulationError("noise must be an array of Wiener increments.") from None
-    given = array.shape
-    if array.shape == (steps, count) or (count == 1 and array.shape == (steps,)):
-        array = array.reshape(1, steps, count)
-    elif count == 1 and array.ndim == 2:
-        array = array[:, :, None]
-    if array.shape[1:] != (steps, count):
+    forms = [shape, *[shape[:-1]] * (shape[-1] == 1)]
+    if array.shape not in forms and array.shape[1:] not in forms:
         raise SimulationError(
-            f"noise must be (paths, {steps}, {count}): an increment for each path, step and noise "
-            f"{list(model.noises)}. Got shape {given}."
+            f"noise must be (paths, {', '.join(map(str, shape))}): an increment for each path, step and "
+            f"{' and '.join(axes)}. Got shape {array.shape}."
         )
+    array = array.reshape(1 if array.shape in forms else len(array), *shape)
     if not np.isfinite(array.sum()):
         raise SimulationError("noise holds NaN or infinite values. Give finite increments of variance dt.")
     return np.ascontiguousarray(array)

@@ -10,18 +10,25 @@ from sdelang.codegen.numpy_backend import tabulate
 from sdelang.derive.expansion import Expander
 from sdelang.derive.schemes import start_step
 from sdelang.derive.schemes.milstein import along
+from sdelang.derive.separations import sums_in
 from sdelang.derive.system import TIME, System
 from sdelang.derive.values import model_constants, values_of
 from sdelang.errors import ModelError
-from sdelang.language.model import SDE
+from sdelang.language.model import Model
 from sdelang.language.spaces.base import Shaped
 
 _PROBES = 256
 
 
-def require_commuting(model: SDE, starts: np.ndarray, span: tuple[float, float]) -> None:
+def require_commuting(model: Model, starts: np.ndarray, span: tuple[float, float]) -> None:
     """Compares the two orders at many points, since sympy cannot always decide equality."""
+    if sums_in(*itertools.chain(*model._template.covariance)):
+        raise ModelError(
+            "A particle's noise depends on its partners, so the particles' noises do not commute and "
+            'Milstein\'s scheme does not apply. Use method="euler".'
+        )
     pairs = list(itertools.combinations(model.noises, 2))
+    starts = starts[~np.isnan(starts).any(axis=-1)]
     if not pairs:
         return
     values, random = values_of(model), np.random.default_rng(0)

@@ -3,23 +3,58 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 
+from sdelang.codegen.geometry import Geometry
 from sdelang.codegen.kernel import Kernel
-from sdelang.codegen.recurrence import Run
+from sdelang.codegen.recurrence import NotFinite, Run
 from sdelang.codegen.torch_backend import run_in_torch
-from sdelang.language.model import SDE
+from sdelang.codegen.torch_pairs import Partners
+from sdelang.language.model import Model
 from sdelang.language.tracked import Tracked
+from sdelang.simulation.arguments import Request
 
 
-def tracked_parameters(model: SDE) -> dict[int, torch.Tensor]:
+def tracked_parameters(model: Model) -> dict[int, torch.Tensor]:
     """The tensors given to `subs`, by their place among a kernel's constants."""
     values = (model._values[parameter] for parameter in model._template.parameters)
     return {k: value.tensor for k, value in enumerate(values) if isinstance(value, Tracked)}
 
 
-def simulate_in_torch(kernel: Kernel, run: Run, model: SDE, x0: Any, noise: Any, device: Any) -> torch.Tensor:
-    """In float64 on the tensors' device, or in the type of `x0` if that is a tensor."""
+def simulate_in_torch(kernel: Kernel, run: Run, request: Request) -> torch.Tensor:
+    return run_in_torch(kernel, run, *as_tensors(request, run.state, run.constants))
+
+
+def simulate_crowd_in_torch(kernel: Kernel, run: Run, request: Request, geometry: Geometry) -> torch.Tensor:
+    """All particles that are present go in one list, so that no NaN reaches a gradient."""
+    numbers, state, noise = as_tensors(request, run.state, run.constants)
+    paths, particles, dim = state.shape
+    present, table = ~torch.isnan(state[..., 0]), state.new_tensor(run.table)
+    partners, chosen = Partners(present, state.new_tensor(run.limits)), present.flatten()
+
+    def sums(now: torch.Tensor, step: int) -> list[torch.Tensor]:
+        return partners.sums(kernel.pairs, now, now.new_tensor(request.schedule.time(step)), numbers, table)
+
+    noise = None if noise is None else noise.swapaxes(1, 2).flatten(0, 1)
+    try:
+        saved = run_in_torch(kernel, run, numbers, state.flatten(0, 1), noise, sums, chosen)
+    except NotFinite as failure:
+        before = np.full(run.state.shape, np.nan)
+        before[present.cpu().numpy()] = failure.before
+        path, particle = torch.nonzero(present)[failure.path].tolist()
+        raise NotFinite(path, failure.step, particle * dim + failure.variable, before[path]) from None
+    low, period = state.new_tensor(geometry.box).T
+    padded = saved.new_full((len(chosen), *saved.shape[1:]), torch.nan)
+    padded[chosen] = saved - period * torch.floor((saved - low) / torch.where(period > 0, period, torch.inf))
+    return padded.reshape(paths, particles, -1, dim).swapaxes(1, 2)
+
+
+def as_tensors(
+    request: Request, start: np.ndarray, constants: np.ndarray
+) -> tuple[list[torch.Tensor], torch.Tensor, torch.Tensor | None]:
+    """The constants, the start and any given noise: in float64, or in the type of `x0` if that is a tensor."""
+    model, x0, noise, device = request.model, request.x0, request.noise, request.device
     tracked = tracked_parameters(model)
     if by_state := isinstance(x0, Mapping):
         by_name = {str(key): value for key, value in x0.items()}
@@ -33,12 +68,17 @@ def simulate_in_torch(kernel: Kernel, run: Run, model: SDE, x0: Any, noise: Any,
     def tensor(values: Any) -> torch.Tensor:
         return torch.as_tensor(values, dtype=dtype, device=device)
 
-    state = tensor(run.state)
+    state = tensor(np.array(start))
     if any(map(torch.is_tensor, pieces)):
-        start = torch.stack(torch.broadcast_tensors(*map(tensor, pieces)), dim=-1 if by_state else 0)
-        state = start.reshape(-1, state.shape[1] if start.numel() > 1 else 1).expand(state.shape)
-    numbers = [tensor(tracked.get(k, value)).reshape(()) for k, value in enumerate(run.constants)]
-    increments = None
-    if not isinstance(run.noise, int):
-        increments = tensor(noise if torch.is_tensor(noise) else run.noise).reshape(run.noise.shape)
-    return run_in_torch(kernel, run, numbers, state, increments)
+        stacked = torch.stack(torch.broadcast_tensors(*map(tensor, pieces)), dim=-1 if by_state else 0)
+        state = (
+            stacked.reshape(-1, *state.shape[1:]) if stacked.numel() > 1 else stacked.reshape(())
+        ).expand(state.shape)
+    numbers = [tensor(tracked.get(k, value)).reshape(()) for k, value in enumerate(constants)]
+    if request.increments is None:
+        return numbers, state, None
+    return (
+        numbers,
+        state,
+        tensor(noise if torch.is_tensor(noise) else request.increments).reshape(request.increments.shape),
+    )

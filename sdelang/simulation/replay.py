@@ -1,6 +1,7 @@
 """Running a model over the time span of some data, from where its paths start."""
 
 import copy
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -10,24 +11,23 @@ import sympy as sp
 from sdelang.data.times import steps_within
 from sdelang.data.trajectories import Trajectories
 from sdelang.errors import DataError
-from sdelang.language.model import SDE
+from sdelang.language.model import Model
 from sdelang.simulation.simulate import simulate
 
 
 def replay(
-    model: SDE, data: Trajectories, columns: Sequence[int], seed: int, until: float | None = None
+    model: Model, data: Trajectories, columns: Sequence[int], seed: int, until: float | None = None
 ) -> np.ndarray:
-    """(paths, times, dim) with the states in the order of their columns, at the data's usual step.
+    """(paths, times, …, dim) with the states in the order of their columns, at the data's usual step.
 
     With `until`, only that time is kept. One seed gives the same noise to any model of these columns.
     """
+    data = data if model._template.neighbourhood else data._particles_as_paths()
     lengths, order = data._lengths, np.argsort(columns)
     times = data._clock.cycle(lengths)
     step = data.dt or float(np.median(steps_within(times, lengths)))
     start, end = times.min(), times.max() if until is None else until
-    complete = np.flatnonzero(~np.isnan(data._rows[:, list(columns)]).any(axis=1))
-    paths = np.searchsorted(np.cumsum(lengths), complete, side="right")
-    x0 = data._rows[complete[np.unique(paths, return_index=True)[1]]][:, sorted(columns)]
+    x0 = _first_states(data, sorted(columns))
     if not len(x0) or end < start:
         raise DataError(f"The data have no complete point to start from before t = {end:g}.")
     steps = round((end - start) / step)
@@ -41,7 +41,16 @@ def replay(
     ).values
 
 
-def _driven_by_covariance(model: SDE, order: list[int]) -> SDE:
+def _first_states(data: Trajectories, columns: list[int]) -> np.ndarray:
+    """Each path's first complete point, or its first frame with any particle."""
+    missing = functools.reduce(np.logical_or, (np.isnan(data._rows[..., k]) for k in columns))
+    usable = np.flatnonzero(~missing.reshape(len(missing), -1).all(axis=1))
+    paths = np.searchsorted(np.cumsum(data._lengths), usable, side="right")
+    firsts = usable[np.unique(paths, return_index=True)[1]]
+    return np.where(missing[firsts, ..., None], np.nan, data._rows[firsts][..., columns])
+
+
+def _driven_by_covariance(model: Model, order: list[int]) -> Model:
     """The same process with one noise for each state, whose covariance is Σ itself."""
     equations, covariance = model._template, model._template.covariance
     canonical = copy.copy(model)
@@ -53,5 +62,6 @@ def _driven_by_covariance(model: SDE, order: list[int]) -> SDE:
         noises=sp.symbols(f"dW:{len(order)}"),
         correlation=tuple(tuple(covariance[i][j] for j in order) for i in order),
         bounds=tuple(equations.bounds[i] for i in order),
+        neighbourhood=equations.neighbourhood and equations.neighbourhood.reordered(order),
     )
     return canonical

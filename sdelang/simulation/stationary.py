@@ -3,7 +3,7 @@
 import numpy as np
 
 from sdelang.errors import ModelError
-from sdelang.language.model import SDE
+from sdelang.language.model import Model
 from sdelang.simulation.evaluate import coefficients, depends_on_time
 
 # The search starts on a grid this wide, since the model's scale is not known.
@@ -12,7 +12,7 @@ _LARGEST_CELL_MASS = 1e-4
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
-def stationary_quantiles(model: SDE, probabilities: np.ndarray) -> np.ndarray:
+def stationary_quantiles(model: Model, probabilities: np.ndarray) -> np.ndarray:
     if len(model.state) != 1 or depends_on_time(model):
         raise ModelError(
             'x0="stationary" needs one state and no dependence on time. Otherwise simulate a '
@@ -34,12 +34,12 @@ def stationary_quantiles(model: SDE, probabilities: np.ndarray) -> np.ndarray:
     return np.interp(probabilities, cumulative, grid)
 
 
-def _drift_and_variance(model: SDE, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _drift_and_variance(model: Model, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     drift, covariance = coefficients(model, x.reshape(-1, 1), np.zeros(x.size))
     return drift.reshape(x.shape), covariance.reshape(x.shape)
 
 
-def _noisy_intervals(model: SDE) -> list[np.ndarray]:
+def _noisy_intervals(model: Model) -> list[np.ndarray]:
     """A grid for each stretch on which the variance is positive."""
     low, high = map(float, model._template.bounds[0])
     offsets = np.concatenate([-_MAGNITUDES, [0], _MAGNITUDES])
@@ -59,7 +59,7 @@ def _noisy_intervals(model: SDE) -> list[np.ndarray]:
     return [piece for piece, flags in pieces if flags[0] and len(piece) > 2]
 
 
-def _distribution(model: SDE, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+def _distribution(model: Model, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """A grid and the distribution function on it, or None if the density has no finite mass."""
     anchor = grid[np.argmin(abs(grid))]
     for _ in range(40):

@@ -3,10 +3,10 @@
 from typing import Any
 
 from sdelang.errors import require_torch
-from sdelang.language.model import SDE, require_complete
+from sdelang.language.model import Model, require_complete
 
 
-def to_torch(model: SDE) -> Any:
+def to_torch(model: Model) -> Any:
     """An `nn.Module` that torchsde accepts. `module.parameter(symbol)` is a parameter's tensor."""
     require_complete(model, "to_torch")
     require_torch("to_torch")

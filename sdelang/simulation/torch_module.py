@@ -6,22 +6,25 @@ from typing import Any
 import torch
 
 from sdelang.codegen.torch_backend import columns, torch_function
+from sdelang.codegen.torch_pairs import Partners
+from sdelang.derive.separations import sums_in
 from sdelang.derive.values import values_of
 from sdelang.errors import ModelError
-from sdelang.language.model import SDE
+from sdelang.language.model import Model
 from sdelang.simulation.differentiable import tracked_parameters
-from sdelang.simulation.evaluate import drift_and_diffusion_kernels
+from sdelang.simulation.kernels import drift_and_diffusion_kernels
 
 
 class TorchSDE(torch.nn.Module):
     """f(t, y) and g(t, y) for y of shape (batch, dim), as torchsde expects them.
 
+    For particles, y is (batch, particles * dim), one particle after another.
     The model's parameters and fitted coefficients are the module's parameters.
     """
 
     sde_type = "ito"
 
-    def __init__(self, model: SDE) -> None:
+    def __init__(self, model: Model) -> None:
         super().__init__()
         values, tracked = values_of(model), tracked_parameters(model)
         self._names = [parameter.name for parameter in values.anonymised.parameters]
@@ -31,6 +34,10 @@ class TorchSDE(torch.nn.Module):
         self._values = [tracked.get(k, parameter) for k, parameter in enumerate(own)]
         self.values = torch.nn.ParameterList(v for v in self._values if isinstance(v, torch.nn.Parameter))
         self.coefficients = torch.nn.Parameter(torch.tensor(values.table)) if len(values.table) else None
+        self._dim, self._limits = (
+            len(model.state),
+            [list(map(float, ends)) for ends in model._template.bounds],
+        )
         self.noise_type = "diagonal" if _is_diagonal(model) else "general"
 
     def parameter(self, symbol: Any) -> torch.Tensor:
@@ -40,26 +47,40 @@ class TorchSDE(torch.nn.Module):
         return self._values[self._names.index(str(symbol))]
 
     def f(self, t: Any, y: torch.Tensor) -> torch.Tensor:
-        return self._apply_kernel(0, t, y)
+        return self._apply_kernel(0, t, y).reshape(y.shape)
 
     def g(self, t: Any, y: torch.Tensor) -> torch.Tensor:
         """(batch, dim) if `noise_type` is "diagonal", and otherwise (batch, dim, noises)."""
         entries = self._apply_kernel(1, t, y)
-        # torchsde wants at least one noise.
-        matrix = entries.reshape(*y.shape, -1) if entries.numel() else torch.zeros_like(y)[..., None]
-        return matrix.diagonal(dim1=-2, dim2=-1) if self.noise_type == "diagonal" else matrix
+        if not entries.numel():
+            # torchsde wants at least one noise.
+            return torch.zeros_like(y)[..., None]
+        blocks = entries.reshape(*y.shape[:-1], -1, self._dim, entries.shape[-1] // self._dim)
+        if self.noise_type == "diagonal":
+            return blocks.diagonal(dim1=-2, dim2=-1).reshape(y.shape)
+        return torch.einsum("...pik,pq->...piqk", blocks, torch.eye(blocks.shape[-3]).to(y)).reshape(
+            *y.shape, -1
+        )
 
     def _apply_kernel(self, which: int, t: Any, y: torch.Tensor) -> torch.Tensor:
         numbers = [*(value.to(y).reshape(()) for value in self._values), *y.new_tensor(self._fixed)]
         table = None if self.coefficients is None else self.coefficients.to(y)
         time = torch.as_tensor(t, dtype=y.dtype, device=y.device)
-        return columns(torch_function(self._kernels[which])([*y.unbind(-1), time], numbers, table), y[..., 0])
+        kernel, state, sums = self._kernels[which], y.reshape(-1, self._dim), []
+        if kernel.pairs is not None:
+            present = torch.ones(
+                y.reshape(-1, y.shape[-1] // self._dim, self._dim).shape[:2], dtype=torch.bool
+            )
+            sums = Partners(present.to(y.device), y.new_tensor(self._limits)).sums(
+                kernel.pairs, state, time, numbers, table
+            )
+        return columns(torch_function(kernel)([*state.unbind(1), time, *sums], numbers, table), state[:, 0])
 
 
-def _is_diagonal(model: SDE) -> bool:
+def _is_diagonal(model: Model) -> bool:
     """In torchsde's sense: each state has its own noise, which depends on that state alone."""
     equations, dim = model._template, len(model.state)
-    if len(equations.noises) != dim:
+    if len(equations.noises) != dim or sums_in(*itertools.chain(*equations.covariance)):
         return False
     for matrix, (i, j) in itertools.product(
         (equations.loading, equations.correlation), itertools.product(range(dim), repeat=2)

@@ -54,8 +54,12 @@ NAMESPACE: dict[str, Any] = {
     "nan": math.nan,
     "where": _where,
     "stack": tuple,
+    "add": operator.add,
     "logical_not": operator.invert,
     **{name: _exact(function) for name, function in _MATHEMATICS.items()},
-    **{n: getattr(memory, n) for n in ("load", "store", "kept", "spread", "add_total", "dot", "call_python")},
+    **{
+        n: getattr(memory, n)
+        for n in ("load", "store", "kept", "spread", "add_total", "scatter", "dot", "call_python")
+    },
     **{n: getattr(tracing, n) for n in ("straight_line", "Doubles", "Integers", "Bytes", "Integer")},
 }

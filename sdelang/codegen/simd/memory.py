@@ -1,6 +1,7 @@
 """Moving vectors to and from memory, inside `straight_line` functions."""
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from llvmlite import ir
@@ -17,6 +18,7 @@ from sdelang.codegen.simd.vector import (
     Fusing,
     Operand,
     Vector,
+    declare,
     either,
 )
 
@@ -58,14 +60,61 @@ def spread(value: Index | Operand, near: Index | Array | Vector) -> Vector:
     return Fusing(builder, ir.Constant(DOUBLES, None)).like(value)
 
 
-def add_total(sums: Array, index: Index | int, vector: Vector) -> None:
+def add_total(
+    sums: Array,
+    index: Index | int,
+    vector: Vector,
+    combine: Callable[[Vector, Vector], Vector] = operator.add,
+) -> None:
     """sums[index] += the sum over the lanes, in a fixed order."""
-    builder, distance = sums.builder, LANES // 2
+    distance = LANES // 2
     while distance:
-        vector = vector + vector.pick([lane ^ distance for lane in range(LANES)])
+        vector = combine(vector, vector.pick([lane ^ distance for lane in range(LANES)]))
         distance //= 2
-    total = builder.extract_element(vector.value, INT32(0))
-    builder.store(builder.fadd(builder.load(sums.address(index)), total), sums.address(index))
+    sums.builder.store(combine(sums[index], vector).lanes()[0], sums.address(index))
+
+
+Scattered = tuple[Index, Index, int, Vector, Sequence[Operand], Sequence[Operand]]
+
+
+def scatter(sums: Array, width: Index, active: Vector, groups: Sequence[Scattered]) -> None:
+    """For each active lane, add values to rows that differ from lane to lane.
+
+    A group is (base, column, stride, start, offsets, values), and does
+    sums[(base + start + offsets[k]) * width + column + stride * lane] += values[k].
+    """
+    builder, spilled = sums.builder, {}
+
+    def spill(vector: Vector) -> Array:
+        """A loop can only index lanes in memory."""
+        if vector.value not in spilled:
+            slot = cgutils.alloca_once(builder, vector.value.type)
+            builder.store(vector.value, slot)
+            spilled[vector.value] = Array(
+                builder, builder.bitcast(slot, vector.value.type.element.as_pointer())
+            )
+        return spilled[vector.value]
+
+    def whole(number: Operand) -> Vector:
+        return Vector(builder, builder.fptosi(spread(number, sums).value, INTEGERS))
+
+    widths, plan = Vector.broadcast(builder, width.value), []
+    for base, column, stride, start, offsets, values in groups:
+        shifts = [(base + Index(builder, whole(offset).lanes()[0])) * width + column for offset in offsets]
+        plan.append((spill(whole(start) * widths), stride, shifts, [spill(spread(v, sums)) for v in values]))
+
+    flags = builder.zext(builder.bitcast(active.value, ir.IntType(LANES)), INT64)
+    left = cgutils.alloca_once_value(builder, flags)
+    count = builder.call(declare(builder, "llvm.ctpop.i64", INT64, INT64), [flags])
+    with cgutils.for_range(builder, count):
+        bits = builder.load(left)
+        lane = Index(builder, builder.cttz(bits, ir.IntType(1)(1)))
+        builder.store(builder.and_(bits, builder.sub(bits, INT64(1))), left)
+        for corners, stride, shifts, columns in plan:
+            corner = corners[lane] + lane * stride
+            for shift, column_of_values in zip(shifts, columns, strict=True):
+                target, value = sums.address(corner + shift), builder.load(column_of_values.address(lane))
+                builder.store(builder.fadd(builder.load(target), value), target)
 
 
 def dot(table: Array, start: Vector, factors: Sequence[Operand]) -> Vector:

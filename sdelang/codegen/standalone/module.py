@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import sympy as sp
 from sympy.printing.numpy import SciPyPrinter
@@ -26,6 +26,7 @@ class Exported:
     noises: Sequence[str]
     limits: Sequence[Sequence[float]]
     equations: str
+    box: Sequence[Sequence[float]] | None  # for particles: the lower ends, and the periods or zeros
 
 
 class Dialect(Protocol):
@@ -33,6 +34,7 @@ class Dialect(Protocol):
     IMPORTS: str
     TABLE: str  # with {} for the numbers
     SIMULATE: str
+    PARTICLES: tuple[str, str]  # `with_sums`, and their `simulate`
 
     def definitions(self, functions: set[str]) -> list[str]:
         """Source that defines these functions."""
@@ -40,10 +42,35 @@ class Dialect(Protocol):
     def special(self, name: str, arguments: str) -> str:
         """Source that defines `name` from the NumPy function `scipy_<name>`."""
 
-    def function(
-        self, name: str, summary: str, shape: str, state: str, body: list[str], results: list[str]
-    ) -> str:
-        """Source for `name(x, t)`. `body` expects t and the variables listed in `state`."""
+    def function(self, routine: "Routine") -> str:
+        """Source for `routine.name(x, t)`."""
+
+
+class Routine(NamedTuple):
+    """`body` expects t, and the last axis of x as x0, x1, …"""
+
+    name: str
+    summary: str
+    width: int
+    body: list[str]
+    results: list[str]
+    shape: str  # of the results at one point
+
+    @property
+    def variables(self) -> str:
+        return ", ".join(f"x{k}" for k in range(self.width)) + "," * (self.width == 1)
+
+    @property
+    def listed(self) -> list[str]:
+        return [*self.body, "results = [", *(f"    {result}," for result in self.results), "]"]
+
+    @property
+    def reshaped(self) -> str:
+        """Keeps the leading axes of x. With one state, a plain list of values is a list of points."""
+        return f"reshape(*x.shape[: x.ndim - (x.shape[-1:] == ({self.width},))], {self.shape})"
+
+    def defined(self, lines: Sequence[str]) -> str:
+        return f'def {self.name}(x, t=0.0):\n    """{self.summary}"""\n{indented(lines)}'.strip()
 
 
 def comment(text: str) -> str:
@@ -60,16 +87,28 @@ def module_source(model: Exported, dialect: Dialect) -> str:
         "drift": (model.drift, "f(x, t), of shape (..., DIM).", "DIM"),
         "diffusion": (model.diffusion, "σ(x, t), of shape (..., DIM, NOISES).", "DIM, NOISES"),
     }
-    state, functions, used = [f"x{k}" for k in range(dim)], [], set()
+    functions: list[str] = []
+    used: set[str] = set()
     specials: list[sp.Lambda] = []
-    for name, (kernel, summary, shape) in parts.items():
-        names = dict(zip((*kernel.inputs, *kernel.constants), (*state, "t", *constants), strict=True))
+
+    def define(name: str, summary: str, kernel: Kernel, time: int, shape: str) -> None:
+        columns = [f"x{k}" for k in range(len(kernel.inputs) - 1)]
+        texts = (*columns[:time], "t", *columns[time:], *constants)
+        names = dict(zip((*kernel.inputs, *kernel.constants), texts, strict=True))
         body = Lines(names, kernel.live_steps(), kernel.outputs, specials)
         results = [body(output) for output in kernel.outputs]
-        functions.append(
-            dialect.function(name, summary, shape, ", ".join(state) + "," * (dim == 1), body.lines, results)
-        )
-        used |= body.functions
+        functions.append(dialect.function(Routine(name, summary, len(columns), body.lines, results, shape)))
+        used.update(body.functions)
+
+    for name, (kernel, summary, shape) in parts.items():
+        if kernel.pairs is None:
+            define(name, summary, kernel, dim, shape)
+            continue
+        terms = "For x holding two states and 1/N: a number that is positive if they interact, then the pair terms."
+        define(f"{name}_terms", terms, kernel.pairs.one_sided, 2 * dim, str(1 + len(kernel.pairs.sums)))
+        define(f"{name}_from_sums", "For x holding a state and its sums over partners.", kernel, dim, shape)
+        whole = Routine(name, f"{summary} x is (..., particles, DIM).", dim, [], [], shape)
+        functions.append(whole.defined([f"return {name}_from_sums(with_sums({name}_terms, x, t), t)"]))
     helpers = dialect.definitions(used)
     for k, special in enumerate(specials):
         arguments = ", ".join(map(str, special.variables))
@@ -98,6 +137,8 @@ def module_source(model: Exported, dialect: Dialect) -> str:
             for k, name in enumerate(model.parameters)
         ),
     ]
+    if model.box is not None:
+        header += ["# The lower end and the period of each periodic state.", f"BOX = np.array({model.box})"]
     if len(model.table):
         numbers = textwrap.fill(
             ", ".join(map(repr, model.table)),
@@ -110,7 +151,8 @@ def module_source(model: Exported, dialect: Dialect) -> str:
             "# The weights of the fitted functions, for centred and scaled arguments.",
             dialect.TABLE.format(f"[\n{numbers}\n]"),
         ]
-    return "\n\n\n".join(["\n".join(header), *helpers, *functions, dialect.SIMULATE.strip()]) + "\n"
+    ending = [dialect.SIMULATE.strip()] if model.box is None else dialect.PARTICLES
+    return "\n\n\n".join(["\n".join(header), *helpers, *functions, *ending]) + "\n"
 
 
 def _in_scipy(expression: sp.Expr) -> str:

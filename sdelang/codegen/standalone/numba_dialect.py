@@ -1,10 +1,11 @@
 """Exported numba: plain scalar code, with the paths spread over threads."""
 
-from sdelang.codegen.standalone import numpy_dialect
-from sdelang.codegen.standalone.module import indented
+from sdelang.codegen.standalone import numpy_dialect, particles
+from sdelang.codegen.standalone.module import Routine, indented
 
 NAME = "numba"
 IMPORTS = 'import math\n\nimport numba\nimport numpy as np\n\ncompiled = numba.njit(error_model="numpy")'
+PARTICLES = particles.FOR_NUMBA
 TABLE = numpy_dialect.TABLE
 SIMULATE = (
     '''
@@ -41,6 +42,10 @@ def dot(table, start, factors):
         total += table[int(start) + k] * factors[k]
     return total''',
 }
+_AT_EACH = """@compiled
+def at_each(function, points, times, values):
+    for n in range(len(points)):
+        function(points[n], times[n], values[n])"""
 _IN_MATH = {"erf": "erf", "erfc": "erfc", "gamma": "gamma", "gammaln": "lgamma"}
 
 
@@ -52,6 +57,7 @@ def definitions(functions: set[str]) -> list[str]:
     return [
         *["\n".join(aliases)] * bool(aliases),
         *(_HELPERS[name] for name in sorted(functions & _HELPERS.keys())),
+        _AT_EACH,
     ]
 
 
@@ -64,16 +70,14 @@ def special(name: str, arguments: str) -> str:
     return f"@compiled\ndef {name}({arguments}):\n{indented(lines)}".strip()
 
 
-def function(name: str, summary: str, shape: str, state: str, body: list[str], results: list[str]) -> str:
-    at_a_point = [f"{state} = x", *body, *(f"out[{k}] = {result}" for k, result in enumerate(results))]
+def function(routine: Routine) -> str:
+    name, stores = routine.name, [f"out[{k}] = {result}" for k, result in enumerate(routine.results)]
     on_arrays = [
-        f'"""{summary}"""',
         "x = np.asarray(x, dtype=float)",
-        "points = np.ascontiguousarray(x).reshape(-1, DIM)",
-        f"values = np.empty((len(points), {len(results)}))",
-        "for point, time, out in zip(points, np.broadcast_to(t, len(points)), values):",
-        f"    {name}_at(point, float(time), out)",
-        f"return values.reshape({numpy_dialect.BATCH}, {shape})",
+        f"points = np.ascontiguousarray(x).reshape(-1, {routine.width})",
+        f"values = np.empty((len(points), {len(stores)}))",
+        f"at_each({name}_at, points, np.full(len(points), t, dtype=float), values)",
+        f"return values.{routine.reshaped}",
     ]
-    scalar = f"@compiled\ndef {name}_at(x, t, out):\n{indented(at_a_point)}"
-    return f"{scalar}\n\ndef {name}(x, t=0.0):\n{indented(on_arrays)}".strip()
+    scalar = f"@compiled\ndef {name}_at(x, t, out):\n{indented([f'{routine.variables} = x', *routine.body, *stores])}"
+    return f"{scalar}\n\n{routine.defined(on_arrays)}\n\n\n{name}.at = {name}_at"

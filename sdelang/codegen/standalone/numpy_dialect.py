@@ -6,14 +6,13 @@ import re
 import numpy as np
 
 from sdelang.codegen import numpy_backend
-from sdelang.codegen.standalone.module import indented
+from sdelang.codegen.standalone import particles
+from sdelang.codegen.standalone.module import Routine
 
 NAME = "NumPy"
 IMPORTS = "import math\n\nimport numpy as np"
+PARTICLES = particles.FOR_NUMPY
 TABLE = "table = np.array({})"
-
-# The leading axes of x. With one state, a plain list of values is a list of points.
-BATCH = "*x.shape[: x.ndim - (x.shape[-1:] == (DIM,))]"
 
 PREPARE = '''
 def simulate(x0, t_end, dt, paths=None, seed=None, noise=None, t_start=0.0):
@@ -76,17 +75,11 @@ def special(name: str, arguments: str) -> str:
     return f"{name} = scipy_{name}"
 
 
-def function(name: str, summary: str, shape: str, state: str, body: list[str], results: list[str]) -> str:
+def function(routine: Routine) -> str:
     lines = [
-        f'"""{summary}"""',
         "x = np.asarray(x, dtype=float)",
-        f"{state} = x.reshape(-1, DIM).T",
-        *body,
-        "results = [",
-        *(f"    {result}," for result in results),
-        "]",
-        f"return columns(results, x0.shape).reshape({BATCH}, {shape})",
+        f"{routine.variables} = x.reshape(-1, {routine.width}).T",
+        *routine.listed,
+        f"return columns(results, x0.shape).{routine.reshaped}",
     ]
-    return (
-        f'@np.errstate(invalid="ignore", divide="ignore")\ndef {name}(x, t=0.0):\n{indented(lines)}'.strip()
-    )
+    return f'@np.errstate(invalid="ignore", divide="ignore")\n{routine.defined(lines)}'

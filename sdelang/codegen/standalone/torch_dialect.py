@@ -2,11 +2,12 @@
 
 from pathlib import Path
 
-from sdelang.codegen.standalone import numpy_dialect
-from sdelang.codegen.standalone.module import indented
+from sdelang.codegen.standalone import numpy_dialect, particles
+from sdelang.codegen.standalone.module import Routine
 
 NAME = "PyTorch"
 IMPORTS = "import math\n\nimport numpy as np\nimport torch"
+PARTICLES = particles.FOR_TORCH
 TABLE = "TABLE = torch.tensor({}, dtype=torch.float64)"
 SIMULATE = (
     numpy_dialect.PREPARE
@@ -63,16 +64,13 @@ def special(name: str, arguments: str) -> str:
     return f"{_helpers()['through_numpy']}\n\n\n{call}" if name == "special0" else call
 
 
-def function(name: str, summary: str, shape: str, state: str, body: list[str], results: list[str]) -> str:
-    lines = [
-        f'"""{summary}"""',
-        "x = as_tensor(x)",
-        f"t, ({state}) = as_tensor(t).to(x), x.reshape(-1, DIM).T",
-        *["table = TABLE.to(x)"] * any("table" in line for line in (*body, *results)),
-        *body,
-        "results = [",
-        *(f"    {result}," for result in results),
-        "]",
-        f"return columns(results, x0).reshape({numpy_dialect.BATCH}, {shape})",
-    ]
-    return f"def {name}(x, t=0.0):\n{indented(lines)}".strip()
+def function(routine: Routine) -> str:
+    return routine.defined(
+        [
+            "x = as_tensor(x)",
+            f"t, ({routine.variables}) = as_tensor(t).to(x), x.reshape(-1, {routine.width}).T",
+            *["table = TABLE.to(x)"] * any("table" in line for line in routine.listed),
+            *routine.listed,
+            f"return columns(results, x0).{routine.reshaped}",
+        ]
+    )

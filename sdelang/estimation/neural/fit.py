@@ -5,10 +5,10 @@ other numbers together. Last, with the networks held, the ordinary fit settles t
 and their errors.
 """
 
+import contextlib
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -17,21 +17,26 @@ import torch
 from sdelang.codegen.random import key_from
 from sdelang.data.trajectories import Trajectories
 from sdelang.derive.likelihood import cushions
+from sdelang.derive.separations import sums_in
+from sdelang.derive.slots import Owner, owners_in
 from sdelang.derive.system import Placeholder, anonymise
 from sdelang.derive.terms import scales
-from sdelang.errors import DataError, ModelError
+from sdelang.errors import DataError, FitError, ModelError
 from sdelang.estimation.estimates import FunctionEstimate
 from sdelang.estimation.methods import STAGES
 from sdelang.estimation.neural.loss import StageLoss, Use
 from sdelang.estimation.neural.module import Trainee
 from sdelang.estimation.neural.training import Group, Split, train
+from sdelang.estimation.options import Options
 from sdelang.estimation.outcome import Outcome, state_scales
 from sdelang.estimation.problem import Problem
+from sdelang.estimation.reporting import build_fit
+from sdelang.estimation.resolution import choose_resolution
 from sdelang.estimation.result import Fit
 from sdelang.estimation.solve import require_defined
 from sdelang.estimation.stages import Stage
-from sdelang.estimation.start import Start, default_theta, read_initial
-from sdelang.language.model import SDE
+from sdelang.estimation.start import Start
+from sdelang.language.model import Model
 from sdelang.language.spaces.neural import weight_count
 from sdelang.language.spaces.polynomial import Polynomial
 from sdelang.language.unknown import Entry, entries
@@ -45,31 +50,33 @@ _HEADROOM = 5
 _SCALE_SAMPLE = 500_000
 
 
-def fit_networks(
-    model: SDE, data: Trajectories, method: str, initial: Any, seed: Any, fit_rest: Callable[[SDE, Any], Fit]
-) -> Fit:
-    sources = enumerate(anonymise(model._template).functions)
+def fit_networks(model: Model, data: Trajectories, options: Options) -> Fit:
+    anonymised = anonymise(model._template)
+    sources = enumerate(anonymised.functions)
     owners = [Placeholder(k) for k, source in sources if source in model.unknowns and not source.space.linear]
-    problem = Problem(model, data, dict.fromkeys(owners, Polynomial(0)))
+    # Between partners a constant says little: a Kuramoto coupling has mean zero.
+    paired = owners_in(sums_in(*anonymised.system.equations.expressions))
+    problem = Problem(model, data, {owner: Polynomial(3 * (owner in paired)) for owner in owners})
     _check_size(problem, owners)
-    random = np.random.default_rng(key_from(seed))
+    random = np.random.default_rng(key_from(options.seed))
     with np.errstate(all="ignore"), torch.enable_grad():
-        theta, units, settings = _pilot(problem, initial)
+        pilot = _pilot(problem, options, owners)
+        problem, theta = pilot.problem, pilot.theta
         uses = _make_networks(
             problem, owners, theta, torch.Generator().manual_seed(int(random.integers(2**63)))
         )
         split = Split.of(np.flatnonzero(problem.increments.keep), random)
-        for stage in STAGES[method]:
-            settings |= zip(scales(len(model.state)), state_scales(problem, stage), strict=True)
-            theta = _train_stage(problem, stage, uses, theta, units, settings, split, random)
+        for stage in STAGES[options.method]:
+            theta = _train_stage(pilot, stage, uses, theta, split, random)
 
     trained = {
         problem.original(o): use.trainee.expansion(problem.original(o).name, use.place)
         for o, use in uses.items()
     }
     parameters = [o for o in problem.roles.free if isinstance(o, sp.Symbol)]
-    rest = fit_rest(
-        model._with(trained), {problem.original(p): theta[problem.places[p]][0] for p in parameters}
+    initial = {problem.original(p): theta[problem.places[p]][0] for p in parameters}
+    rest = build_fit(
+        choose_resolution(Problem(model._with(trained), data), replace(options, initial=initial))
     )
     estimates = {
         unknown.name: FunctionEstimate(trained[unknown], problem.arguments(owner), None, np.empty(0))
@@ -102,13 +109,25 @@ def _check_size(problem: Problem, owners: list[Placeholder]) -> None:
         )
 
 
-def _pilot(problem: Problem, initial: Any) -> tuple[np.ndarray, np.ndarray, dict[sp.Symbol, float]]:
-    """A starting θ, a natural unit for each entry of it, and the settings of the losses."""
-    guesses = read_initial(problem, initial)
-    outcome = Outcome(problem, guesses, False, default_theta(problem, guesses), problem.left_out)
-    objective = outcome.objective(Stage.JOINT)
-    search = Start(objective, guesses, problem.roles.drift_only)
-    theta = search.find(search.make_defined(outcome.theta))
+class Pilot(NamedTuple):
+    problem: Problem
+    theta: np.ndarray
+    units: np.ndarray  # a natural unit for each entry of θ
+    cushions: np.ndarray
+    held: tuple[Owner, ...]  # settled already, so that training need not move them
+
+
+def _pilot(problem: Problem, options: Options, networks: list[Placeholder]) -> Pilot:
+    """If only Σ has networks, an ordinary fit finds the drift, at its proper resolution."""
+    outcome = Outcome(problem, Options(initial=options.initial))
+    held: tuple[Owner, ...] = ()
+    if problem.roles.drift_only and owners_in(problem.roles.drift).isdisjoint(networks):
+        with contextlib.suppress(FitError):
+            outcome, held = choose_resolution(problem, outcome.options), problem.roles.drift_only
+    problem, theta, objective = outcome.problem, outcome.theta, outcome.objective(Stage.JOINT)
+    if not held:
+        search = Start(objective, outcome.guesses, problem.roles.drift_only)
+        theta = search.find(search.make_defined(theta))
     here = require_defined(objective, theta)
     information = here.information.diagonal()
     units = np.where(information > 0, _STRIDE / np.sqrt(information), 1.0)
@@ -121,13 +140,19 @@ def _pilot(problem: Problem, initial: Any) -> tuple[np.ndarray, np.ndarray, dict
         if any(problem.basis(o) for o in problem.roles.noise)
         else outcome.slack_cushions()
     )
-    return theta, units, dict(zip(cushions(len(sizes)), sizes, strict=True))
+    return Pilot(problem, theta, units, sizes, held)
+
+
+def _pilot_values(problem: Problem, owner: Placeholder, theta: np.ndarray) -> np.ndarray:
+    return problem.bases[owner.index].evaluate(
+        theta[problem.places[owner]], problem.argument_sample(owner), ()
+    )
 
 
 def _make_networks(
     problem: Problem, owners: list[Placeholder], theta: np.ndarray, generator: torch.Generator
 ) -> dict[Placeholder, Use]:
-    level = {problem.original(owner): float(theta[problem.places[owner]][0]) for owner in owners}
+    level = {problem.original(owner): float(_pilot_values(problem, owner, theta).mean()) for owner in owners}
     shared: dict[object, Trainee] = {}
     uses = {}
     for owner in owners:
@@ -152,32 +177,36 @@ def _make_networks(
 
 
 def _train_stage(
-    problem: Problem,
+    pilot: Pilot,
     stage: Stage,
     uses: dict[Placeholder, Use],
     theta: np.ndarray,
-    units: np.ndarray,
-    settings: dict[sp.Symbol, float],
     split: Split,
     random: np.random.Generator,
 ) -> np.ndarray:
-    owners = stage.owners(problem.roles)
+    problem, dim = pilot.problem, len(pilot.cushions)
+    owners = [owner for owner in stage.owners(problem.roles) if owner not in pilot.held]
     if not owners:
         return theta
-    loss, origin = StageLoss(problem, stage, uses, settings), torch.tensor(theta)
+    values = (*pilot.cushions, *state_scales(problem, stage))
+    settings = dict(zip((*cushions(dim), *scales(dim)), values, strict=True))
+    loss, origin = StageLoss(problem, stage, uses, settings, theta, owners), torch.tensor(theta)
     trainees = list(dict.fromkeys(uses[owner].trainee for owner in owners if owner in uses))
-    for node in {node.source: node for node in loss.calls if node.source in owners}.values():
-        trainee = uses[node.source].trainee
+    for node in {node.source: node for node in problem.roles.calls(uses) if node.source in owners}.values():
+        trainee, rough = uses[node.source].trainee, _pilot_values(problem, node.source, theta)
         if trainee.kind == "plain":
-            size = loss.variation(origin, split.training[:_SCALE_SAMPLE], node)
-            size *= math.prod(float(s) ** n for s, n in zip(trainee.scales, node.orders, strict=True))
-            level = float(theta[problem.places[node.source]][0])
-            trainee.start_at(level, _HEADROOM * size if 0 < size < math.inf else trainee.gains[0])
+            size = float(rough.std())
+            if problem.bases[node.source.index].size == 1:
+                size = loss.variation(origin, split.training[:_SCALE_SAMPLE], node)
+                size *= math.prod(float(s) ** n for s, n in zip(trainee.scales, node.orders, strict=True))
+            trainee.start_at(
+                float(rough.mean()), _HEADROOM * size if 0 < size < math.inf else trainee.gains[0]
+            )
 
     moving = np.zeros(problem.size)
     moving[problem.indices(owner for owner in owners if owner not in uses)] = 1
     offsets = torch.zeros(problem.size, dtype=torch.float64, requires_grad=True)
-    strides = torch.tensor(units * moving)
+    strides = torch.tensor(pilot.units * moving)
     spaces = [use.trainee.space for use in uses.values()]
     groups = [Group(list(trainee.parameters()), trainee.space.learning_rate, True) for trainee in trainees]
     groups += [Group([offsets], spaces[0].learning_rate, False)] * bool(moving.any())
@@ -191,5 +220,6 @@ def _train_stage(
         max(s.epochs for s in spaces),
         random,
         names,
+        loss.weight,
     )
     return (origin + strides * offsets).detach().numpy()

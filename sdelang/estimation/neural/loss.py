@@ -1,6 +1,6 @@
 """A stage's loss in torch, printed from the same terms as the compiled kernels."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,15 +8,23 @@ import numpy as np
 import sympy as sp
 import torch
 
+from sdelang.codegen.kernel import Kernel, PairKernel
 from sdelang.codegen.torch_backend import columns, torch_function
 from sdelang.derive.expansion import Expander
 from sdelang.derive.likelihood import slack_symbols
+from sdelang.derive.pairs import PairTerms
+from sdelang.derive.separations import varies_by_partner
+from sdelang.derive.slots import Owner, owners_in
 from sdelang.derive.steps import reals
 from sdelang.derive.system import Placeholder
+from sdelang.estimation.frames import ParticleIncrements
 from sdelang.estimation.neural.module import Trainee
 from sdelang.estimation.problem import Problem
 from sdelang.estimation.stages import Stage, over_increments
-from sdelang.language.calls import Call
+from sdelang.language.calls import Call, calls_in
+from sdelang.language.pairs import PairSum
+
+Numbers = tuple[list[torch.Tensor], torch.Tensor]
 
 
 class Use(NamedTuple):
@@ -26,8 +34,87 @@ class Use(NamedTuple):
     place: tuple[int, int]
 
 
+class _WithNetworks:
+    """Kernels that take the value of each call of a network as one more input."""
+
+    def __init__(self, uses: Mapping[Placeholder, Use], calls: Sequence[Call]) -> None:
+        self._uses, self.calls = uses, list(calls)
+        self.given = dict(zip(calls, reals("network", len(calls)), strict=True))
+
+    def compile(
+        self, expander: Expander, wanted: Sequence[Sequence[sp.Expr]], base: Callable[[], Kernel]
+    ) -> None:
+        """`base` gives the kernel's other inputs, once everything has been expanded."""
+        groups = [tuple(map(expander, group)) for group in (*wanted, *(node.args for node in self.calls))]
+        frame = base()
+        kernels = [
+            replace(frame, inputs=(*frame.inputs, *self.given.values()), outputs=group) for group in groups
+        ]
+        functions = list(map(torch_function, kernels))
+        self.functions, self.arguments = functions[: len(wanted)], functions[len(wanted) :]
+        used = sp.Tuple(*kernels[0].outputs, *dict(kernels[0].live_steps()).values()).free_symbols
+        nested = any(arg.has(Call) for node in self.calls for arg in node.args)
+        self._needed = [nested or symbol in used for symbol in self.given.values()]
+
+    def completed(
+        self, inputs: list[torch.Tensor], numbers: Numbers, everything: bool = False
+    ) -> list[torch.Tensor]:
+        first, inputs = len(inputs), inputs + [torch.zeros(())] * len(self.calls)
+        outputs: dict[object, tuple[torch.Tensor, ...]] = {}
+        for k, node in enumerate(self.calls):
+            if self._needed[k] or everything:
+                trainee, place = self._uses[node.source]
+                arguments = columns(self.arguments[k](inputs, *numbers), inputs[0])
+                if any(node.orders):
+                    inputs[first + k] = _derivative(trainee, place, arguments, node.orders)
+                else:
+                    if (trainee, node.args) not in outputs:
+                        outputs[trainee, node.args] = trainee(arguments)
+                    inputs[first + k] = trainee.value(outputs[trainee, node.args], place)
+        return inputs
+
+
+class _PartnerSums:
+    """The sums over partners for some increments. If training moves none of them, they are found once."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        nodes: Sequence[PairSum],
+        uses: Mapping[Placeholder, Use],
+        theta: np.ndarray,
+        moving: Sequence[Owner],
+    ) -> None:
+        assert isinstance(problem.increments, ParticleIncrements)
+        self._increments, self._held, self.weight = problem.increments, None, 1
+        self._networks = _WithNetworks(uses, [node for node in calls_in(*nodes) if node.source in uses])
+        terms = PairTerms(problem.system, problem.shapes, self._networks.given)
+        if owners_in(nodes).isdisjoint([*uses, *moving]):
+            rows, self._held = (
+                np.flatnonzero(self._increments.keep),
+                np.zeros((len(nodes), len(self._increments.keep))),
+            )
+            self._held[:, rows] = self._increments.sums(
+                rows, PairKernel(*terms.summing(nodes)), problem.numbers(theta)
+            )
+        else:
+            summands = [terms.summand(node) for node in nodes]
+            self._networks.compile(terms.expander, [summands], lambda: PairKernel(*terms.record([])).nearness)
+            self.weight = len(self._increments.partners(self._increments.sample.rows[:32])[0]) // 128 + 1
+
+    def __call__(self, rows: np.ndarray, numbers: Numbers) -> list[torch.Tensor]:
+        if self._held is not None:
+            return list(torch.from_numpy(self._held.take(rows, axis=1)))
+        which, pairs = self._increments.partners(rows)
+        inputs = self._networks.completed(_tensors(pairs), numbers)
+        terms = columns(self._networks.functions[0](inputs, *numbers), inputs[0])
+        return list(
+            terms.new_zeros((len(rows), terms.shape[1])).index_add(0, torch.from_numpy(which), terms).T
+        )
+
+
 class StageLoss:
-    """The kernel takes the value of each call of a network as one more input."""
+    """The loss of each of some increments. Of θ, only the `moving` owners may differ from `theta`."""
 
     def __init__(
         self,
@@ -35,52 +122,48 @@ class StageLoss:
         stage: Stage,
         uses: Mapping[Placeholder, Use],
         settings: Mapping[sp.Symbol, float],
+        theta: np.ndarray,
+        moving: Sequence[Owner],
     ) -> None:
         self._problem, self._uses = problem, uses
         terms = stage.terms(problem.roles, problem.noiseless, mixed=False)
-        self.calls: list[Call] = problem.roles.slots(uses)
-        inputs = reals("network", len(self.calls))
-        expander = Expander(problem.shapes, terms.steps, dict(zip(self.calls, inputs, strict=True)))
+        calls = [node for node in problem.roles.calls(uses) if not varies_by_partner(node)]
+        self._networks = _WithNetworks(uses, calls)
+        expander = Expander(problem.shapes, terms.steps, self._networks.given)
         # How much each increment says about each call, which sets the scale of a drift network.
-        own = [terms.slots.index(node) if node in terms.slots else None for node in self.calls]
-        wanted = [[terms.value], *(node.args for node in self.calls)]
-        wanted += [
+        own = [terms.slots.index(node) if node in terms.slots else None for node in calls]
+        slopes = [
             [terms.score[a], terms.information.get((a, a), sp.S.Zero)] if a is not None else [] for a in own
         ]
-        expanded = [tuple(map(expander, group)) for group in wanted]
-        slack = tuple(slack_symbols(problem.noiseless).values())
-        base = over_increments(
-            problem.roles, problem.increments.arrangement, expander, (*slack, *terms.settings), ()
+        constants = (*slack_symbols(problem.noiseless).values(), *terms.settings)
+
+        def base() -> Kernel:
+            kernel = over_increments(problem.roles, problem.increments.arrangement, expander, constants, ())
+            return replace(kernel, inputs=(*kernel.inputs, *expander.sums.values()))
+
+        self._networks.compile(expander, [[terms.value], *slopes], base)
+        self._sums = (
+            _PartnerSums(problem, list(expander.sums), uses, theta, moving) if expander.sums else None
         )
-        kernels = [replace(base, inputs=(*base.inputs, *inputs), outputs=group) for group in expanded]
-        self._loss, *rest = map(torch_function, kernels)
-        self._arguments, self._slopes = rest[: len(inputs)], rest[len(inputs) :]
-        self._needed = [
-            any(v.has(s) for v in (*kernels[0].outputs, *dict(kernels[0].live_steps()).values()))
-            for s in inputs
-        ]
+        self.weight = self._sums.weight if self._sums else 1
         self._settings = torch.tensor(
             [settings.get(symbol, 0.0) for symbol in terms.settings], dtype=torch.float64
         )
-        constants, table = problem.numbers(np.zeros(problem.size))
-        self._constants = list(
-            torch.tensor([*constants, problem.increments.step or 0.0], dtype=torch.float64)
-        )
+        numbers, table = problem.numbers(np.zeros(problem.size))
+        self._constants = list(torch.tensor([*numbers, problem.increments.step or 0.0], dtype=torch.float64))
         self._known = torch.tensor(table[problem.size :])
 
     def __call__(self, theta: torch.Tensor, rows: np.ndarray) -> torch.Tensor:
-        """The loss of each of these increments."""
-        inputs, numbers, table = self._prepare(theta, rows, everything=False)
-        return columns(self._loss(inputs, numbers, table), inputs[0])[:, 0]
+        inputs, numbers = self._prepare(theta, rows, everything=False)
+        return columns(self._networks.functions[0](inputs, *numbers), inputs[0])[:, 0]
 
     def variation(self, theta: torch.Tensor, rows: np.ndarray, node: Call) -> float:
         """The root mean square by which a cubic in each argument would change a call's value."""
-        k = self.calls.index(node)
-        inputs, numbers, table = self._prepare(theta, rows, everything=True)
-        score, information = columns(self._slopes[k](inputs, numbers, table), inputs[0]).detach().T
-        scaled = self._uses[node.source].trainee.standardised(
-            columns(self._arguments[k](inputs, numbers, table), inputs[0]).detach()
-        )
+        k, networks = self._networks.calls.index(node), self._networks
+        inputs, numbers = self._prepare(theta, rows[: len(rows) // self.weight**2 + 1000], everything=True)
+        score, information = columns(networks.functions[1 + k](inputs, *numbers), inputs[0]).detach().T
+        arguments = columns(networks.arguments[k](inputs, *numbers), inputs[0]).detach()
+        scaled = self._uses[node.source].trainee.standardised(arguments)
         design = torch.column_stack([torch.ones_like(score), scaled, scaled**2, scaled**3])
         normal = design.T @ (information[:, None] * design)
         step = torch.linalg.pinv(normal.nan_to_num(), hermitian=True) @ (score @ design)
@@ -88,28 +171,20 @@ class StageLoss:
 
     def _prepare(
         self, theta: torch.Tensor, rows: np.ndarray, everything: bool
-    ) -> tuple[list[torch.Tensor], list[torch.Tensor], torch.Tensor]:
-        problem = self._problem
-        inputs = [torch.from_numpy(np.ascontiguousarray(c)) for c in problem.increments.kernel_inputs(rows)]
-        numbers = list(self._constants)
+    ) -> tuple[list[torch.Tensor], Numbers]:
+        problem, constants = self._problem, list(self._constants)
         for k, index in enumerate(problem.parameter_constants):
-            numbers[index] = theta[k]
-        numbers += [*theta[problem.indices(problem.slack)], *self._settings]
-        table, first = torch.cat([theta, self._known]), len(inputs)
-        inputs += [torch.zeros(())] * len(self.calls)
-        outputs: dict[object, tuple[torch.Tensor, ...]] = {}
-        nested = any(arg.has(Call) for node in self.calls for arg in node.args)
-        for k, node in enumerate(self.calls):
-            if self._needed[k] or everything or nested:
-                trainee, place = self._uses[node.source]
-                arguments = columns(self._arguments[k](inputs, numbers, table), inputs[0])
-                if any(node.orders):
-                    inputs[first + k] = _derivative(trainee, place, arguments, node.orders)
-                else:
-                    if (trainee, node.args) not in outputs:
-                        outputs[trainee, node.args] = trainee(arguments)
-                    inputs[first + k] = trainee.value(outputs[trainee, node.args], place)
-        return inputs, numbers, table
+            constants[index] = theta[k]
+        constants += [*theta[problem.indices(problem.slack)], *self._settings]
+        numbers = constants, torch.cat([theta, self._known])
+        inputs = _tensors(problem.increments.kernel_inputs(rows)) + (
+            self._sums(rows, numbers) if self._sums else []
+        )
+        return self._networks.completed(inputs, numbers, everything), numbers
+
+
+def _tensors(arrays: Sequence[np.ndarray]) -> list[torch.Tensor]:
+    return [torch.from_numpy(np.ascontiguousarray(array)) for array in arrays]
 
 
 def _derivative(

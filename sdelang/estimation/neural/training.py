@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -52,20 +52,23 @@ def train(
     epochs: int,
     random: np.random.Generator,
     names: str,
+    weight: int = 1,
 ) -> None:
-    """Leave the tensors of `groups` at their best on held-out data."""
+    """Leave the tensors of `groups` at their best on held-out data. An increment costs `weight` ordinary ones."""
     tensors = [tensor for group in groups for tensor in group.tensors]
     decay = _PRIOR / len(split.training)
     settings = [{"params": group.tensors, "weight_decay": decay * group.is_network} for group in groups]
     optimiser = torch.optim.Adam(settings, eps=1e-12, fused=True)
-    size = min(max(len(split.training) // _BATCHES, _SMALLEST_BATCH), _LARGEST_BATCH)
+    largest, most = max(_LARGEST_BATCH // weight, 16), max(_MOST_HELD_OUT // weight, 1000)
+    size = min(max(len(split.training) // _BATCHES, _SMALLEST_BATCH), largest)
+    split = replace(split, held_out=split.held_out[:: len(split.held_out) // (most + 1) + 1])
     steps = min(max(3 * len(split.training) // size, _FEWEST_STEPS), _MOST_STEPS)
     batches = _batches(split.training, size, random)
 
     def averaged_loss(rows: np.ndarray) -> float:
         present = _swap(tensors, average)
         with torch.no_grad():
-            chunks = np.array_split(rows, len(rows) // (4 * _LARGEST_BATCH) + 1)
+            chunks = np.array_split(rows, len(rows) // (4 * largest) + 1)
             total = sum(float(loss(chunk).sum()) for chunk in chunks)
         _swap(tensors, present)
         return total if math.isfinite(total) else math.inf
@@ -73,7 +76,7 @@ def train(
     average = [tensor.detach().clone() for tensor in tensors]
     best = [tensor.clone() for tensor in average]
     # A drift is too faint in the held-out increments alone to show whether it still improves.
-    watched = np.sort(split.training[:_MOST_HELD_OUT])
+    watched = np.sort(split.training[:most])
     first = lowest = averaged_loss(split.held_out)
     mark = first + averaged_loss(watched)
     stale = cuts = 0

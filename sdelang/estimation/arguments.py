@@ -1,0 +1,99 @@
+"""The values that an unknown's arguments take on the data, from which its space takes scales and domains."""
+
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+import sympy as sp
+
+from sdelang.codegen.kernel import Kernel, PairKernel
+from sdelang.codegen.numpy_backend import tabulate
+from sdelang.derive.expansion import Expander
+from sdelang.derive.pairs import PairTerms
+from sdelang.derive.separations import varies_by_partner
+from sdelang.derive.system import TIME, System
+from sdelang.derive.values import model_constants
+from sdelang.errors import DataError
+from sdelang.estimation.frames import ParticleIncrements
+from sdelang.estimation.increments import Batch, Increments
+from sdelang.language.calls import replace_calls
+from sdelang.language.spaces.base import Arguments
+
+Uses = tuple[tuple[sp.Expr, ...], ...]
+_NO_TABLE = np.empty(0)
+_SAMPLE_SIZE = 4096
+
+
+def find_arguments(
+    system: System,
+    increments: Increments,
+    constants: Sequence[float],
+    uses: Uses,
+    name: str,
+    state: Sequence[object],
+) -> Arguments:
+    """`uses` are the arguments of each call, and `constants` the parameters and literals."""
+    numbers = np.array(constants, dtype=float), _NO_TABLE
+    paired, single = map(tuple, sp.sift(uses, lambda use: any(map(varies_by_partner, use)), binary=True))
+
+    def checked(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        for row in rows[np.flatnonzero(~np.isfinite(table))[:1] // table.shape[1]]:
+            increments.refuse_if_coincident(row)
+            raise DataError(
+                f"An argument of {name} is not finite at {increments.describe(row, state)}. "
+                "Leave such points out by setting them to NaN, or with bounds."
+            )
+        return table.reshape(-1, len(uses[0]))
+
+    def of_particles(batch: Batch) -> np.ndarray:
+        kernel, pairs = _single_kernels(system, single)
+        inputs = [*batch.inputs, *increments.sums(batch.rows, pairs, numbers)]
+        return checked(tabulate(kernel, inputs, *numbers), batch.rows)
+
+    samples = [of_particles(increments.sample)] if single else []
+    if paired:
+        assert isinstance(increments, ParticleIncrements)
+        rows, inputs = increments.pair_sample
+        if not len(rows):
+            raise DataError(
+                f"No particle in the data has a partner, so {name} cannot be learned. "
+                "Check the cutoff, and that the values are (paths, times, particles, dim)."
+            )
+        # An odd stride does not fall into step with the number of partners.
+        stride = len(rows) // _SAMPLE_SIZE | 1
+        table = tabulate(_pair_kernel(system, paired).one_sided, [v[::stride] for v in inputs], *numbers)
+        samples.append(checked(table[:, 1 : 1 + len(paired) * len(uses[0])], rows[::stride]))
+
+    def extent() -> np.ndarray:
+        # Reducing along the short axis of a table is many times slower than along a column.
+        tables = (of_particles(batch).T.copy() for batch in (increments.batches() if single else ()))
+        ends = [(table.min(axis=1), table.max(axis=1)) for table in tables]
+        if paired:
+            assert isinstance(increments, ParticleIncrements)
+            low, high = increments.least(_pair_kernel(system, paired), numbers).reshape(2, len(paired), -1)
+            ends += zip(low, -high, strict=True)
+        return np.array([np.min(ends, axis=(0, 1)), np.max(ends, axis=(0, 1))])
+
+    return Arguments(name, np.concatenate(samples), functools.cache(extent))
+
+
+def _plain(uses: Uses) -> list[sp.Expr]:
+    """Only scales and domains depend on these, so an inner function may stand in for its argument."""
+    return [replace_calls(arg, lambda node: node.args[0]) for use in uses for arg in use]
+
+
+@functools.lru_cache(maxsize=256)
+def _single_kernels(system: System, uses: Uses) -> tuple[Kernel, PairKernel | None]:
+    expander = Expander(())
+    outputs = tuple(map(expander, _plain(uses)))
+    inputs = (*system.equations.state, TIME, *expander.sums.values())
+    pairs = PairKernel(*PairTerms(system, ()).summing(expander.sums)) if expander.sums else None
+    return Kernel(inputs, model_constants(system, expander), (), outputs), pairs
+
+
+@functools.lru_cache(maxsize=256)
+def _pair_kernel(system: System, uses: Uses) -> PairKernel:
+    """The least of each argument, and then of each one's negative."""
+    terms = PairTerms(system, ())
+    ends = [terms.both(arg) for arg in _plain(uses)]
+    return PairKernel(*terms.record([*ends, *((-a, -b) for a, b in ends)]), least=True)

@@ -1,0 +1,177 @@
+"""The increments of particles. Each needs sums over the other particles of its frame."""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sdelang.codegen.geometry import Geometry
+from sdelang.codegen.kernel import LANES, PairKernel
+from sdelang.codegen.pairs import Summer
+from sdelang.codegen.plan import Plan, Points, Slab, Supplied
+from sdelang.codegen.threads import in_order
+from sdelang.data.trajectories import Trajectories
+from sdelang.errors import DataError
+from sdelang.estimation.increments import Batch, Increments, Numbers, PairWork
+
+# Values in a slab, to stay near the second-level cache, and the fewest points worth a call.
+_SLAB_VALUES, _FEWEST_POINTS = 100_000, 2048
+_PIECES, _MOST_WORK = 16, 2_000_000_000
+# Candidate partners looked at for a sample of pairs, and the pairs kept.
+_CANDIDATES, _SAMPLED_PAIRS, _FEWEST_PAIRS = 500_000, 60_000, 200
+
+
+class ParticleIncrements(Increments):
+    """Increment n belongs to particle n % N in frame n // N. A missing particle drops only its own."""
+
+    def __init__(self, data: Trajectories, columns: Sequence[int], geometry: Geometry, timed: bool) -> None:
+        super().__init__(data, columns, geometry.limits, timed)
+        self.geometry, self.arrangement = geometry, replace(self.arrangement, in_rows=True)
+        self._keep = self.keep[: (len(data._rows) - 1) * self.crowd].reshape(-1, self.crowd)
+        self._counts = np.count_nonzero(self._keep, axis=1)
+        self._frames = np.flatnonzero(self._counts)
+
+    def batch(self, rows: np.ndarray) -> Batch:
+        plain = super().batch(rows)
+        return plain._replace(
+            states=self.geometry.wrapped(plain.states), changes=self.geometry.gaps(plain.changes)
+        )
+
+    def count_at(self, thinning: int) -> int:
+        return int(self._counts[self._frames[::thinning]].sum())
+
+    @functools.cached_property
+    def _cells(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.geometry.cells(self.sample.states, self.crowd)
+
+    def _summer(self, pairs: PairKernel, numbers: Numbers, sizes: Sequence[int] = ()) -> Summer:
+        return Summer(pairs, numbers, self.geometry, self._cells, self.crowd, sizes)
+
+    def _times(self, frames: np.ndarray) -> np.ndarray:
+        return (
+            self.data._clock.at(frames, self.data._lengths)
+            if self.arrangement.timed
+            else np.zeros(len(frames))
+        )
+
+    def total(self, plan: Plan, numbers: Numbers, thinning: int, work: PairWork | None) -> np.ndarray:
+        summer = None if work is None else self._summer(work.kernel, numbers, work.sizes)
+        rows = len(self.columns) + 1 + (summer.rows if summer else 0)
+        frames = self._frames[::thinning]
+        per_slab = -(-max(_SLAB_VALUES // rows, _FEWEST_POINTS) // self.crowd)
+        cost = per_slab * self.crowd * (plan.cost + (summer.cost if summer else 0))
+        per_piece = per_slab * min(-(-len(frames) // (per_slab * _PIECES)), _MOST_WORK // cost + 1)
+
+        def slabs(first: int) -> Iterator[Slab]:
+            piece = frames[first : first + per_piece]
+            table = np.empty((rows, 2 * min(per_slab, len(piece)) * self.crowd + LANES))
+            for start in range(0, len(piece), per_slab):
+                yield self._slab(piece[start : start + per_slab], table, summer)
+
+        return plan.run_slabs(
+            *numbers, [functools.partial(slabs, k) for k in range(0, len(frames), per_piece)]
+        )
+
+    def _slab(self, frames: np.ndarray, table: np.ndarray, summer: Summer | None) -> Slab:
+        """The table's rows are the states, the time and the sums. The frames that follow lie further along it."""
+        dim, count = len(self.columns), len(frames) * self.crowd
+        consecutive = frames[-1] - frames[0] == len(frames) - 1
+        listed = np.concatenate([frames, frames[-1:] + 1 if consecutive else frames + 1])
+        times, length = self._times(listed), len(listed) * self.crowd
+        values = self.data._rows[frames[0] : frames[-1] + 2] if consecutive else self.data._rows[listed]
+        for row, column in zip(table, self.columns, strict=False):
+            row[:length] = values.reshape(length, -1)[:, column]
+        if self.arrangement.timed:
+            table[dim, :length] = times.repeat(self.crowd)
+        supplied = {}
+        if summer:
+            sums = table[dim + 1 :]
+            if self.data._has_gaps:
+                sums[:, :count] = 0
+            summer.tabulate(self.data._rows, self.columns, frames, times, sums)
+            supplied = {Supplied(k): block for k, block in enumerate(np.split(sums, summer.bases[:-1])[1:])}
+        keep = np.concatenate([self._keep[frames].ravel(), np.zeros(LANES, dtype=bool)])
+        return Slab(Points((table, table[:, length - count :]), keep, table.shape[1]), supplied)
+
+    def sums(self, rows: np.ndarray, pairs: PairKernel | None, numbers: Numbers) -> list[np.ndarray]:
+        if pairs is None:
+            return []
+        frames, places = np.unique(rows // self.crowd, return_inverse=True)
+        summer = self._summer(replace(pairs, scattered=()), numbers)
+        found = np.empty((summer.rows, len(rows)))
+        order, per_call = np.argsort(places, kind="stable"), _SLAB_VALUES // self.crowd + 1
+        ends = np.searchsorted(places[order], range(per_call, len(frames), per_call))
+        for first, chosen in zip(range(0, len(frames), per_call), np.split(order, ends), strict=True):
+            some = frames[first : first + per_call]
+            table = np.empty((summer.rows, len(some) * self.crowd))
+            summer.tabulate(self.data._rows, self.columns, some, self._times(some), table)
+            found[:, chosen] = table.take(
+                (places[chosen] - first) * self.crowd + rows[chosen] % self.crowd, axis=1
+            )
+        return list(found)
+
+    def least(self, pairs: PairKernel, numbers: Numbers) -> np.ndarray:
+        """The least of each of the kernel's terms over all pairs."""
+        summer, per_call = self._summer(pairs, numbers), _SLAB_VALUES // self.crowd + 1
+
+        def among(first: int) -> np.ndarray:
+            frames = self._frames[first : first + per_call]
+            table = np.full((summer.rows, len(frames) * self.crowd), np.inf)
+            summer.tabulate(self.data._rows, self.columns, frames, self._times(frames), table)
+            return table.min(axis=1)
+
+        return np.min(list(in_order(among, range(0, len(self._frames), per_call))), axis=0)
+
+    def partners(self, rows: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Each pair of one of these particles: which of `rows` it is, and a pair kernel's inputs."""
+        frames, own = np.divmod(rows, self.crowd)
+        crowds = self.data._rows[frames][..., self.columns].clip(*self.geometry.limits.T)
+        present, first = ~np.isnan(crowds.sum(axis=2)), crowds[np.arange(len(rows)), own]
+        paired = present & (np.arange(self.crowd) != own[:, None])
+        if self.geometry.cutoff < math.inf:
+            paired &= self.geometry.distances(crowds - first[:, None]) < self.geometry.cutoff
+        which, partner = np.nonzero(paired)
+        shares = 1 / np.count_nonzero(present, axis=1)
+        return which, [*first[which].T, *crowds[which, partner].T, self._times(frames)[which], shares[which]]
+
+    @functools.cached_property
+    def pair_sample(self) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Pairs from all over the data: the first particle's increment, and a pair kernel's inputs."""
+        budget = _CANDIDATES if self.geometry.cutoff < math.inf else _SAMPLED_PAIRS
+        rows = self.sample.rows[:: -(-len(self.sample.rows) // max(budget // self.crowd, 8))]
+        which, inputs = self.partners(rows)
+        # In a dilute system, a small sample may meet nobody.
+        for more in np.array_split(self.sample.rows, len(self.sample.rows) // len(rows)):
+            if len(which) < _FEWEST_PAIRS and len(rows) < len(self.sample.rows):
+                new, extra = self.partners(more)
+                which, rows = np.concatenate([which, new + len(rows)]), np.concatenate([rows, more])
+                inputs = [np.concatenate(pair) for pair in zip(inputs, extra, strict=True)]
+        step = len(which) // _SAMPLED_PAIRS + 1
+        return rows[which[::step]], [values[::step] for values in inputs]
+
+    def pair_distances(self) -> np.ndarray:
+        inputs, dim = np.array(self.pair_sample[1]).T, len(self.columns)
+        return self.geometry.distances(inputs[:, dim : 2 * dim] - inputs[:, :dim])
+
+    def notes(self, names: Sequence[object]) -> Iterator[str]:
+        yield from super().notes(names)
+        if self.data._has_gaps:
+            present = sum(~np.isnan(self.data._rows[..., k]) for k in self.columns) == len(self.columns)
+            counts = np.count_nonzero(present, axis=1)[self._frames]
+            if counts.min() < counts.max():
+                yield f"N, the number of particles present in a frame, is {counts.min():,} to {counts.max():,}."
+        raw = self._states(self.sample.rows, 0)
+        for k in np.flatnonzero(np.mean(raw != self.geometry.wrapped(raw), axis=0) > 0.01).tolist():
+            low, period = self.geometry.box[k]
+            yield f"Values of {names[k]} outside its box, {low:g} to {low + period:g}, were taken as their images in it."
+
+    def refuse_if_coincident(self, row: int) -> None:
+        frame = self.data._rows[row // self.crowd][:, self.columns]
+        for partner in self.geometry.coincident(frame, row % self.crowd):
+            raise DataError(
+                f"Particle {partner} is at the same place as {self.locate(row)}, and a pair term has no limit there. "
+                "Set one of the two to NaN in such frames, or write a term that has one, such as "
+                "phi(r)*(other(x) - x) without dividing by r."
+            )

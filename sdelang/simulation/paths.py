@@ -1,0 +1,95 @@
+"""Simulating independent paths of an SDE."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from sdelang.codegen import random
+from sdelang.codegen.kernel import Kernel
+from sdelang.codegen.recurrence import NotFinite, Run, run_recurrence
+from sdelang.derive.schemes import SCHEMES
+from sdelang.derive.values import values_of
+from sdelang.errors import SimulationError
+from sdelang.language.model import Model
+from sdelang.simulation import arguments
+from sdelang.simulation.arguments import Request
+from sdelang.simulation.commutation import require_commuting
+from sdelang.simulation.evaluate import Evaluation, coefficients
+from sdelang.simulation.kernels import step_kernel
+from sdelang.simulation.stationary import stationary_quantiles
+
+METHODS = tuple(SCHEMES)
+
+
+def names(model: Model) -> tuple[str, ...]:
+    return tuple(x.name for x in model.state)
+
+
+def initial_states(model: Model, x0: Any) -> np.ndarray:
+    return np.zeros((1, 1)) if _is_stationary(x0) else arguments.initial_states(model, x0)
+
+
+def noise_shape(model: Model, start: np.ndarray) -> dict[str, int]:
+    return {f"noise {list(model.noises)}": len(model.noises)}
+
+
+def _is_stationary(x0: Any) -> bool:
+    return isinstance(x0, str) and x0 == "stationary"
+
+
+def run(request: Request) -> Any:
+    model, start = request.model, request.start
+    if _is_stationary(request.x0):
+        start = stationary_quantiles(model, random.starting_uniforms(request.key, len(start)))[:, None]
+    kernel, recurrence = prepare(request, start, request.increments)
+    try:
+        if request.backend == "torch":
+            from sdelang.simulation.differentiable import simulate_in_torch
+
+            return simulate_in_torch(kernel, recurrence, request)
+        return run_recurrence(kernel, recurrence)
+    except NotFinite as failure:
+        time = request.schedule.time(failure.step - 1)
+        found = coefficients(model, failure.before[None], np.array([time]))
+        raise SimulationError(explain(f"Path {failure.path}", failure, found, request)) from None
+
+
+def prepare(request: Request, start: np.ndarray, increments: np.ndarray | None) -> tuple[Kernel, Run]:
+    model, schedule, values = request.model, request.schedule, values_of(request.model)
+    if request.method == "milstein":
+        require_commuting(model, start, (schedule.start, schedule.time(schedule.steps)))
+    scale = math.sqrt(schedule.step) if increments is None else 1.0
+    return step_kernel(values.system, values.shapes, request.method), Run(
+        constants=np.concatenate([values.constants, [schedule.start, schedule.step, scale]]),
+        table=values.table,
+        state=start.copy(),
+        steps=schedule.steps,
+        noise=request.key if increments is None else increments,
+        every=schedule.every,
+        limits=np.array(model._template.bounds, dtype=float),
+    )
+
+
+def explain(who: str, failure: NotFinite, found: Evaluation, request: Request) -> str:
+    """`found` holds f and Σ where the failed step began."""
+    model, time, (drift, covariance) = request.model, request.schedule.time(failure.step), found
+    name, before = model.state[failure.variable], failure.before
+    state = ", ".join(f"{x} = {value:.4g}" for x, value in zip(model.state, before, strict=True))
+    overflowed = np.isinf(drift).any() or np.isinf(covariance).any()
+    if abs(before).max() > (100 if overflowed else 1e30):
+        tamed = (
+            "" if request.method == "tamed" else ', or method="tamed" if the drift grows faster than linearly'
+        )
+        return (
+            f"{who} blew up at t = {time:.6g}: {name} is no longer finite, after {state}. "
+            f"Use a smaller dt{tamed}. If that does not help, the equation itself may explode."
+        )
+    part = "noise" if np.isfinite(drift).all() else "drift"
+    if part == "noise" and np.isfinite(covariance).all() and (np.diag(covariance[0]) >= 0).all():
+        part = "noise (or its covariance matrix)"
+    return (
+        f"{who} failed at t = {time:.6g}: the {part} of {name} is not defined at {state}. "
+        "Look for a root, power, logarithm or division outside its domain, and keep the state "
+        "inside it with bounds={x: (low, high)} or a smaller dt."
+    )
