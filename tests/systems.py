@@ -84,3 +84,29 @@ def expressions(symbols):
         ),
         max_leaves=10,
     )
+
+
+r = sl.distance(x, y)
+KERNEL_II = -(sp.tanh(8 * (1 - r)) + 0.67) / r
+
+
+def swarm(kernel, noise=0.05, force=(0, 0), over=sl.pair_mean, **options):
+    sizes = noise if isinstance(noise, tuple) else (noise, noise)
+    rows = zip((x, y), force, sizes, (dW, dB), strict=True)
+    return sl.ParticleSystem(
+        {q: (over(kernel * (sl.other(q) - q)) + push) * dt + size * w for q, push, size, w in rows}, **options
+    )
+
+
+def cloud(*shape, side=1.0, seed=0):
+    return np.random.default_rng(seed).uniform(0, side, shape)
+
+
+def radial_sums(frames, kernel, box=None, cutoff=np.inf):
+    """Σ kernel(r)·(xⱼ − xᵢ) over all pairs, written out. Missing particles add nothing."""
+    gaps = frames[..., None, :, :] - frames[..., :, None, :]
+    if box is not None:
+        gaps -= box * np.round(gaps / box)
+    distances = np.linalg.norm(gaps, axis=-1, keepdims=True)
+    with np.errstate(all="ignore"):
+        return np.where((distances > 0) & (distances < cutoff), kernel(distances) * gaps, 0).sum(axis=-2)

@@ -9,12 +9,15 @@ _ARRAYS = {"columns": "Doubles", "sums": "Doubles", "runs": "Integers", "bases":
 
 
 def print_pairs(pairs: PairKernel) -> Printed:
-    """The first particle's sums wait in registers. The partners' lie side by side, so they add as vectors."""
+    """The first particle's sums wait in registers. The partners' lie side by side, so they add as vectors.
+
+    After a row for each sum, `sums` holds the blocks, `bases[0]` values for one particle after another.
+    """
     if not pairs.sums:
         return VectorLines(pairs.nearness).printed(entry_point(_ARRAYS, "width", ["pass"]))
     dim, count = len(pairs.inputs) // 2 - 1, len(pairs.sums)
     patches = [patch for _, *ends in pairs.scattered for patch in ends]
-    placed = [e for patch in patches for e in (patch.start, *patch.offsets, *patch.values)]
+    placed = [e for patch in patches for first, values in patch.runs() for e in (first, *values)]
     body = VectorLines(
         Kernel(
             pairs.inputs,
@@ -28,10 +31,11 @@ def print_pairs(pairs: PairKernel) -> Printed:
     near = "" if pairs.near == 1 else f" & ({body(pairs.near)} > 0.0)"
     terms = [[f"where(active, {body(term)}, {empty})" for term in ends] for ends in pairs.sums]
     scatters = [
-        f"(bases[{block}], {place}, {body(patch.start)}, [{', '.join(map(body, patch.offsets))}], "
-        f"[{', '.join(map(body, patch.values))}]),"
+        f"(width * {count} + bases[{block + 1}] + bases[0] * {particle}, {stride}, {body(first)}, "
+        f"[{', '.join(map(body, values))}]),"
         for block, *ends in pairs.scattered
-        for place, patch in zip(("own, 0", "at, 1"), ends, strict=True)
+        for (particle, stride), patch in zip((("own", 0), ("at", "bases[0]")), ends, strict=True)
+        for first, values in patch.runs()
     ]
     lines = [
         *(f"x{k} = columns[width * {k} + own]" for k in range(dim)),
@@ -43,7 +47,7 @@ def print_pairs(pairs: PairKernel) -> Printed:
             f"store(sums, width * {k} + at, {combine}(load(sums, width * {k} + at), {second}))"
             for k, (_, second) in enumerate(terms)
         ),
-        *(["scatter(sums, width, active, [", *indented(scatters), "])"] if scatters else []),
+        *(["scatter(sums, active, [", *indented(scatters), "])"] if scatters else []),
         *(
             "return [",
             *indented(f"{combine}(totals[{k}], {first})," for k, (first, _) in enumerate(terms)),

@@ -76,8 +76,9 @@ class Workspace:
         self.width = width = (-(-particles // LANES) + 1 | 1) * LANES
         columns, sums = native.aligned_zeros(dim + 1, width), native.aligned_zeros(summer.rows + 1, width)
         columns[dim, 2] = summer.empty
-        sizes = [particles, dim, width, summer.rows, summer.arranger, summer.compiled.function.address]
-        tables = [summer.geometry.limits, axes, densities, summer.bases]
+        dense, local = summer.bases[0], summer.rows - summer.bases[0]
+        sizes = [particles, dim, width, dense, local, summer.arranger, summer.compiled.function.address]
+        tables = [summer.geometry.limits, axes, densities, np.append(local, summer.bases[:-1] - dense)]
         # The order of the particles and the runs follow the header, so that the routine can read them too.
         header, most_runs = len(sizes) + len(tables) + 4, particles * _RUNS[np.count_nonzero(axes[3:] > 1)]
         space = np.empty(header + particles + 3 * most_runs + 5, np.int64)

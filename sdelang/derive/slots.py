@@ -112,6 +112,11 @@ class Roles:
         return {p for p in inside if all(differentiate(w.args[0], p) in (-1, 0, 1) for w in waves)}
 
     @functools.cached_property
+    def paired(self) -> set[Owner]:
+        """The free owners inside sums over partners."""
+        return owners_in(sums_in(*self.drift, *itertools.chain(*self.covariance))).intersection(self.free)
+
+    @functools.cached_property
     def shared(self) -> set[Owner]:
         """The owners in both f and Σ."""
         return owners_in(self.drift).intersection(self.noise)

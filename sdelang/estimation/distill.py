@@ -49,7 +49,7 @@ def distill(result: Fit, space: Space, *, data: Trajectories | None = None, spar
 
     problem, gaps = Problem(model, data), []
     for owner in (owner for owner in problem.unknowns if problem.original(owner) in swapped.values()):
-        name, points = problem.original(owner).name, problem.argument_sample(owner)
+        name, points = problem.original(owner).name, problem.argument_values(owner).sample
         before, after = result[name](*points.T), distilled[name](*points.T)
         gaps.append(f"{name} by {np.linalg.norm(after - before) / np.linalg.norm(before):.1%}")
     change = distilled.loglik - (result.loglik if data is result._data else fit(result.model, data).loglik)

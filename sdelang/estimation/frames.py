@@ -18,7 +18,7 @@ from sdelang.estimation.increments import Batch, Increments, Numbers, PairWork
 
 # Values in a slab, to stay near the second-level cache, and the fewest points worth a call.
 _SLAB_VALUES, _FEWEST_POINTS = 100_000, 2048
-_PIECES, _MOST_WORK = 16, 2_000_000_000
+_SLABS_KEPT, _PIECES, _MOST_WORK = 4, 16, 2_000_000_000
 # Candidate partners looked at for a sample of pairs, and the pairs kept.
 _CANDIDATES, _SAMPLED_PAIRS, _FEWEST_PAIRS = 500_000, 60_000, 200
 
@@ -32,6 +32,7 @@ class ParticleIncrements(Increments):
         self._keep = self.keep[: (len(data._rows) - 1) * self.crowd].reshape(-1, self.crowd)
         self._counts = np.count_nonzero(self._keep, axis=1)
         self._frames = np.flatnonzero(self._counts)
+        self._kept: tuple[object, list[Slab]] = None, []
 
     def batch(self, rows: np.ndarray) -> Batch:
         plain = super().batch(rows)
@@ -63,6 +64,15 @@ class ParticleIncrements(Increments):
         per_slab = -(-max(_SLAB_VALUES // rows, _FEWEST_POINTS) // self.crowd)
         cost = per_slab * self.crowd * (plan.cost + (summer.cost if summer else 0))
         per_piece = per_slab * min(-(-len(frames) // (per_slab * _PIECES)), _MOST_WORK // cost + 1)
+
+        if work is not None and len(frames) <= per_slab * _SLABS_KEPT:
+            # A search for a starting point passes over one small sample many times.
+            if self._kept[0] != (work.key, thinning):
+                shape = (rows, 2 * min(per_slab, len(frames)) * self.crowd + LANES)
+                shares = np.array_split(frames, range(per_slab, len(frames), per_slab))
+                made = in_order(lambda share: self._slab(share, np.empty(shape), summer), shares)
+                self._kept = (work.key, thinning), list(made)
+            return plan.run_slabs(*numbers, [functools.partial(iter, self._kept[1])])
 
         def slabs(first: int) -> Iterator[Slab]:
             piece = frames[first : first + per_piece]

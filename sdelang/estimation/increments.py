@@ -22,6 +22,7 @@ class PairWork(NamedTuple):
 
     kernel: PairKernel
     sizes: Sequence[int]
+    key: object  # equal for passes that would find the same sums
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The three estimators, each a sequence of stages."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -22,8 +23,9 @@ STAGES = {
 }
 
 
-def estimate(problem: Problem, options: Options) -> Outcome:
-    outcome = Outcome(problem, options)
+def estimate(problem: Problem, options: Options, starts: Sequence[np.ndarray] = ()) -> Outcome:
+    """`starts` are earlier estimates of the likelihood's optimum, best first."""
+    outcome = Outcome(problem, options, starts)
     outcome.warnings += problem.notes
     # Trial points overflow as a matter of course. What is kept is checked to be finite.
     with np.errstate(all="ignore"), quiet_blas(problem.size):

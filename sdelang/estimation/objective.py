@@ -49,6 +49,7 @@ class Objective:
         self._settings = np.zeros(len(self.program.settings))
         self._slack = problem.indices(problem.slack)
         self._factors = numpy_function(self.program.factors)
+        self._identity = object()
         self._steady: dict[int, dict[int, np.ndarray]] = {}
         self._plans: dict[bool, Plan] = {}
         self._counts = {1: problem.increments.count}
@@ -93,8 +94,7 @@ class Objective:
         # Products that no θ changes are summed in the first pass only.
         known = self._steady.get(thinning)
         plan = self._plan(constants, known is None)
-        pairs = self.program.pairs
-        work = PairWork(pairs, [self._size(owner) for owner in self.program.blocks]) if pairs else None
+        work = self._pair_work(theta)
         totals = self.problem.increments.total(plan, (constants, table), thinning, work)
         matrices = {k: block.matrix(totals) for k, block in enumerate(plan.blocks) if block}
         if known is None:
@@ -102,6 +102,12 @@ class Objective:
         parts = self._assemble(known | matrices, self._factors((), constants, table))
         reports = {name: totals[place] for name, place in self.program.reports.items()}
         return Statistics(totals[0], int(totals[1]), self._count(thinning), *parts, reports)
+
+    def _pair_work(self, theta: np.ndarray) -> PairWork | None:
+        if self.program.pairs is None:
+            return None
+        key = self._identity, theta[self.problem.indices(self.problem.roles.paired)].tobytes()
+        return PairWork(self.program.pairs, [self._size(owner) for owner in self.program.blocks], key)
 
     def first_undefined(self, theta: np.ndarray) -> int | None:
         """The row of the first increment at which the loss or its score is not finite."""

@@ -35,6 +35,7 @@ class Outcome:
 
     problem: Problem
     options: Options
+    starts: Sequence[np.ndarray] = ()  # earlier estimates, which spare the likelihood a search
     guesses: Mapping[Owner, float] = field(init=False)
     theta: np.ndarray = field(init=False)
     left_out: np.ndarray = field(init=False)  # the user's terms that are held at zero
@@ -62,20 +63,37 @@ class Outcome:
         variances = self.problem.increments.variances
         return _SLACK_CUSHION * variances * np.isin(range(len(variances)), self.problem.noiseless)
 
-    def solve(self, objective: Objective) -> Solution:
+    def begin(self, objective: Objective, hasty: bool = False) -> tuple[np.ndarray, int]:
+        """A starting point, and the thinning of the sample on which it should first be improved."""
         problem, stage = self.problem, objective.stage
-        owners = (*objective.owners, *problem.slack * (stage in (Stage.JOINT, Stage.WEIGHTED_DRIFT)))
         drift = objective.owners if stage is Stage.PLAIN_DRIFT else problem.roles.drift_only
         local = any(len(basis.neighbours) for owner in objective.owners if (basis := problem.basis(owner)))
         # A sample leaves cells empty that the data fill, so local bases start on all the data.
         search = Start(
             objective, self.guesses, [owner for owner in objective.owners if owner in drift], thin=not local
         )
-        theta = search.make_defined(self.theta)
-        if local:
+        offered = (
+            without_terms(problem, theta, self.left_out) for theta in self.starts if stage is Stage.JOINT
+        )
+        if local and not hasty:
+            # While Σ is still flat, the information in a cell tells how many increments it holds.
+            self.theta = search.make_defined(self.theta)
+            objective.penalise(tie_thin_cells(objective, self.theta), self.theta)
+        known = next((theta for theta in offered if objective(theta).usable), None)
+        theta = search.make_defined(self.theta) if known is None else known
+        if local and hasty:
             objective.penalise(tie_thin_cells(objective, theta), theta)
-        start = without_terms(problem, search.find(theta), self.left_out)
-        solution = self._converge(objective, owners, start, 1 if local else search.thinning)
+        if known is not None:
+            return known, 1
+        return without_terms(problem, search.find(theta), self.left_out), 1 if local else search.thinning
+
+    def solve(self, objective: Objective) -> Solution:
+        owners = (
+            *objective.owners,
+            *self.problem.slack * (objective.stage in (Stage.JOINT, Stage.WEIGHTED_DRIFT)),
+        )
+        start, thinning = self.begin(objective)
+        solution = self._converge(objective, owners, start, thinning)
         if self.options.sparse and objective.owners:
             solution = self._select(objective, owners, solution, start)
         if self.cushion:

@@ -71,6 +71,11 @@ class Problem:
     def unknowns(self) -> list[Placeholder]:
         return [owner for owner in self.roles.free if isinstance(owner, Placeholder)]
 
+    @property
+    def values(self) -> int:
+        """How many increments of single numbers the data hold."""
+        return self.increments.count * len(self.model.state)
+
     def at_levels(self, levels: Mapping[Placeholder, int]) -> "Problem":
         """The same problem with some spaces at other resolutions."""
         problem = copy.copy(self)
@@ -154,9 +159,9 @@ class Problem:
         """An unknown's arguments where it is first used, in the user's symbols."""
         return _restored_arguments(self.anonymised, owner.index)
 
-    def argument_sample(self, owner: Placeholder) -> np.ndarray:
+    def argument_values(self, owner: Placeholder) -> Arguments:
         """Values that an unknown's arguments take on the data."""
-        return self._arguments[tuple(dict.fromkeys(node.args for node in self._calls[owner.index]))].sample
+        return self._arguments[tuple(dict.fromkeys(node.args for node in self._calls[owner.index]))]
 
     def labels(self, owner: Owner) -> list[Label]:
         if owner in self.slack:
@@ -173,7 +178,7 @@ class Problem:
         return self._spaces[owner].size(len(self._calls[owner.index][0].args), level or self.levels[owner])
 
     def _check_size(self) -> None:
-        count, dim = self.increments.count, len(self.model.state)
+        count = self.increments.count
         size, largest = self.size_at({}), max(self.roles.free, key=self._size_of, default=None)
         smaller = "a model with fewer parameters"
         if isinstance(largest, Placeholder):
@@ -186,7 +191,7 @@ class Problem:
             raise ModelError(
                 f"The model has {size:,} coefficients. Fitting them takes {too_large}. Use {smaller}."
             )
-        if count * dim <= size or count < 2:
+        if self.values <= size or count < 2:
             left_out = f" ({self.increments.on_bounds:,} more start on or outside a bound)" * bool(
                 self.increments.on_bounds
             )
@@ -197,7 +202,11 @@ class Problem:
             )
 
     def _check_movement(self) -> None:
-        for k in np.flatnonzero(self.increments.variances == 0)[:1]:
+        for k in np.flatnonzero(self.increments.variances == 0):
+            if self.roles.drift[k] == 0 and k in self.noiseless:
+                # Declared constant, like an oscillator's own frequency. Any scale will do for it.
+                self.increments.variances[k] = 1.0
+                continue
             name, column = self.model.state[k], self.increments.data._column_name(self.increments.columns[k])
             raise DataError(
                 f"{column if column == name.name else f'{column} (the state {name})'} is constant along every "

@@ -87,8 +87,9 @@ def _notes(outcome: Outcome) -> Iterator[str]:
         dropped = np.count_nonzero(outcome.left_out & ~problem.left_out)
         yield f"{total - dropped} of {total} candidate terms were kept. The errors are conditional on that selection."
     yield from problem.increments.notes(problem.model.state)
-    if problem.noiseless:
-        names = ", ".join(problem.model.state[i].name for i in problem.noiseless)
+    if names := ", ".join(
+        problem.model.state[i].name for i in problem.noiseless if problem.roles.drift[i] != 0
+    ):
         yield f"{names}: no noise of its own, so fitted by least squares and left out of the likelihood."
 
 

@@ -1,64 +1,122 @@
 """Choosing the number of intervals of spaces that leave it open."""
 
+import contextlib
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
 
 from sdelang.derive.system import Placeholder
-from sdelang.errors import SdelangError
+from sdelang.errors import FitError, SdelangError
+from sdelang.estimation.linear import Factor, quiet_blas
 from sdelang.estimation.methods import estimate
 from sdelang.estimation.options import Options
 from sdelang.estimation.outcome import Outcome
 from sdelang.estimation.problem import Problem
-from sdelang.estimation.selection import candidates
+from sdelang.estimation.scoring import descend
+from sdelang.estimation.solve import effective_size
+from sdelang.estimation.stages import Stage
+from sdelang.estimation.support import chart_without
+from sdelang.language.spaces.base import Basis
 
 # A function with many wiggles gains nothing from the first refinements, so look this far ahead.
 _PATIENCE = 5
 # Refinement stops here, where a fit takes seconds.
 _MOST_COEFFICIENTS = 2500
+_PASSES, _CURVED_PASSES = 15, 100
+
+
+class _Trial(NamedTuple):
+    problem: Problem
+    thetas: tuple[np.ndarray, ...]  # its estimate, and one at which the loss is known to be defined
+    criterion: float
 
 
 def choose_resolution(problem: Problem, options: Options) -> Outcome:
-    """Minimise the Hannan–Quinn criterion, one group of unknowns after another.
+    """Minimise the Hannan–Quinn criterion of the likelihood, one group of unknowns after another.
 
     AIC would follow the noise now and then, and BIC flattens real features in long records.
     """
     open_ = [owner for owner in problem.unknowns if problem.original(owner).space.levels > 1]
-    if not open_:
-        return estimate(problem, options)
     # Unknowns of one role and the same arguments move together, and so keep sharing their kernel.
     # The noise goes first: it decides the weights with which the drift is judged.
     groups: dict[object, list[Placeholder]] = {}
     for owner in sorted(open_, key=lambda owner: owner not in problem.roles.noise):
         groups.setdefault((owner in problem.roles.noise, problem.arguments(owner)), []).append(owner)
-    best = estimate(problem, replace(options, sparse=False))
-    for group in groups.values():
-        best = _refine(best, group)
-    problem = best.problem
-    if options.sparse and any(
-        len(candidates(problem, owner, problem.left_out)) for owner in problem.roles.free
-    ):
-        return estimate(problem, options)
-    return best
+    leaders = [first] if groups and (first := _try(problem, options, [])) else []
+    for group in groups.values() if leaders else ():
+        leaders += _refinements(leaders[-1], group, options)
+    for leader in reversed(leaders[1:]):
+        # A trial stops short of the optimum, where a Σ this free may yet collapse.
+        with contextlib.suppress(FitError):
+            return estimate(leader.problem, options, leader.thetas)
+    return estimate(problem, options, leaders[0].thetas if leaders else ())
 
 
-def _refine(best: Outcome, group: list[Placeholder]) -> Outcome:
+def _refinements(best: _Trial, group: list[Placeholder], options: Options) -> Iterator[_Trial]:
+    """Each resolution that beats all before it."""
     problem, failures = best.problem, 0
     for level in range(1, problem.original(group[0]).space.levels):
         levels = dict.fromkeys(group, level)
-        if problem.size_at(levels) > min(_MOST_COEFFICIENTS, problem.increments.count / 10):
-            break
+        if failures == _PATIENCE or problem.size_at(levels) > min(
+            _MOST_COEFFICIENTS, problem.increments.count / 10
+        ):
+            return
         try:
-            trial = estimate(problem.at_levels(levels), best.options)
+            finer = problem.at_levels(levels)
+            trial = _try(finer, options, _carried_over(best, finer))
         except SdelangError:
-            break
-        best, failures = (trial, 0) if _criterion(trial) < _criterion(best) else (best, failures + 1)
-        # A Σ that needs a cushion is already too free for the edges of the data.
-        if failures == _PATIENCE or (trial.cushion and group[0] in problem.roles.noise):
-            break
-    return best
+            return
+        if trial is None:
+            return
+        failures = 0 if trial.criterion < best.criterion else failures + 1
+        if not failures:
+            yield (best := trial)
 
 
-def _criterion(outcome: Outcome) -> float:
-    """Includes the equations without noise, which the log-likelihood leaves out."""
-    count = max(outcome.problem.increments.count, 16)
-    return 2 * outcome.solutions[-1].descent.value + 2 * math.log(math.log(count)) * outcome.freedom
+def _try(problem: Problem, options: Options, starts: Sequence[np.ndarray]) -> _Trial | None:
+    """Once the gain that is left is of the size of chance, a quadratic model gives it without another pass."""
+    outcome = Outcome(problem, replace(options, sparse=False), starts)
+    with np.errstate(all="ignore"), quiet_blas(problem.size):
+        objective = outcome.objective(Stage.JOINT)
+        chart = chart_without(problem, (*objective.owners, *problem.slack), problem.left_out)
+        start, curved = outcome.begin(objective, hasty=True)[0], problem.roles.curved
+        passes, near = _CURVED_PASSES if curved else _PASSES, math.sqrt(3 * chart.size + 10)
+        descent = descend(objective, start, chart, curved=curved, tolerance=0.05, passes=passes, near=near)
+        if not descent.converged:
+            return None
+        freedom = effective_size(
+            objective, chart, Factor(chart.matrix(descent.statistics.information)).inverse_root()
+        )
+    # The value includes the equations without noise, which the log-likelihood leaves out.
+    price = math.log(math.log(max(problem.increments.count, 16)))
+    return _Trial(problem, (descent.theta, descent.evaluated), 2 * descent.value + 2 * price * freedom)
+
+
+def _carried_over(trial: _Trial, finer: Problem) -> list[np.ndarray]:
+    """The trial's functions in the finer bases, by least squares over their domains."""
+    thetas = np.empty((finer.size, len(trial.thetas)))
+    for owner, place in finer.places.items():
+        old, new = trial.problem.basis(owner), finer.basis(owner)
+        known = np.array(trial.thetas).T[trial.problem.places[owner]]
+        if old is None or new is None or old == new:
+            thetas[place] = known
+            continue
+        arguments = finer.argument_values(owner)
+        spread = np.random.default_rng(0).uniform(*arguments.extent(), (8 * new.size, arguments.arity))
+        before, after = (_design(basis, np.vstack([arguments.sample, spread])) for basis in (old, new))
+        with quiet_blas(new.size):
+            factor = Factor((after.T @ after).toarray())
+            thetas[place] = np.array([factor.solve(column) for column in (after.T @ (before @ known)).T]).T
+    return list(thetas.T.copy())
+
+
+def _design(basis: Basis, points: np.ndarray) -> sparse.csr_array:
+    indices, values = basis.design(points)
+    rows = np.arange(len(points) + 1) * indices.shape[1]
+    return sparse.csr_array(
+        (np.nan_to_num(values.ravel(), posinf=0, neginf=0), indices.ravel(), rows), (len(points), basis.size)
+    )

@@ -25,6 +25,11 @@ class Descent:
     converged: bool
     gain: float = 0.0  # by how much that last step lowers the loss
     pending: np.ndarray | None = None  # if not converged, the step that was wanted next
+    last: np.ndarray | None = None  # that point, if it is not `theta`
+
+    @property
+    def evaluated(self) -> np.ndarray:
+        return self.theta if self.last is None else self.last
 
     @property
     def value(self) -> float:
@@ -45,10 +50,12 @@ def descend(
     tolerance: float,
     passes: int,
     here: Statistics | None = None,
+    near: float = 0.0,
 ) -> Descent:
     """Minimise until the error left is about `tolerance` standard errors, in about `passes` at most.
 
     A step is shortened until the loss is defined and lower, so Σ stays positive on the data.
+    A step of under `near` standard errors is the last, and is taken on trust.
     """
     here = here or evaluate(theta)
     if not here.usable or not chart.size:
@@ -63,10 +70,12 @@ def descend(
         distance = math.sqrt(max(-score @ newton, 0.0))
         step = _with_secants(factor, score, secants)
         rate = min(distance / previous, 1.0) if previous else 1.0
-        if distance * rate < tolerance and distance < min(max(_NEAR, 300 * tolerance), 0.5):
+        if distance < near or (
+            distance * rate < tolerance and distance < min(max(_NEAR, 300 * tolerance), 0.5)
+        ):
             # This step is not checked, so it must be as small as the distance says.
             step = step if step @ information @ step < 9 * distance**2 else newton
-            return Descent(chart.move(theta, step), here, True, distance**2 / 2)
+            return Descent(chart.move(theta, step), here, True, distance**2 / 2, last=theta)
 
         found = _Search(counted, chart, theta, here, curved).run(step, newton, damping)
         if found is None or (distance < _NEAR and rate == 1 and previous and found[1].value >= here.value):

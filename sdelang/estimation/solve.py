@@ -65,15 +65,13 @@ def conclude(objective: Objective, chart: Chart, descent: Descent) -> Solution:
     here = descent.statistics
     problem = objective.problem
     spread, root = np.zeros((problem.size, chart.size)), np.zeros((chart.size, problem.size))
-    freedom = float(chart.size - np.isin(problem.indices(problem.slack), chart.indices).sum())
     if not chart.size:
-        return Solution(objective.owners, descent, spread, root, freedom)
+        return Solution(objective.owners, descent, spread, root, 0.0)
     factor = require_identified(objective, chart, here)
     if not descent.converged:
         _refuse_unconverged(objective, chart, descent)
     inverse, upper = factor.inverse_root(), factor.root()
-    if objective.penalty is not None:
-        freedom -= np.vdot(inverse, sparse.csr_array(chart.matrix(objective.penalty)) @ inverse)
+    freedom = effective_size(objective, chart, inverse)
     if here.score_variance is not None:
         variance = here.score_variance + (0 if objective.penalty is None else objective.penalty)
         meat = Factor(inverse.T @ chart.matrix(variance) @ inverse)
@@ -82,6 +80,18 @@ def conclude(objective: Objective, chart: Chart, descent: Descent) -> Solution:
     upper = upper if chart.mixing is None else np.linalg.solve(chart.mixing.T, upper.T).T
     spread[chart.indices], root[:, chart.indices] = chart.displacement(inverse), upper
     return Solution(objective.owners, descent, spread, root, freedom)
+
+
+def effective_size(objective: Objective, chart: Chart, inverse_root: np.ndarray) -> float:
+    """The number of the user's coefficients, less the share of them that a prior decides."""
+    size = float(
+        chart.size - np.isin(objective.problem.indices(objective.problem.slack), chart.indices).sum()
+    )
+    if objective.penalty is None:
+        return size
+    return size - float(
+        np.vdot(inverse_root, sparse.csr_array(chart.matrix(objective.penalty)) @ inverse_root)
+    )
 
 
 def require_defined(objective: Objective, theta: np.ndarray) -> Statistics:

@@ -1,5 +1,6 @@
 """Moving vectors to and from memory, inside `straight_line` functions."""
 
+import itertools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -18,7 +19,6 @@ from sdelang.codegen.simd.vector import (
     Fusing,
     Operand,
     Vector,
-    declare,
     either,
 )
 
@@ -74,47 +74,48 @@ def add_total(
     sums.builder.store(combine(sums[index], vector).lanes()[0], sums.address(index))
 
 
-Scattered = tuple[Index, Index, int, Vector, Sequence[Operand], Sequence[Operand]]
+def _joined(vectors: Sequence[Vector]) -> Vector:
+    """The vectors end to end. A shuffle takes two of one width, so the count is padded to a power of 2."""
+    if len(vectors) == 1:
+        return vectors[0]
+    builder, width = vectors[0].builder, 2 * vectors[0].width
+    order = ir.Constant(ir.VectorType(INT32, width), list(range(width)))
+    pairs = itertools.zip_longest(vectors[::2], vectors[1::2], fillvalue=vectors[0])
+    return _joined([Fusing(builder, builder.shuffle_vector(a.value, b.value, order)) for a, b in pairs])
 
 
-def scatter(sums: Array, width: Index, active: Vector, groups: Sequence[Scattered]) -> None:
-    """For each active lane, add values to rows that differ from lane to lane.
-
-    A group is (base, column, stride, start, offsets, values), and does
-    sums[(base + start + offsets[k]) * width + column + stride * lane] += values[k].
+def scatter(
+    sums: Array, active: Vector, groups: Sequence[tuple[Index, Index | int, Vector, Sequence[Operand]]]
+) -> None:
+    """For each active lane and each (base, stride, start, values), add the lane's values to
+    sums[base + stride * lane + start[lane]] and on. They lie side by side, so that is one addition.
     """
-    builder, spilled = sums.builder, {}
+    builder = sums.builder
 
-    def spill(vector: Vector) -> Array:
+    def spilled(vector: Vector) -> Array:
         """A loop can only index lanes in memory."""
-        if vector.value not in spilled:
-            slot = cgutils.alloca_once(builder, vector.value.type)
-            builder.store(vector.value, slot)
-            spilled[vector.value] = Array(
-                builder, builder.bitcast(slot, vector.value.type.element.as_pointer())
-            )
-        return spilled[vector.value]
+        slot = cgutils.alloca_once(builder, vector.value.type)
+        builder.store(vector.value, slot)
+        return Array(builder, builder.bitcast(slot, vector.value.type.element.as_pointer()))
 
-    def whole(number: Operand) -> Vector:
-        return Vector(builder, builder.fptosi(spread(number, sums).value, INTEGERS))
-
-    widths, plan = Vector.broadcast(builder, width.value), []
-    for base, column, stride, start, offsets, values in groups:
-        shifts = [(base + Index(builder, whole(offset).lanes()[0])) * width + column for offset in offsets]
-        plan.append((spill(whole(start) * widths), stride, shifts, [spill(spread(v, sums)) for v in values]))
+    plan = []
+    for base, stride, start, values in groups:
+        places = Vector(builder, builder.fptosi(start.value, INTEGERS))
+        by_lane = [k * LANES + lane for lane in range(LANES) for k in range(len(values))]
+        stacked = _joined([spread(value, sums) for value in values]).pick(by_lane)
+        plan.append((base, stride, spilled(places), spilled(stacked), len(values)))
 
     flags = builder.zext(builder.bitcast(active.value, ir.IntType(LANES)), INT64)
     left = cgutils.alloca_once_value(builder, flags)
-    count = builder.call(declare(builder, "llvm.ctpop.i64", INT64, INT64), [flags])
-    with cgutils.for_range(builder, count):
+    with cgutils.for_range(builder, builder.ctpop(flags)):
         bits = builder.load(left)
         lane = Index(builder, builder.cttz(bits, ir.IntType(1)(1)))
         builder.store(builder.and_(bits, builder.sub(bits, INT64(1))), left)
-        for corners, stride, shifts, columns in plan:
-            corner = corners[lane] + lane * stride
-            for shift, column_of_values in zip(shifts, columns, strict=True):
-                target, value = sums.address(corner + shift), builder.load(column_of_values.address(lane))
-                builder.store(builder.fadd(builder.load(target), value), target)
+        for base, stride, starts, by_lanes, count in plan:
+            kind = ir.VectorType(DOUBLE, count)
+            target = sums.address(base + lane * stride + starts[lane], kind)
+            added = builder.load(by_lanes.address(lane * count, kind), align=8)
+            builder.store(builder.fadd(builder.load(target, align=8), added), target, align=8)
 
 
 def dot(table: Array, start: Vector, factors: Sequence[Operand]) -> Vector:
@@ -127,8 +128,10 @@ def dot(table: Array, start: Vector, factors: Sequence[Operand]) -> Vector:
 
     def with_many() -> Vector:
         firsts = [Index(builder, i) for i in Vector(builder, builder.fptosi(start.value, INTEGERS)).lanes()]
-        loads = ([builder.load(table.address(first + k)) for first in firsts] for k in range(count))
-        return _fused_sum([Fusing.of(builder, entries) for entries in loads], factors)
+        # One load for each lane and a transposition beat a load for each entry.
+        kind = ir.VectorType(DOUBLE, count)
+        loaded = _joined([Fusing(builder, builder.load(table.address(at, kind), align=8)) for at in firsts])
+        return _fused_sum([loaded.pick(range(k, count * LANES, count)) for k in range(count)], factors)
 
     if isinstance(start, Uniform):
         return with_one_start(start.scalar)

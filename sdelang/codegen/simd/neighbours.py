@@ -5,6 +5,8 @@ import math
 from sdelang.codegen.simd.memory import call_kernel
 from sdelang.codegen.simd.tracing import Doubles, Integer, Integers
 
+_HEADER = 15
+
 
 def arrange(
     values: Doubles,
@@ -95,28 +97,26 @@ def sum_over_partners(
     `space` holds sizes and addresses, as `codegen.pairs.Workspace` lists them. After the states,
     `columns` has the time, 1/N and the value from which sums start.
     """
-    particles, dim, width, rows = space[0], space[1], space[2], space[3]
-    arranger, kernel, limits, axes, densities, bases = (
-        space[4],
-        space[5],
-        space[6],
-        space[7],
-        space[8],
-        space[9],
-    )
-    order, homes, starts, runs = space[10], space[11], space[12], space[13]
+    particles, dim, width, rows, scattered = space[0], space[1], space[2], space[3], space[4]
+    arranger, kernel, limits, axes, densities = space[5], space[6], space[7], space[8], space[9]
+    bases, order, homes, starts, runs = space[10], space[11], space[12], space[13], space[14]
     call_kernel(
         arranger, values, stride, offsets, particles, dim, limits, axes, densities, columns, width,
         order, homes, starts, runs,
     )  # fmt: skip
-    count, empty = space[14 + particles], columns[dim * width + 2]
+    count, empty = space[_HEADER + particles], columns[dim * width + 2]
     columns[dim * width], columns[dim * width + 1] = time[0], 1 / max(count, 1)
-    for index in range(rows * width):
+    for index in range(rows * width + scattered * count):
         sums[index] = empty
     call_kernel(kernel, numbers, table, hooks, columns, sums, runs, bases, width)
     for row in range(rows):
         for at in range(count):
-            results[row * results_width + space[14 + at]] = sums[row * width + at]
+            results[row * results_width + space[_HEADER + at]] = sums[row * width + at]
+    for row in range(scattered):
+        for at in range(count):
+            results[(rows + row) * results_width + space[_HEADER + at]] = sums[
+                rows * width + at * scattered + row
+            ]
 
 
 def tabulate_frames(

@@ -145,7 +145,7 @@ def _pilot(problem: Problem, options: Options, networks: list[Placeholder]) -> P
 
 def _pilot_values(problem: Problem, owner: Placeholder, theta: np.ndarray) -> np.ndarray:
     return problem.bases[owner.index].evaluate(
-        theta[problem.places[owner]], problem.argument_sample(owner), ()
+        theta[problem.places[owner]], problem.argument_values(owner).sample, ()
     )
 
 
@@ -156,7 +156,7 @@ def _make_networks(
     shared: dict[object, Trainee] = {}
     uses = {}
     for owner in owners:
-        unknown, sample = problem.original(owner), problem.argument_sample(owner)
+        unknown, sample = problem.original(owner), problem.argument_values(owner).sample
         matrix = unknown.matrix if isinstance(unknown, Entry) else None
         places = {entry: place for place, entry in entries(matrix).items()} if matrix else {}
         if matrix and matrix.structure == "full" and matrix.dim > 1 and places.keys() <= level.keys():

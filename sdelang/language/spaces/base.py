@@ -96,6 +96,14 @@ class Patch(NamedTuple):
     offsets: tuple[sp.Expr, ...]
     values: tuple[sp.Expr, ...]
 
+    def runs(self) -> Iterator[tuple[sp.Expr, tuple[sp.Expr, ...]]]:
+        """The number of the first function, and the values, of each run of consecutive ones."""
+        first = 0
+        for k in range(1, len(self.values) + 1):
+            if k == len(self.values) or self.offsets[k] - self.offsets[k - 1] != 1:
+                yield self.start + self.offsets[first], self.values[first:k]
+                first = k
+
 
 class Basis(ABC):
     """Functions scaled for computing. Subclasses are frozen dataclasses.
@@ -203,16 +211,7 @@ class Basis(ABC):
 
 def weighted_sum(patches: Sequence[Patch], start: sp.Expr) -> sp.Expr:
     """A function, given its basis at a point and where its weights start in a kernel's table."""
-    return sp.Add(*(dot for patch in patches for dot in _dots(start, patch)))
-
-
-def _dots(start: sp.Expr, patch: Patch) -> Iterator[sp.Expr]:
-    """One Dot for each run of consecutive weights."""
-    first = 0
-    for k in range(1, len(patch.values) + 1):
-        if k == len(patch.values) or patch.offsets[k] - patch.offsets[k - 1] != 1:
-            yield Dot(start + patch.start + patch.offsets[first], *patch.values[first:k])
-            first = k
+    return sp.Add(*(Dot(start + first, *values) for patch in patches for first, values in patch.runs()))
 
 
 class Shaped:

@@ -1,0 +1,81 @@
+"""Particles: fitting against StochasticForceInference, simulating against numba, and growth with N."""
+
+import math
+
+import numba
+import numpy as np
+from particle_accuracy import KERNELS, STEP, r, run, s, swarm
+from peers import force_inference_pairs
+from timing import best_times, report
+
+import sdelang as sl
+
+
+@numba.njit(parallel=True, fastmath=True, error_model="numpy")
+def by_hand(start, steps):
+    """Kernel II with the paper's noise. Each pair is visited once, and the paths are threaded."""
+    paths, count, _ = start.shape
+    values = np.empty((paths, steps + 1, count, 2))
+    for path in numba.prange(paths):
+        x, y, fx, fy = start[path, :, 0].copy(), start[path, :, 1].copy(), np.empty(count), np.empty(count)
+        values[path, 0] = start[path]
+        for step in range(steps):
+            fx[:], fy[:] = 0.0, 0.0
+            for i in range(count):
+                for j in range(i + 1, count):
+                    dx, dy = x[j] - x[i], y[j] - y[i]
+                    distance = math.sqrt(dx * dx + dy * dy)
+                    # Through exp, which is quicker than the C library's tanh.
+                    weight = (2 / (math.exp(16 * (1 - distance)) + 1) - 1.67) / distance
+                    fx[i] += weight * dx
+                    fy[i] += weight * dy
+                    fx[j] -= weight * dx
+                    fy[j] -= weight * dy
+            for i in range(count):
+                square = math.sin(math.sqrt(x[i] ** 2 + y[i] ** 2)) ** 2
+                x[i] += fx[i] * (STEP / count) + (0.08 * square + 0.01) * math.sqrt(STEP) * np.random.randn()
+                y[i] += fy[i] * (STEP / count) + (0.07 - 0.06 * square) * math.sqrt(STEP) * np.random.randn()
+                values[path, step + 1, i, 0], values[path, step + 1, i, 1] = x[i], y[i]
+    return values
+
+
+def growth(periodic):
+    """Ten partners for each particle, over 200 steps."""
+    jobs, phi = {}, sl.Unknown("phi", sl.BSpline(8))
+    for count in (1_000, 10_000):
+        side = math.sqrt(count * math.pi / 10)
+        options = {"over": sl.pair_sum, "cutoff": 1, "box": side if periodic else None}
+        truth, candidate = swarm(r - 1, (0.04, 0.04), **options), swarm(phi(r), (s, s), **options)
+        start = np.random.default_rng(0).uniform(0, side, (count, 2))
+        jobs["simulate", count] = lambda m=truth, x0=start: sl.simulate(m, x0, 0.2, STEP, seed=0)
+        jobs["fit", count] = lambda m=candidate, data=jobs["simulate", count](): sl.fit(m, data)  # noqa: B008
+    times = best_times(jobs, rounds=5)
+    for verb in ("simulate", "fit"):
+        small, large = times[verb, 1_000], times[verb, 10_000]
+        print(
+            f"{verb}, {'in a box' if periodic else 'open'}: {small * 1e3:,.0f} ms for 1,000 and {large * 1e3:,.0f} ms "
+            f"for 10,000 particles, {large / small:.1f}× (target at most 15×)"
+        )
+
+
+def main():
+    truth, start = swarm(KERNELS["II"]), np.random.default_rng(0).random((100, 30, 2))
+    contenders = {
+        "sdelang": lambda: sl.simulate(truth, start, 1, STEP, seed=0),
+        "numba loop": lambda: by_hand(start, 1000),
+    }
+    report("Simulating kernel II, 100 × 1,000 × 30", best_times(contenders), {"numba loop": 2})
+
+    data = run(swarm(KERNELS["II"], (0.0025, 0.0025)), 0)
+    candidate, peer = swarm(sl.Unknown("phi", sl.BSpline(8))(r) / r, (s, s)), "StochasticForceInference"
+    times = best_times(
+        {"sdelang": lambda: sl.fit(candidate, data), peer: force_inference_pairs(data[:10], 11, 2.3)}, 3
+    )
+    times[peer] *= 10
+    report("Fitting 11 functions (the peer: ten times its time on a tenth)", times, {peer: 30})
+    for periodic in (True, False):
+        growth(periodic)
+
+
+if __name__ == "__main__":
+    main()
