@@ -15,10 +15,12 @@ from sdelang.errors import (
 if TYPE_CHECKING:
     from sdelang.data.read import read
     from sdelang.data.trajectories import Trajectories
+    from sdelang.derive.fields.grids import project, reconstruct
     from sdelang.derive.loss import loss
     from sdelang.estimation.distill import distill
     from sdelang.estimation.fit import fit
     from sdelang.estimation.learn import learn
+    from sdelang.language.fields import Field, laplacian
     from sdelang.language.model import SDE
     from sdelang.language.pairs import distance, other, pair_mean, pair_sum
     from sdelang.language.particles import ParticleSystem
@@ -28,10 +30,12 @@ if TYPE_CHECKING:
     from sdelang.language.spaces.piecewise import PiecewisePolynomial
     from sdelang.language.spaces.polynomial import Polynomial
     from sdelang.language.spaces.span import Span
+    from sdelang.language.spde import SPDE
     from sdelang.language.symbols import dt, t, wiener
     from sdelang.language.unknown import Covariance, Unknown
     from sdelang.report import metrics
     from sdelang.report.export import export
+    from sdelang.report.galerkin import galerkin
     from sdelang.simulation.evaluate import evaluate
     from sdelang.simulation.simulate import simulate
     from sdelang.simulation.to_torch import to_torch
@@ -58,6 +62,12 @@ _HOMES = {
     "other": "language.pairs",
     "pair_mean": "language.pairs",
     "pair_sum": "language.pairs",
+    "Field": "language.fields",
+    "laplacian": "language.fields",
+    "SPDE": "language.spde",
+    "galerkin": "report.galerkin",
+    "project": "derive.fields.grids",
+    "reconstruct": "derive.fields.grids",
     "dt": "language.symbols",
     "evaluate": "simulation.evaluate",
     "fit": "estimation.fit",
@@ -72,9 +82,11 @@ _HOMES = {
 
 __all__ = [
     "SDE",
+    "SPDE",
     "BSpline",
     "Covariance",
     "DataError",
+    "Field",
     "FitError",
     "Fourier",
     "ModelError",
@@ -94,13 +106,17 @@ __all__ = [
     "evaluate",
     "export",
     "fit",
+    "galerkin",
+    "laplacian",
     "learn",
     "loss",
     "metrics",
     "other",
     "pair_mean",
     "pair_sum",
+    "project",
     "read",
+    "reconstruct",
     "simulate",
     "t",
     "to_torch",

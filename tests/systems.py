@@ -110,3 +110,11 @@ def radial_sums(frames, kernel, box=None, cutoff=np.inf):
     distances = np.linalg.norm(gaps, axis=-1, keepdims=True)
     with np.errstate(all="ignore"):
         return np.where((distances > 0) & (distances < cutoff), kernel(distances) * gaps, 0).sum(axis=-2)
+
+
+u = sl.Field("u", {x: (0, 2 * sp.pi)})
+STEP_DOWN = sp.Piecewise((0.1, x < sp.pi), (0.05, True))
+
+
+def heat(diffusivity, modes, noise=0.2, field=u, more=0, **options):
+    return sl.SPDE({field: (diffusivity * sl.laplacian(field) + more) * dt + noise * dW}, modes, **options)

@@ -20,7 +20,7 @@ def stack(factors: Any) -> Any:
 def dot(table: Any, start: Any, factors: Any) -> Any:
     """The sum of table[start + k] * factors[k]."""
     if np.ndim(start) == 0:
-        return table[int(start) : int(start) + len(factors)] @ factors
+        return np.tensordot(table[int(start) : int(start) + len(factors)], factors, 1)
     return sum(table[start.astype(int) + k] * factor for k, factor in enumerate(factors))
 
 

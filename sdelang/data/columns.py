@@ -9,8 +9,9 @@ from sdelang.errors import DataError
 def match_columns(states: Sequence[str], data: Trajectories) -> tuple[int, ...]:
     """The column of each state: by name if every state has one, by position if none has."""
     names = data.names or ()
-    if all(state in names for state in states):
-        return tuple(map(names.index, states))
+    places = {name: k for k, name in enumerate(names)}
+    if all(state in places for state in states):
+        return tuple(places[state] for state in states)
     folded = [name.casefold() for name in names]
     # Names that match but for their case, in another order, are a slip and not a renaming.
     crossed = any(s.casefold() in folded and folded.index(s.casefold()) != k for k, s in enumerate(states))

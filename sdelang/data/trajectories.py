@@ -55,7 +55,7 @@ class Trajectories:
         """Skips the copy and the checks: the values are new, and none is infinite."""
         data = cls.__new__(cls)
         lengths = np.full(len(values), values.shape[1])
-        rows = _as_floats(values).reshape(-1, *values.shape[2:])
+        rows = as_floats(values).reshape(-1, *values.shape[2:])
         data._store(rows, lengths, times, _labels(names))
         if not isinstance(values, np.ndarray):
             # A tensor stays one, with its device and its gradients.
@@ -112,7 +112,10 @@ class Trajectories:
     def __repr__(self) -> str:
         shortest, longest = self._lengths.min(), self._lengths.max()
         points = f"{longest:,}" if shortest == longest else f"{shortest:,} to {longest:,}"
-        columns = ", ".join(self._names) if self._names else f"{self.dim} unnamed column(s)"
+        shown = (
+            self._names or () if self.dim < 13 else (*(self._names or ())[:3], "…", *(self._names or ())[-1:])
+        )
+        columns = ", ".join(shown) if self._names else f"{self.dim} unnamed column(s)"
         missing = int(np.isnan(self._rows).any(axis=-1).sum()) if self._has_gaps else 0
         columns += f" for {self.particles:,} particles" if self.particles else ""
         return (
@@ -164,7 +167,7 @@ def _labels(names: Sequence[Any] | str | None) -> tuple[str, ...] | None:
     return tuple(map(str, [names] if isinstance(names, str) or not np.iterable(names) else names))
 
 
-def _as_floats(values: Any) -> np.ndarray:
+def as_floats(values: Any) -> np.ndarray:
     if hasattr(values, "columns"):
         raise DataError("For a DataFrame use sl.read(frame), which tells times and states apart by name.")
     if hasattr(values, "detach"):
@@ -202,7 +205,7 @@ def _is_list_of_paths(values: Any, names: tuple[str, ...] | None) -> bool:
 def _stack(values: Any, names: tuple[str, ...] | None) -> tuple[np.ndarray, np.ndarray]:
     """All paths end to end as (rows, dim), and the length of each."""
     if _is_list_of_paths(values, names):
-        paths = [path[:, None] if path.ndim == 1 else path for path in map(_as_floats, values)]
+        paths = [path[:, None] if path.ndim == 1 else path for path in map(as_floats, values)]
         if all(path.ndim == 3 for path in paths):
             most = max(path.shape[1] for path in paths)
             paths = [
@@ -216,7 +219,7 @@ def _stack(values: Any, names: tuple[str, ...] | None) -> tuple[np.ndarray, np.n
                 )
         rows, lengths = np.concatenate(paths), np.array([len(path) for path in paths])
     else:
-        array = _as_floats(values)
+        array = as_floats(values)
         if array.ndim == 0 or array.size == 0:
             raise DataError(f"There are no points in values of shape {array.shape}.")
         array = array.reshape(1, len(array), -1) if array.ndim < 3 else array

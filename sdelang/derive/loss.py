@@ -17,12 +17,34 @@ from sdelang.language.model import Model, require_model
 from sdelang.language.primitives import IfPositive, Power
 from sdelang.language.printing import Display
 
+_STRENGTH = sp.Symbol("q_k", positive=True)
+
+
+class Mode(sp.Function):
+    """The coefficient of eigenfunction k in an expression: its integral against h_k."""
+
+    is_real = True
+
+    @classmethod
+    def eval(cls, value: sp.Expr) -> sp.Expr | None:
+        return sp.S.Zero if value == 0 else None
+
+    def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
+        return Mode(self.args[0].diff(symbol))
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"<{printer._print(self.args[0])}, h_k>"
+
+    def _latex(self, printer: Any) -> str:
+        return rf"\left\langle {printer._print(self.args[0])}, h_k \right\rangle"
+
 
 @dataclass(frozen=True)
 class Loss:
     """The terms that `fit` sums over the increments, in the model's own symbols.
 
-    A coefficient of an unknown f contributes the entries for f(x) times its basis function.
+    A coefficient of an unknown f contributes the entries for f(x) times its basis function. For a
+    field the terms are those of mode k, and the basis function goes inside the integral.
     Where Σ is singular, each state without noise of its own is fitted by least squares, with a
     variance τ that `fit` estimates and that `value` leaves out.
     """
@@ -62,9 +84,12 @@ def loss(model: Model) -> Loss:
     roles = roles_of(anonymised.system, free_owners(model))
     noiseless = noiseless_states(anonymised, known_parameters(model))
     slots, dim = roles.slots(roles.free), len(model.state)
-    terms = likelihood_terms(roles.drift, roles.covariance, slots, noiseless=noiseless)
+    drift, covariance, index = roles.drift, roles.covariance, "_k" * bool(model._template.modes)
+    if index:
+        drift, covariance = (Mode(drift[0]),), ((covariance[0][0] * _STRENGTH**2,),)
+    terms = likelihood_terms(drift, covariance, slots, noiseless=noiseless)
 
-    increments, step = tuple(sp.Symbol(f"Δ{x.name}") for x in model.state), sp.Symbol("Δt")
+    increments, step = tuple(sp.Symbol(f"Δ{x.name}{index}") for x in model.state), sp.Symbol("Δt")
     slack = slack_symbols(noiseless)
     names = dict(zip((*changes(dim), STEP), (*increments, step), strict=True))
     names |= {symbol: sp.Symbol(f"τ_{model.state[i].name}") for i, symbol in slack.items()}
@@ -77,11 +102,11 @@ def loss(model: Model) -> Loss:
         return model._fill(anonymised.restore(plain, names), exactly)
 
     scratch, count = Steps(), len(slots)
-    inverse = weights(roles.covariance, scratch, slack).matrix
+    inverse = weights(covariance, scratch, slack).matrix
     return Loss(
         increments,
         step,
-        sp.ImmutableMatrix([readable(c - f * STEP) for c, f in zip(changes(dim), roles.drift, strict=True)]),
+        sp.ImmutableMatrix([readable(c - f * STEP) for c, f in zip(changes(dim), drift, strict=True)]),
         sp.ImmutableMatrix(dim, dim, lambda i, j: readable(inverse[i][j], scratch)),
         readable(terms.reports["negative_loglik"][0]),
         tuple(map(readable, slots)),

@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 import sympy as sp
 
+from sdelang.derive.fields.jets import places
 from sdelang.derive.separations import sums_in, varies_by_partner
 from sdelang.derive.system import TIME, Placeholder, System
 from sdelang.language.calculus import differentiate
@@ -172,7 +173,7 @@ def _frequencies(
 ) -> tuple[Frequency, ...]:
     found = {}
     waves = set().union(*(e.atoms(sp.sin, sp.cos) for e in expressions))
-    for wave, variable in itertools.product(sp.ordered(waves), (TIME, *system.equations.state)):
+    for wave, variable in itertools.product(sp.ordered(waves), (TIME, *system.equations.state, *places(3))):
         rate = differentiate(wave.args[0], variable)
         for parameter in rate.free_symbols.intersection(free):
             factor, exponent = rate.as_coeff_exponent(parameter)

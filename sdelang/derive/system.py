@@ -12,6 +12,7 @@ import sympy as sp
 from sympy.core.relational import Relational
 from sympy.functions.elementary.piecewise import ExprCondPair
 
+from sdelang.derive.fields.jets import anonymous_names, in_weak_form
 from sdelang.derive.separations import in_separations, in_user_words, separations, user_separations
 from sdelang.derive.steps import real, reals
 from sdelang.language.calls import Call, call
@@ -51,13 +52,16 @@ class Anonymised:
     literals: tuple[sp.Expr, ...]
     functions: tuple[Any, ...]
     state: tuple[sp.Symbol, ...]
+    others: tuple[tuple[sp.Symbol, sp.Expr], ...] = ()  # for a field, its coordinates and derivatives
 
     def restore(self, expression: sp.Expr, more: dict[sp.Symbol, sp.Expr] | None = None) -> sp.Expr:
         """A derived expression in the user's own symbols, with `more` replaced at the same time."""
         expression = in_user_words(expression, self.system.equations.state)
         ours = (*self.system.equations.state, *self.system.parameters, *self.system.literals, TIME)
         theirs = (*self.state, *self.parameters, *self.literals, t)
-        return expression.xreplace(dict(zip(ours, theirs, strict=True)) | (more or {})).replace(
+        return expression.xreplace(
+            dict(zip(ours, theirs, strict=True)) | dict(self.others) | (more or {})
+        ).replace(
             lambda node: isinstance(node, Call),
             lambda node: call(self.functions[node.source.index], node.args, node.orders),
         )
@@ -68,7 +72,12 @@ def anonymise(equations: Equations) -> Anonymised:
     state, parameters = reals("x", len(equations.state)), reals("p", len(equations.parameters))
     own_parameters, around = equations.parameters, equations.neighbourhood
     theirs = (*equations.state, *own_parameters, t, *user_separations(len(state)))
-    lifter = _Lifter(dict(zip(theirs, (*state, *parameters, TIME, *separations(len(state))), strict=True)))
+    names = dict(zip(theirs, (*state, *parameters, TIME, *separations(len(state))), strict=True))
+    spatial = {}
+    if equations.modes is not None:
+        equations = replace(equations, drift=(in_weak_form(*equations.drift, *equations.state),), modes=None)
+        spatial = anonymous_names(*equations.drift, *equations.state)
+    lifter = _Lifter(names | spatial)
     if around is not None:
         equations = equations.map(functools.partial(in_separations, state=equations.state))
     # Unit loadings of correlated noises are structure, not values that a user would vary.
@@ -87,7 +96,12 @@ def anonymise(equations: Equations) -> Anonymised:
     )
     system = System(lifted, parameters, reals("c", len(lifter.literals)))
     return Anonymised(
-        system, own_parameters, tuple(lifter.literals), tuple(lifter.functions), equations.state
+        system,
+        own_parameters,
+        tuple(lifter.literals),
+        tuple(lifter.functions),
+        equations.state,
+        tuple((ours, theirs) for theirs, ours in spatial.items()),
     )
 
 

@@ -77,7 +77,7 @@ def find_arguments(
     return Arguments(name, np.concatenate(samples), functools.cache(extent))
 
 
-def _plain(uses: Uses) -> list[sp.Expr]:
+def without_calls(uses: Uses) -> list[sp.Expr]:
     """Only scales and domains depend on these, so an inner function may stand in for its argument."""
     return [replace_calls(arg, lambda node: node.args[0]) for use in uses for arg in use]
 
@@ -85,7 +85,7 @@ def _plain(uses: Uses) -> list[sp.Expr]:
 @functools.lru_cache(maxsize=256)
 def _single_kernels(system: System, uses: Uses) -> tuple[Kernel, PairKernel | None]:
     expander = Expander(())
-    outputs = tuple(map(expander, _plain(uses)))
+    outputs = tuple(map(expander, without_calls(uses)))
     inputs = (*system.equations.state, TIME, *expander.sums.values())
     pairs = PairKernel(*PairTerms(system, ()).summing(expander.sums)) if expander.sums else None
     return Kernel(inputs, model_constants(system, expander), (), outputs), pairs
@@ -95,5 +95,5 @@ def _single_kernels(system: System, uses: Uses) -> tuple[Kernel, PairKernel | No
 def _pair_kernel(system: System, uses: Uses) -> PairKernel:
     """The least of each argument, and then of each one's negative."""
     terms = PairTerms(system, ())
-    ends = [terms.both(arg) for arg in _plain(uses)]
+    ends = [terms.both(arg) for arg in without_calls(uses)]
     return PairKernel(*terms.record([*ends, *((-a, -b) for a, b in ends)]), least=True)

@@ -45,9 +45,10 @@ def distill(result: Fit, space: Space, *, data: Trajectories | None = None, spar
         for key, value in model._values.items()
         if key not in swapped and key.name not in list(result)
     }
-    distilled = fit(model, data, method=result.method, sparse=sparse)
+    modes = result._modes if data is result._data else None
+    distilled = fit(model, data, method=result.method, sparse=sparse, modes=modes)
 
-    problem, gaps = Problem(model, data), []
+    problem, gaps = Problem(model, data, modes=modes), []
     for owner in (owner for owner in problem.unknowns if problem.original(owner) in swapped.values()):
         name, points = problem.original(owner).name, problem.argument_values(owner).sample
         before, after = result[name](*points.T), distilled[name](*points.T)

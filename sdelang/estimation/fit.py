@@ -22,6 +22,7 @@ def fit(
     initial: Mapping[Any, float] | None = None,
     sparse: bool = False,
     seed: int | None = None,
+    modes: Any = None,
 ) -> Fit:
     """Estimate every parameter and unknown of `model` that has no value.
 
@@ -32,15 +33,16 @@ def fit(
         without unknowns, it selects among the parameters of a drift that is linear in them.
     initial: starting values for nonlinear parameters. Seldom needed: they are searched for.
     seed: makes the training of networks repeatable. Other fits use no randomness.
+    modes: for an SPDE, the modes that `data` holds, counted from 0. If it holds all, only these are used.
     """
     require_model(model, "fit")
     require_trajectories(data, "fit")
     if method not in STAGES:
         raise ModelError(f"method must be one of {list(STAGES)}; got {method!r}.")
-    options = Options(method, sparse, initial, seed)
+    options = Options(method, sparse, initial, seed, modes)
     if not all(unknown.space.linear for unknown in model.unknowns):
         require_torch("A Neural space")
         from sdelang.estimation.neural.fit import fit_networks
 
         return fit_networks(model, data, options)
-    return build_fit(choose_resolution(Problem(model, data), options))
+    return build_fit(choose_resolution(Problem(model, data, modes=modes), options))

@@ -175,7 +175,7 @@ class ParticleIncrements(Increments):
         raw = self._states(self.sample.rows, 0)
         for k in np.flatnonzero(np.mean(raw != self.geometry.wrapped(raw), axis=0) > 0.01).tolist():
             low, period = self.geometry.box[k]
-            yield f"Values of {names[k]} outside its box, {low:g} to {low + period:g}, were taken as their images in it."
+            yield f"Values of {names[k]} outside its box, {low:g} to {low + period:g}, were wrapped into it."
 
     def refuse_if_coincident(self, row: int) -> None:
         frame = self.data._rows[row // self.crowd][:, self.columns]

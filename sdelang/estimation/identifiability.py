@@ -36,7 +36,8 @@ def separate_parameters(
     mixing[np.ix_(moving, moving)] = scales[:, None] * vectors / np.sqrt(np.maximum(values, 1e-14))
     on_chart, places = np.eye(len(chart.indices)), np.searchsorted(chart.indices, every[moving])
     on_chart[np.ix_(places, places)] = mixing[np.ix_(moving, moving)]
-    return objective.with_mixing(mixing), replace(chart, mixing=on_chart)
+    mixed = objective.with_mixing(mixing)
+    return mixed and (mixed, replace(chart, mixing=on_chart))
 
 
 def require_identified(objective: Objective, chart: Chart, here: Statistics) -> Factor:
@@ -89,9 +90,10 @@ def _refuse(problem: Problem, chart: Chart, information: np.ndarray, null: np.nd
     if len(names) == 1 or (chart.mixing is None and not information.diagonal().all()):
         raise FitError(
             f"The data cannot determine {listing(names)}: the fit does not change with it. Its term may be "
-            "zero on all the data, or its best value infinite. Remove it, or give it a value with model.subs."
+            "zero on all the data, or its best value infinite. Remove it, give it a value with model.subs, "
+            f"or {problem.increments.wider_data}."
         )
     raise FitError(
         f"The data cannot tell apart {listing(names)}: a change in one can be undone by the others. "
-        "Remove one of these terms, give one a value with model.subs, or use data that cover more states."
+        f"Remove one of these terms, give one a value with model.subs, or {problem.increments.wider_data}."
     )

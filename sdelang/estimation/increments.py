@@ -6,10 +6,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import sympy as sp
 
 from sdelang.codegen.kernel import LANES, PairKernel, Read
 from sdelang.codegen.plan import Plan, Points
 from sdelang.data.trajectories import Trajectories
+from sdelang.derive.system import TIME, System
+from sdelang.language.model import Model
 
 _SAMPLE_SIZE = 2048
 _ROWS_AT_ONCE = 1 << 15
@@ -33,6 +36,7 @@ class Arrangement:
     columns: tuple[int, ...]
     even: bool
     timed: bool  # whether the kernel reads the times
+    span: int = 1  # the increments in a window, which a kernel takes as one point
     in_rows: bool = False  # whether inputs come as rows: the states, the time, then sums over partners
 
     def reads(self, sums: int = 0) -> list[Read]:
@@ -160,6 +164,13 @@ class Increments:
         rough = mean_square(self.sample)
         return rough if rough.all() else np.mean([mean_square(b) for b in self.batches()], axis=0)
 
+    def variables(self, system: System) -> dict[sp.Symbol, np.ndarray]:
+        """A sample of each thing that the equations may depend on."""
+        found = dict(zip((*system.equations.state, TIME), self.sample.inputs, strict=True))
+        return {
+            symbol: values for symbol, values in found.items() if symbol != TIME or self.arrangement.timed
+        }
+
     def thinning_for(self, wanted: int) -> int:
         """The stride, in vectors, that leaves about `wanted` increments. Odd, to avoid path lengths."""
         return (self.count // wanted) | 1
@@ -184,3 +195,12 @@ class Increments:
         """What a reader of the fit should know about how the data were used."""
         if self.on_bounds:
             yield f"{self.on_bounds:,} increments that start on or outside a bound were left out."
+
+    def cautions(self, model: Model) -> list[str]:
+        """Reservations about a fitted model."""
+        return []
+
+    @property
+    def wider_data(self) -> str:
+        """The last remedy for terms that cannot be told apart."""
+        return "use data that cover more states"

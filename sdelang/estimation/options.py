@@ -11,3 +11,4 @@ class Options:
     sparse: bool = False
     initial: Mapping[Any, float] | None = None
     seed: int | None = None
+    modes: Any = None

@@ -11,6 +11,7 @@ from sdelang.derive.likelihood import cushions
 from sdelang.derive.slots import Owner, owners_in
 from sdelang.derive.terms import scales
 from sdelang.errors import FitError
+from sdelang.estimation.fields.objective import FieldObjective
 from sdelang.estimation.objective import Objective, Statistics
 from sdelang.estimation.options import Options
 from sdelang.estimation.problem import Problem
@@ -19,6 +20,7 @@ from sdelang.estimation.solve import Solution, conclude, minimise
 from sdelang.estimation.stages import Stage
 from sdelang.estimation.start import Start, default_theta, read_initial
 from sdelang.estimation.support import chart_without, without_terms
+from sdelang.estimation.swept import SweptObjective
 from sdelang.estimation.thin_cells import tie_thin_cells
 
 # The least misfit granted to an equation without noise, as a share of its mean Δx²/Δt.
@@ -53,7 +55,8 @@ class Outcome:
         return sum(solution.freedom for solution in self.solutions)
 
     def objective(self, stage: Stage) -> Objective:
-        objective, dim = Objective(self.problem, stage), len(self.problem.model.state)
+        kind = SweptObjective if self.problem.model._template.modes is None else FieldObjective
+        objective, dim = kind(self.problem, stage), len(self.problem.model.state)
         objective.set(scales(dim), state_scales(self.problem, stage))
         if stage is not Stage.PLAIN_DRIFT:
             objective.set(cushions(dim), self.slack_cushions())
@@ -163,7 +166,7 @@ class Outcome:
         for name in [problem.model.state[k] for k in np.flatnonzero(exact) if k not in problem.noiseless][:1]:
             raise FitError(
                 f"{name} has no noise in these data: the drift explains its increments exactly. "
-                "Declare the model with sl.SDE, and leave the noise out of that equation."
+                "Write the model out, and leave the noise out of that equation."
             )
 
     def cushion_sizes(self, here: Statistics, share: float) -> np.ndarray:

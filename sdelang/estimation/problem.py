@@ -19,7 +19,9 @@ from sdelang.derive.slots import Owner, roles_of
 from sdelang.derive.system import Anonymised, Placeholder, System, anonymise, is_timed
 from sdelang.derive.values import free_owners, known_parameters
 from sdelang.errors import DataError, ModelError
-from sdelang.estimation.arguments import find_arguments
+from sdelang.estimation.arguments import Uses, find_arguments
+from sdelang.estimation.fields.arguments import field_arguments
+from sdelang.estimation.fields.increments import FieldIncrements
 from sdelang.estimation.observed import increments_for
 from sdelang.language.calls import Call, calls_in
 from sdelang.language.model import Model
@@ -43,7 +45,11 @@ class Problem:
     """θ holds the free parameters, the slack variances, and then each unknown's coefficients."""
 
     def __init__(
-        self, model: Model, data: Trajectories, spaces: Mapping[Placeholder, Space] | None = None
+        self,
+        model: Model,
+        data: Trajectories,
+        spaces: Mapping[Placeholder, Space] | None = None,
+        modes: Any = None,
     ) -> None:
         self.model, self.anonymised = model, anonymise(model._template)
         self.system, self.known = self.anonymised.system, known_parameters(model)
@@ -54,7 +60,7 @@ class Problem:
                 f"{name} sets where a jump is, so the likelihood has no derivative by it. Smooth the jump "
                 f"with tanh, or fit model.subs({{{name}: value}}) for several values and compare result.loglik."
             )
-        self.increments = increments_for(model, data, is_timed(self.system))
+        self.increments = increments_for(model, data, is_timed(self.system), modes)
         self.noiseless = noiseless_states(self.anonymised, self.known)
         self.slack = tuple(slack_symbols(self.noiseless).values())
         self._literals = [float(number) for number in self.anonymised.literals]
@@ -219,14 +225,17 @@ class Problem:
             return function.basis
         uses = tuple(dict.fromkeys(node.args for node in self._calls[index]))
         if uses not in self._arguments:
-            constants = [*(self.known.get(p, 1.0) for p in self.system.parameters), *self._literals]
-            self._arguments[uses] = find_arguments(
-                self.system, self.increments, constants, uses, function.name, self.model.state
-            )
+            self._arguments[uses] = self._find_arguments(uses, function.name)
         owner = Placeholder(index)
         return self._spaces[owner].bind(
             replace(self._arguments[uses], name=function.name, level=self.levels[owner])
         )
+
+    def _find_arguments(self, uses: Uses, name: str) -> Arguments:
+        constants = [*(self.known.get(p, 1.0) for p in self.system.parameters), *self._literals]
+        if isinstance(self.increments, FieldIncrements):
+            return field_arguments(self.system, self.increments.modes, constants, uses, name, self.increments)
+        return find_arguments(self.system, self.increments, constants, uses, name, self.model.state)
 
 
 @functools.lru_cache(maxsize=256)

@@ -53,9 +53,11 @@ def build_fit(outcome: Outcome) -> Fit:
             estimates[original.name] = FunctionEstimate(
                 values[original], problem.arguments(owner), covariance, stderrs
             )
+    model = problem.model._with(values)
+    outcome.warnings += problem.increments.cautions(model)
     for message in outcome.warnings:
         warn(message)
-    model, notes = problem.model._with(values), (*_notes(outcome), *outcome.warnings)
+    notes = (*_notes(outcome), *outcome.warnings)
     distances = problem.increments.pair_distances()
     density = Histogram(*np.histogram(distances, _BINS, density=True)) if len(distances) else None
     return Fit(

@@ -86,11 +86,9 @@ def _try(problem: Problem, options: Options, starts: Sequence[np.ndarray]) -> _T
         start, curved = outcome.begin(objective, hasty=True)[0], problem.roles.curved
         passes, near = _CURVED_PASSES if curved else _PASSES, math.sqrt(3 * chart.size + 10)
         descent = descend(objective, start, chart, curved=curved, tolerance=0.05, passes=passes, near=near)
-        if not descent.converged:
+        if not descent.converged or (factor := Factor(chart.matrix(descent.statistics.information))).singular:
             return None
-        freedom = effective_size(
-            objective, chart, Factor(chart.matrix(descent.statistics.information)).inverse_root()
-        )
+        freedom = effective_size(objective, chart, factor.inverse_root())
     # The value includes the equations without noise, which the log-likelihood leaves out.
     price = math.log(math.log(max(problem.increments.count, 16)))
     return _Trial(problem, (descent.theta, descent.evaluated), 2 * descent.value + 2 * price * freedom)
@@ -106,7 +104,8 @@ def _carried_over(trial: _Trial, finer: Problem) -> list[np.ndarray]:
             thetas[place] = known
             continue
         arguments = finer.argument_values(owner)
-        spread = np.random.default_rng(0).uniform(*arguments.extent(), (8 * new.size, arguments.arity))
+        low, high = arguments.extent()
+        spread = np.random.default_rng(0).uniform(low, high, (8 * new.size, arguments.arity))
         before, after = (_design(basis, np.vstack([arguments.sample, spread])) for basis in (old, new))
         with quiet_blas(new.size):
             factor = Factor((after.T @ after).toarray())

@@ -62,6 +62,7 @@ class Fit:
     pair_density: Histogram | None = None  # of the distances between partners, for particles
     # Kept only with networks, for `distill`.
     _data: Trajectories | None = None
+    _modes: Any = None
 
     @property
     def aic(self) -> float:

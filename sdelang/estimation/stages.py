@@ -22,6 +22,7 @@ from sdelang.derive.terms import Terms, changes, scales
 from sdelang.derive.values import model_constants
 from sdelang.estimation.increments import Arrangement
 from sdelang.estimation.sides import UNIT, Sides
+from sdelang.language.equations import Rows
 from sdelang.language.primitives import IfPositive
 from sdelang.language.spaces.base import Shaped
 
@@ -46,19 +47,27 @@ class Stage(enum.Enum):
         }[self]
 
     def terms(self, roles: Roles, noiseless: tuple[int, ...], mixed: bool) -> Terms:
-        slots, dim = roles.slots(self.owners(roles)), len(roles.drift)
+        return self.terms_of(roles.drift, roles.covariance, roles.slots(self.owners(roles)), noiseless, mixed)
+
+    def terms_of(
+        self,
+        drift: tuple[sp.Expr, ...],
+        covariance: Rows,
+        slots: list[sp.Expr],
+        noiseless: tuple[int, ...],
+        mixed: bool,
+    ) -> Terms:
+        dim = len(drift)
         if self in (Stage.RAW_NOISE, Stage.RESIDUAL_NOISE):
-            drift = roles.drift if self is Stage.RESIDUAL_NOISE else (sp.S.Zero,) * dim
-            return quadratic_variation_terms(drift, roles.covariance, slots, mixed=mixed)
+            drift = drift if self is Stage.RESIDUAL_NOISE else (sp.S.Zero,) * dim
+            return quadratic_variation_terms(drift, covariance, slots, mixed=mixed)
         if self is Stage.PLAIN_DRIFT:
             unit = tuple(map(tuple, sp.diag(*scales(dim)).tolist()))
-            terms = likelihood_terms(roles.drift, unit, slots, mixed=mixed, sandwich=True)
+            terms = likelihood_terms(drift, unit, slots, mixed=mixed, sandwich=True)
             terms.settings += scales(dim)
             return terms
         held = self is not Stage.JOINT
-        return likelihood_terms(
-            roles.drift, roles.covariance, slots, noiseless=noiseless, fixed_noise=held, mixed=mixed
-        )
+        return likelihood_terms(drift, covariance, slots, noiseless=noiseless, fixed_noise=held, mixed=mixed)
 
 
 class Part(enum.IntEnum):

@@ -13,7 +13,6 @@ import numpy as np
 import sympy as sp
 
 from sdelang.derive.slots import Owner
-from sdelang.derive.system import TIME
 from sdelang.errors import ModelError
 from sdelang.estimation.linear import Chart, Factor
 from sdelang.estimation.objective import Objective, Statistics
@@ -121,7 +120,7 @@ class Start:
 
     def _fit_noise(self, theta: np.ndarray) -> np.ndarray:
         problem = self._problem
-        owners = [*self._noise, *problem.slack * bool(self._objective.program.reports)]
+        owners = [*self._noise, *problem.slack * self._objective.has_reports]
         if not self._noise:
             return theta
         thinning = problem.increments.thinning_for(max(_NOISE_SAMPLE, 50 * len(owners)))
@@ -137,7 +136,7 @@ class Start:
         if (
             curved
             or not here.usable
-            or (self._objective.program.reports and np.any(abs(np.log10(ratios + 1e-300)) > 6))
+            or (self._objective.has_reports and np.any(abs(np.log10(ratios + 1e-300)) > 6))
         ):
             for owner in (owner for owner in self._noise if owner not in self._guessed):
                 theta = self._scan(theta, owner, [], thinning)[0]
@@ -220,12 +219,10 @@ class Start:
 
     def _levels(self, owner: Owner) -> np.ndarray:
         """Values worth trying: all magnitudes, the places where the data lie, and their frequencies."""
-        problem, sample = self._problem, self._problem.increments.sample
+        problem = self._problem
         if owner in problem.roles.phases:
             return np.linspace(-np.pi, np.pi, 12, endpoint=False)
-        variables = dict(zip((*problem.system.equations.state, TIME), sample.inputs, strict=True))
-        if not problem.increments.arrangement.timed:
-            del variables[TIME]
+        variables = problem.increments.variables(problem.system)
         neighbours = [values for v, values in variables.items() if v in problem.roles.neighbours(owner)]
         levels = [_MAGNITUDES, *(abs(np.quantile(v, np.linspace(0, 1, 13))) for v in neighbours)]
         literals = dict(zip(problem.system.literals, problem.anonymised.literals, strict=True))

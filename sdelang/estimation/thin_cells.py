@@ -29,6 +29,9 @@ def tie_thin_cells(objective: Objective, theta: np.ndarray) -> np.ndarray:
         basis, place = problem.basis(owner), problem.places[owner]
         if basis is None or not len(basis.neighbours):
             continue
+        # A field covers its whole domain. If its modes cannot identify a cell, a prior should not hide that.
+        if all(problem.argument_values(owner).lengths or [None]):
+            continue
         information = here.information[place, place]
         from_user, differences = matrices(basis)
         own = from_user.T.multiply(from_user.T @ information).sum(axis=1)

@@ -12,8 +12,10 @@ from sympy.core.function import AppliedUndef
 from sdelang.errors import ModelError
 from sdelang.language.calculus import differentiate
 from sdelang.language.calls import calls_in
+from sdelang.language.fields import Field
+from sdelang.language.modes import Modes
 from sdelang.language.neighbourhood import Neighbourhood
-from sdelang.language.pairs import PairSum, check_pairs
+from sdelang.language.pairs import PairSum
 from sdelang.language.symbols import Noise, as_expression, dt, t
 from sdelang.language.unknown import Unknown
 
@@ -34,6 +36,7 @@ class Equations:
     correlation: Rows
     bounds: Rows  # the lowest and highest value of each state
     neighbourhood: Neighbourhood | None = None  # for particles
+    modes: Modes | None = None  # for a field, which is then the one state
 
     def map(self, change: Callable[[sp.Expr], sp.Expr]) -> "Equations":
         def rows(matrix: Rows) -> Rows:
@@ -52,8 +55,13 @@ class Equations:
         return [*self.drift, *itertools.chain(*self.loading, *self.correlation, *self.bounds)]
 
     @property
+    def variables(self) -> tuple[sp.Symbol, ...]:
+        """The states, or the coordinates of a field."""
+        return self.state if self.modes is None else self.state[0].args
+
+    @property
     def parameters(self) -> tuple[sp.Symbol, ...]:
-        symbols = set().union(*(e.free_symbols for e in self.expressions)) - set(self.state)
+        symbols = set().union(*(e.free_symbols for e in self.expressions)) - set(self.variables)
         return tuple(sorted((s for s in symbols if s.name != t.name), key=_natural_order))
 
     @property
@@ -75,13 +83,20 @@ def _natural_order(symbol: sp.Symbol) -> list[Any]:
     return [int(p) if k % 2 else p for k, p in enumerate(re.split(r"([0-9]+)", symbol.name))]
 
 
-def parse(equations: Any, bounds: Any, calculus: str, pairs: bool = False) -> Equations:
+def parse(equations: Any, bounds: Any, calculus: str) -> Equations:
     if not isinstance(equations, Mapping) or not equations:
         raise ModelError("Equations are a dict from state to differential: {x: -x*dt + dW}.")
     if calculus not in ("ito", "stratonovich"):
         raise ModelError(f'calculus must be "ito" or "stratonovich"; got {calculus!r}.')
     state = _state(equations)
     sides = [as_expression(side, f"The equation for {x}") for x, side in equations.items()]
+    parsed = parse_sides(state, sides, bounds)
+    return _to_ito(parsed) if calculus == "stratonovich" else parsed
+
+
+def parse_sides(
+    state: tuple[sp.Symbol, ...], sides: list[sp.Expr], bounds: Any, modes: Modes | None = None
+) -> Equations:
     noises = _noises(sides)
     differentials = {n.name: sp.Symbol(n.name) for n in noises} | {dt.name: dt}
     for side in sides:
@@ -93,7 +108,7 @@ def parse(equations: Any, bounds: Any, calculus: str, pairs: bool = False) -> Eq
         _split(side.xreplace(_renaming([side], differentials)), {dt, *plain}, x)
         for x, side in zip(state, sides, strict=True)
     ]
-    parsed = unify(
+    return unify(
         Equations(
             state,
             tuple(row.get(dt, sp.S.Zero) for row in terms),
@@ -101,16 +116,16 @@ def parse(equations: Any, bounds: Any, calculus: str, pairs: bool = False) -> Eq
             plain,
             tuple(tuple(_correlation(a, b) for b in noises) for a in noises),
             _bounds(state, bounds),
+            modes=modes,
         )
     )
-    for expression in parsed.expressions:
-        check_pairs(expression, pairs)
-    return _to_ito(parsed) if calculus == "stratonovich" else parsed
 
 
 def _state(equations: Mapping[Any, Any]) -> tuple[sp.Symbol, ...]:
     names: set[str] = set()
     for x in equations:
+        if isinstance(x, Field):
+            raise ModelError(f"{x} is a field. Declare its equation with sl.SPDE.")
         if not isinstance(x, sp.Symbol) or isinstance(x, Noise) or x.name in (t.name, dt.name):
             raise ModelError(f"{x!r} cannot be a state. Use a sympy symbol not named t or dt.")
         if x.name in names:
@@ -196,7 +211,7 @@ def unify(equations: Equations) -> Equations:
     symbols = set().union(*(e.free_symbols for e in equations.expressions))
     # Among twins the state's own symbol wins, then the one with the most assumptions.
     ranked = sorted(symbols, key=lambda s: (len(s.assumptions0), sp.srepr(s)))
-    preferred = {s.name: s for s in (*ranked, t, *equations.state)}
+    preferred = {s.name: s for s in (*ranked, t, *equations.state, *equations.variables)}
     renaming = _renaming(equations.expressions, preferred)
     if renaming:
         equations = equations.map(lambda e: e.xreplace(renaming))

@@ -11,6 +11,7 @@ from sdelang.errors import ModelError
 from sdelang.language import printing
 from sdelang.language.calls import Call, apply_formula, replace_calls
 from sdelang.language.equations import Equations, parse, unify
+from sdelang.language.fields import Field
 from sdelang.language.fitted import Coefficient, Expansion, Writer, exactly
 from sdelang.language.pairs import check_pairs
 from sdelang.language.symbols import as_expression, check_semidefinite
@@ -89,14 +90,25 @@ class Model:
         model = self._with(numbers)
         if formulas:
             model._template = unify(self._template.map(lambda e: _substitute(e, formulas)))
-            for expression in model._template.expressions:
-                check_pairs(expression, model._template.neighbourhood is not None)
+            self._check(model._template)
             model._values = {_twin(key, model._template): v for key, v in model._values.items()}
         correlation = sp.Matrix(model._template.correlation)
         if not correlation.is_Identity and correlation.has(*numbers):
             filled = correlation.applyfunc(lambda e: model._fill(e, exactly))
             check_semidefinite(filled, ", ".join(map(str, self.noises)))
         return model
+
+    @property
+    def _columns(self) -> tuple[str, ...]:
+        """The names of the columns of its data."""
+        return tuple(x.name for x in self.state)
+
+    def _check(self, equations: Equations) -> None:
+        """Refuse terms that belong to another kind of model."""
+        for expression in equations.expressions:
+            check_pairs(expression, equations.neighbourhood is not None)
+            if equations.modes is None and expression.has(Field):
+                raise ModelError(f"The term {expression} holds a field. Declare the model with sl.SPDE.")
 
     def _open(self, key: Any) -> Any:
         """The parameter or unknown that `key` names."""
@@ -178,6 +190,7 @@ class SDE(Model):
         bounds: Mapping[sp.Symbol, tuple[Any, Any]] | None = None,
     ) -> None:
         self._template, self._values = parse(equations, bounds, calculus), {}
+        self._check(self._template)
 
 
 def _substitute(expression: sp.Expr, formulas: Mapping[Any, Any]) -> sp.Expr:

@@ -34,9 +34,10 @@ class ParticleSystem(Model):
         calculus: str = "ito",
         bounds: Mapping[sp.Symbol, tuple[Any, Any]] | None = None,
     ) -> None:
-        parsed = parse(equations, bounds, calculus, pairs=True)
+        parsed = parse(equations, bounds, calculus)
         neighbourhood = read_neighbourhood(parsed.state, parsed.expressions, box, cutoff)
         for x, ends, limits in zip(parsed.state, neighbourhood.box, parsed.bounds, strict=True):
             if ends and limits != (-sp.oo, sp.oo):
                 raise ModelError(f"{x} has both a periodic box and bounds. Keep one of them.")
         self._template, self._values = replace(parsed, neighbourhood=neighbourhood), {}
+        self._check(self._template)

@@ -90,6 +90,11 @@ class Display:
         for x, (low, high) in zip(equations.state, equations.bounds, strict=True):
             if low.is_finite or high.is_finite:
                 self._ranges.append(tuple(e for e in (low, x, high) if not e.is_infinite))
+        if (modes := equations.modes) is not None:
+            self._remarks += [
+                [a.symbol, " from ", a.low, " to ", a.high, f", {a.boundary}"] for a in modes.axes
+            ]
+            self._remarks.append([f"{len(modes):,} modes" + ", with a noise spectrum" * bool(modes.spectrum)])
         if (around := equations.neighbourhood) is not None:
             for x, ends in zip(equations.state, around.box, strict=True):
                 self._remarks += [[x, " is periodic from ", ends[0], " to ", ends[1]]] if ends else []

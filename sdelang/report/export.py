@@ -2,8 +2,10 @@
 
 from typing import Any
 
+from sdelang.codegen.fields.dynamics import dynamics_of
 from sdelang.codegen.geometry import Geometry
 from sdelang.codegen.standalone import numba_dialect, numpy_dialect, torch_dialect
+from sdelang.codegen.standalone.fields import field_source
 from sdelang.codegen.standalone.module import Exported, module_source
 from sdelang.derive.values import values_of
 from sdelang.errors import ModelError
@@ -25,12 +27,15 @@ def export(model: Model, backend: str = "numba", *, kernel: str = "simulate") ->
         raise ModelError(
             f'backend must be one of {list(_DIALECTS)}, and kernel "simulate" or "fit"; got {backend!r} and {kernel!r}.'
         )
+    if kernel == "fit" and model._template.modes is not None:
+        raise ModelError(
+            "An SPDE is fitted by products of matrices, not by one kernel. See sl.galerkin and sl.loss."
+        )
     if kernel == "fit":
         return fitting_source(model, vectorised=backend == "numba")
     require_complete(model, 'export, unless kernel="fit",')
     values = values_of(model)
     exported = Exported(
-        *drift_and_diffusion_kernels(values.system, values.shapes),
         constants=values.constants.tolist(),
         parameters=[parameter.name for parameter in values.anonymised.parameters],
         table=values.table.tolist(),
@@ -40,4 +45,8 @@ def export(model: Model, backend: str = "numba", *, kernel: str = "simulate") ->
         equations=str(model),
         box=Geometry.of(model._template).box.T.tolist() if model._template.neighbourhood else None,
     )
-    return module_source(exported, _DIALECTS[backend])
+    if model._template.modes is not None:
+        return field_source(exported, dynamics_of(model, (0.0, 0.0)), _DIALECTS[backend])
+    return module_source(
+        exported, *drift_and_diffusion_kernels(values.system, values.shapes), _DIALECTS[backend]
+    )

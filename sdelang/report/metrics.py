@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from sdelang.codegen.fields.dynamics import dynamics_of
 from sdelang.codegen.geometry import Geometry
 from sdelang.data.columns import match_columns
 from sdelang.data.trajectories import Trajectories, require_particles, require_trajectories
@@ -96,7 +97,7 @@ def wasserstein(
 
     cost = cdist(first, second, "sqeuclidean")
     if boxed and data is not None:
-        columns = match_columns([x.name for x in boxed[0].state], data)
+        columns = match_columns(boxed[0]._columns, data)
         cost = np.array(
             [np.sum(_short_way(second - point, boxed[0], columns) ** 2, axis=1) for point in first]
         )
@@ -116,7 +117,7 @@ def _aligned(truth: Any, model: Any, data: Trajectories, verb: str) -> list[tupl
     models = [_complete(item, verb) for item in (truth, model)]
     if any(m._template.neighbourhood for m in models):
         require_particles(data)
-    names = [[x.name for x in m.state] for m in models]
+    names = [m._columns for m in models]
     columns = [match_columns(states, data) for states in names]
     if set(names[0]) == set(names[1]):
         columns[1] = tuple(columns[0][names[0].index(name)] for name in names[1])
@@ -130,6 +131,10 @@ def _coefficient_error(truth: Any, model: Any, data: Trajectories, part: str) ->
     columns = sorted(pairs[0][1])
     increments = Increments(data, columns, np.full((len(columns), 2), (-np.inf, np.inf)), timed=True)
     error = norm = 0.0
+    if part == "covariance" and all(m._template.modes for m, _ in pairs):
+        # It is constant and diagonal, and far too large to hold for every point.
+        exact, found = (dynamics_of(m, (0.0, 0.0)).loading ** 2 for m, _ in pairs)
+        return _relative(np.sum((exact - found) ** 2), np.sum(exact**2), part)
     for batch in increments.batches():
         frames, places = np.unique(batch.rows // increments.crowd, return_inverse=True)
         chosen = places * increments.crowd + batch.rows % increments.crowd
@@ -162,7 +167,7 @@ def _ensemble(item: Any, data: Trajectories | None, time: float | None, key: int
         require_trajectories(data, "wasserstein, to know where a model starts,")
         assert data is not None
         model = _complete(item, "wasserstein")
-        item = replay(model, data, match_columns([x.name for x in model.state], data), key, until=time)[:, -1]
+        item = replay(model, data, match_columns(model._columns, data), key, until=time)[:, -1]
         item = item.reshape(-1, item.shape[-1])
     elif isinstance(item, Trajectories):
         times = np.broadcast_to(item.times, item.values.shape[:2])

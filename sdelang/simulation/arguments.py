@@ -20,6 +20,10 @@ def as_array(values: Any) -> np.ndarray:
     return np.asarray(values.detach().cpu() if hasattr(values, "detach") else values, dtype=float)
 
 
+def is_stationary(x0: Any) -> bool:
+    return isinstance(x0, str) and x0 == "stationary"
+
+
 def count_of(value: Any, name: str, alternative: str = "") -> int:
     whole = isinstance(value, numbers.Real) and math.isfinite(value) and value == int(value)  # type: ignore[call-overload]
     if not whole or isinstance(value, bool) or value < 1:

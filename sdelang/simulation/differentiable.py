@@ -6,11 +6,15 @@ from typing import Any
 import numpy as np
 import torch
 
+from sdelang.codegen.fields.dynamics import Dynamics
+from sdelang.codegen.fields.in_torch import TorchDynamics
+from sdelang.codegen.fields.stepping import draws
 from sdelang.codegen.geometry import Geometry
 from sdelang.codegen.kernel import Kernel
 from sdelang.codegen.recurrence import NotFinite, Run
 from sdelang.codegen.torch_backend import run_in_torch
 from sdelang.codegen.torch_pairs import Partners
+from sdelang.derive.fields.exponential import Stepper
 from sdelang.language.model import Model
 from sdelang.language.tracked import Tracked
 from sdelang.simulation.arguments import Request
@@ -50,13 +54,34 @@ def simulate_crowd_in_torch(kernel: Kernel, run: Run, request: Request, geometry
     return padded.reshape(paths, particles, -1, dim).swapaxes(1, 2)
 
 
+def simulate_field_in_torch(dynamics: Dynamics, start: np.ndarray, request: Request) -> torch.Tensor:
+    numbers, state, given = as_tensors(request, start, dynamics.numbers[0])
+    parts, schedule = (
+        TorchDynamics(dynamics, numbers, state.new_tensor(dynamics.numbers[1]), state),
+        request.schedule,
+    )
+    stepper = Stepper(
+        parts.operator, parts.source, parts.loading, parts.rest, schedule.step, request.method, torch
+    )
+    saved, noise = [state], request.key if given is None else given
+    for step in range(schedule.steps):
+        normals = draws(noise, (len(start), start.shape[1]), step, 1, schedule.step, state.new_tensor)[0]
+        state = stepper(state, schedule.time(step), normals)
+        saved += [state] * ((step + 1) % schedule.every == 0)
+        # Seldom, because each look makes an accelerator wait.
+        if (step % 64 == 63 or step + 1 == schedule.steps) and not torch.isfinite(state).all():
+            path, mode = torch.nonzero(~torch.isfinite(state))[0].tolist()
+            raise NotFinite(path, step + 1, mode, start[path])
+    return torch.stack(saved, dim=1)
+
+
 def as_tensors(
     request: Request, start: np.ndarray, constants: np.ndarray
 ) -> tuple[list[torch.Tensor], torch.Tensor, torch.Tensor | None]:
     """The constants, the start and any given noise: in float64, or in the type of `x0` if that is a tensor."""
     model, x0, noise, device = request.model, request.x0, request.noise, request.device
     tracked = tracked_parameters(model)
-    if by_state := isinstance(x0, Mapping):
+    if by_state := isinstance(x0, Mapping) and model._template.modes is None:
         by_name = {str(key): value for key, value in x0.items()}
         x0 = [by_name[x.name] for x in model.state]
     pieces = list(x0) if isinstance(x0, list | tuple) else [x0]

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sdelang.codegen.fields.dynamics import dynamics_of
 from sdelang.codegen.geometry import Geometry
 from sdelang.codegen.numpy_backend import tabulate
 from sdelang.codegen.pairs import Summer
@@ -14,7 +15,7 @@ from sdelang.language.model import Model, require_complete
 from sdelang.simulation.kernels import coefficient_kernel
 
 _POINTS_AT_ONCE = 1 << 12
-_AXES = {"sde": ["n"], "particles": ["n", "particles"]}
+_AXES = {"sde": ["n"], "particles": ["n", "particles"], "field": ["n"]}
 
 
 class Evaluation(NamedTuple):
@@ -25,11 +26,11 @@ class Evaluation(NamedTuple):
 def evaluate(model: Model, points: Any, t: Any = None) -> Evaluation:
     """f and Σ at `points`, an (n, dim) array. A model that depends on time needs `t` too.
 
-    For particles, `points` is one frame (particles, dim) or several (n, particles, dim), and the
+    For a field, `points` are coefficients of modes. For particles, `points` is one frame (particles, dim) or several (n, particles, dim), and the
     results are for each particle. Outside its bounds a state counts as being on them, as in a simulation.
     """
     require_complete(model, "evaluate")
-    dim, axes = len(model.state), _AXES[model.kind]
+    dim, axes = len(model._columns), _AXES[model.kind]
     try:
         given = np.asarray(points, dtype=float)
         given = given.reshape(-1, 1 if dim == 1 else given.size) if given.ndim < 2 else given
@@ -44,7 +45,7 @@ def evaluate(model: Model, points: Any, t: Any = None) -> Evaluation:
     if t is None and depends_on_time(model):
         raise DataError("This model depends on time: pass t, as one number or one for each point.")
     result = coefficients(model, array, times)
-    finite = np.isfinite(result.drift).all(axis=-1) & np.isfinite(result.covariance).all(axis=(-1, -2))
+    finite = np.isfinite(result.drift).all(axis=-1) & np.isfinite(result.covariance.sum(axis=(-1, -2)))
     broken = array[~finite & ~np.isnan(array).any(axis=-1)]
     if len(broken):
         warn(
@@ -62,6 +63,12 @@ def depends_on_time(model: Model) -> bool:
 
 def coefficients(model: Model, points: np.ndarray, times: np.ndarray) -> Evaluation:
     """`points` is (n, dim), or (n, particles, dim), and `times` is (n,)."""
+    if model._template.modes is not None:
+        dynamics = dynamics_of(model, (times.min(), times.max()))
+        variances = np.diag(dynamics.loading**2)
+        return Evaluation(
+            dynamics.drift(points, times), np.broadcast_to(variances, (len(points), *variances.shape))
+        )
     values, dim = values_of(model), len(model.state)
     kernel, flat = coefficient_kernel(values.system, values.shapes), points.reshape(-1, dim)
     inputs = [*flat.T, times.repeat(len(flat) // max(len(points), 1))]

@@ -15,21 +15,21 @@ from sdelang.simulation import paths
 from sdelang.simulation.arguments import Request, as_array
 from sdelang.simulation.evaluate import Evaluation, coefficients
 
-METHODS, names = paths.METHODS, paths.names
+METHODS = paths.METHODS
 
 
 def initial_states(model: Model, x0: Any) -> np.ndarray:
     """(1 or paths, particles, dim). A particle that is all NaN is absent, which pads runs of different N."""
     dim = len(model.state)
     try:
-        start = _stacked(x0, names(model))
+        start = _stacked(x0, model._columns)
         if start.ndim != 3 or start.shape[2] != dim or not start.size:
             raise ValueError
     except (TypeError, ValueError, KeyError):
         given = f"shape {np.shape(x0)}" if isinstance(x0, np.ndarray) else repr(x0)[:80]
         raise SimulationError(
             f"x0 sets the number of particles, so it must be (particles, {dim}), (paths, particles, {dim}) "
-            f"or a dict of arrays, for the states {', '.join(names(model))}; got {given}."
+            f"or a dict of arrays, for the states {', '.join(model._columns)}; got {given}."
         ) from None
     limits, absent = np.array(model._template.bounds, dtype=float), np.isnan(start).all(axis=2, keepdims=True)
     allowed = np.isfinite(start) & (start >= limits[:, 0]) & (start <= limits[:, 1])

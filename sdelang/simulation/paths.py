@@ -22,25 +22,17 @@ from sdelang.simulation.stationary import stationary_quantiles
 METHODS = tuple(SCHEMES)
 
 
-def names(model: Model) -> tuple[str, ...]:
-    return tuple(x.name for x in model.state)
-
-
 def initial_states(model: Model, x0: Any) -> np.ndarray:
-    return np.zeros((1, 1)) if _is_stationary(x0) else arguments.initial_states(model, x0)
+    return np.zeros((1, 1)) if arguments.is_stationary(x0) else arguments.initial_states(model, x0)
 
 
 def noise_shape(model: Model, start: np.ndarray) -> dict[str, int]:
     return {f"noise {list(model.noises)}": len(model.noises)}
 
 
-def _is_stationary(x0: Any) -> bool:
-    return isinstance(x0, str) and x0 == "stationary"
-
-
 def run(request: Request) -> Any:
     model, start = request.model, request.start
-    if _is_stationary(request.x0):
+    if arguments.is_stationary(request.x0):
         start = stationary_quantiles(model, random.starting_uniforms(request.key, len(start)))[:, None]
     kernel, recurrence = prepare(request, start, request.increments)
     try:

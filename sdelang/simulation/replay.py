@@ -33,7 +33,7 @@ def replay(
     steps = round((end - start) / step)
     if not steps:
         return x0[:, None]
-    canonical = _driven_by_covariance(model, order.tolist())
+    canonical = model if model._template.modes else _driven_by_covariance(model, order.tolist())
     x0 = x0.clip(*np.array(canonical._template.bounds, dtype=float).T)
     every = 1 if until is None else "last"
     return simulate(

@@ -10,11 +10,11 @@ from sdelang.data.trajectories import Trajectories
 from sdelang.errors import SimulationError, require_torch
 from sdelang.language.model import Model, require_complete
 from sdelang.memory import shortfall
-from sdelang.simulation import arguments, particles
+from sdelang.simulation import arguments, fields, particles
 from sdelang.simulation import paths as independent
 
-# Each has METHODS, names, initial_states, noise_shape and run.
-_KINDS: dict[str, Any] = {"sde": independent, "particles": particles}
+# Each has METHODS, initial_states, noise_shape and run.
+_KINDS: dict[str, Any] = {"sde": independent, "particles": particles, "field": fields}
 
 
 def simulate(
@@ -36,15 +36,17 @@ def simulate(
 
     x0: a number, (dim,), (paths, dim), a dict by state, or "stationary" in one dimension.
         For particles, (particles, dim) or (paths, particles, dim).
+        For a field, a number or an expression for its profile, the modes' coefficients, or "stationary".
     paths: by default 1, or as many as `x0` or `noise` has.
     seed: fixes path k, whatever the number of paths or threads.
     method: "euler" (the default), "milstein" (commuting noise only), or "tamed" for drifts like -x³.
+        For a field, "exponential" (the default, exact for linear equations) or "euler".
     save_every: keep the start and every n-th step, or only the "last".
     backend: with "torch" the values are a tensor on `device`, differentiable by `x0`, `noise` and
         any tensors given to `subs`. A seed gives the same noise on both backends.
     noise: (paths, steps, noises) independent Wiener increments of variance dt, in the order of
         `model.noises`. A declared covariance is applied to them by its Cholesky factor.
-        For particles, (paths, steps, particles, noises).
+        For particles, (paths, steps, particles, noises). For a field, (paths, steps, modes).
     """
     require_complete(model, "simulate")
     kind = _KINDS[model.kind]
@@ -78,5 +80,5 @@ def simulate(
         arguments.Request(model, start, schedule, key, increments, method, backend, device, x0, noise)
     )
     return Trajectories._from_simulation(
-        saved[:, 1:] if schedule.last_only else saved, schedule.clock, kind.names(model)
+        saved[:, 1:] if schedule.last_only else saved, schedule.clock, model._columns
     )

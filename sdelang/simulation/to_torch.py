@@ -10,6 +10,6 @@ def to_torch(model: Model) -> Any:
     """An `nn.Module` that torchsde accepts. `module.parameter(symbol)` is a parameter's tensor."""
     require_complete(model, "to_torch")
     require_torch("to_torch")
-    from sdelang.simulation.torch_module import TorchSDE
+    from sdelang.simulation.torch_module import TorchField, TorchSDE
 
-    return TorchSDE(model)
+    return TorchField(model) if model._template.modes else TorchSDE(model)

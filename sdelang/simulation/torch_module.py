@@ -5,8 +5,13 @@ from typing import Any
 
 import torch
 
+from sdelang.codegen.fields.dynamics import dynamics_of
+from sdelang.codegen.fields.grid import grid_for
+from sdelang.codegen.fields.in_torch import as_tensors
+from sdelang.codegen.fields.pointwise import scrambled
 from sdelang.codegen.torch_backend import columns, torch_function
 from sdelang.codegen.torch_pairs import Partners
+from sdelang.derive.fields.transforms import in_modes, on_grid
 from sdelang.derive.separations import sums_in
 from sdelang.derive.values import values_of
 from sdelang.errors import ModelError
@@ -15,10 +20,9 @@ from sdelang.simulation.differentiable import tracked_parameters
 from sdelang.simulation.kernels import drift_and_diffusion_kernels
 
 
-class TorchSDE(torch.nn.Module):
+class _Module(torch.nn.Module):
     """f(t, y) and g(t, y) for y of shape (batch, dim), as torchsde expects them.
 
-    For particles, y is (batch, particles * dim), one particle after another.
     The model's parameters and fitted coefficients are the module's parameters.
     """
 
@@ -28,23 +32,58 @@ class TorchSDE(torch.nn.Module):
         super().__init__()
         values, tracked = values_of(model), tracked_parameters(model)
         self._names = [parameter.name for parameter in values.anonymised.parameters]
-        self._kernels = drift_and_diffusion_kernels(values.system, values.shapes)
         self._fixed = values.constants[len(self._names) :].tolist()
         own = (torch.nn.Parameter(torch.tensor(v)) for v in values.constants[: len(self._names)])
         self._values = [tracked.get(k, parameter) for k, parameter in enumerate(own)]
         self.values = torch.nn.ParameterList(v for v in self._values if isinstance(v, torch.nn.Parameter))
         self.coefficients = torch.nn.Parameter(torch.tensor(values.table)) if len(values.table) else None
-        self._dim, self._limits = (
-            len(model.state),
-            [list(map(float, ends)) for ends in model._template.bounds],
-        )
-        self.noise_type = "diagonal" if _is_diagonal(model) else "general"
 
     def parameter(self, symbol: Any) -> torch.Tensor:
         """The tensor that holds a parameter of the model."""
         if str(symbol) not in self._names:
             raise ModelError(f"{symbol} is not among the parameters {self._names}.")
         return self._values[self._names.index(str(symbol))]
+
+    def _numbers(self, y: torch.Tensor) -> tuple[list[torch.Tensor], torch.Tensor | None]:
+        numbers = [*(value.to(y).reshape(()) for value in self._values), *y.new_tensor(self._fixed)]
+        return numbers, None if self.coefficients is None else self.coefficients.to(y)
+
+
+class TorchField(_Module):
+    """y holds the modes. The whole drift goes by way of a grid, so that it follows the parameters."""
+
+    noise_type = "diagonal"
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        dynamics = dynamics_of(model, (0.0, 0.0))
+        whole = dynamics.equation.terms.whole
+        self._grid = grid_for(dynamics.equation, whole, scrambled(dynamics.numbers), [0.0, 0.37, 1.0])
+        self._drift, self._variance = dynamics.equation.kernel([flux for _, flux in whole]), dynamics.variance
+        self._strengths = dynamics.equation.modes.strengths
+
+    def f(self, t: Any, y: torch.Tensor) -> torch.Tensor:
+        grid, time = as_tensors(self._grid, y), torch.as_tensor(t, dtype=y.dtype, device=y.device)
+        inputs = [*grid.places, time, time, *on_grid(y, grid)]
+        return in_modes(torch_function(self._drift)(inputs, *self._numbers(y)), grid, y)
+
+    def g(self, t: Any, y: torch.Tensor) -> torch.Tensor:
+        variance = torch.as_tensor(torch_function(self._variance)([], *self._numbers(y))[0]).to(y)
+        return (variance.sqrt() * y.new_tensor(self._strengths)).expand(y.shape)
+
+
+class TorchSDE(_Module):
+    """For particles, y is (batch, particles * dim), one particle after another."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        values = values_of(model)
+        self._kernels = drift_and_diffusion_kernels(values.system, values.shapes)
+        self._dim, self._limits = (
+            len(model.state),
+            [list(map(float, ends)) for ends in model._template.bounds],
+        )
+        self.noise_type = "diagonal" if _is_diagonal(model) else "general"
 
     def f(self, t: Any, y: torch.Tensor) -> torch.Tensor:
         return self._apply_kernel(0, t, y).reshape(y.shape)
@@ -63,8 +102,7 @@ class TorchSDE(torch.nn.Module):
         )
 
     def _apply_kernel(self, which: int, t: Any, y: torch.Tensor) -> torch.Tensor:
-        numbers = [*(value.to(y).reshape(()) for value in self._values), *y.new_tensor(self._fixed)]
-        table = None if self.coefficients is None else self.coefficients.to(y)
+        numbers, table = self._numbers(y)
         time = torch.as_tensor(t, dtype=y.dtype, device=y.device)
         kernel, state, sums = self._kernels[which], y.reshape(-1, self._dim), []
         if kernel.pairs is not None:

@@ -1,8 +1,6 @@
 """What the exported modules of all backends share."""
 
-import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import sympy as sp
@@ -12,13 +10,14 @@ from sdelang.codegen.expressions import Lines
 from sdelang.codegen.kernel import Kernel
 from sdelang.errors import ModelError
 
+_SUMMARY = """A stochastic differential equation in {}, exported by sdelang.
 
-@dataclass(frozen=True)
-class Exported:
-    """A model for export. Both kernels take the state and then the time."""
+dx = drift(x, t) dt + diffusion(x, t) dW in Itô's sense, with independent Wiener processes W."""
 
-    drift: Kernel
-    diffusion: Kernel
+
+class Exported(NamedTuple):
+    """The numbers and names of a model for export."""
+
     constants: Sequence[float]
     parameters: Sequence[str]  # the names of the first constants
     table: Sequence[float]
@@ -34,6 +33,7 @@ class Dialect(Protocol):
     IMPORTS: str
     TABLE: str  # with {} for the numbers
     SIMULATE: str
+    ARRAYS: str  # defines the module `xp`, and `array`, which makes its arrays of floats
     PARTICLES: tuple[str, str]  # `with_sums`, and their `simulate`
 
     def definitions(self, functions: set[str]) -> list[str]:
@@ -78,81 +78,95 @@ def comment(text: str) -> str:
     return "# " + "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
 
 
-def module_source(model: Exported, dialect: Dialect) -> str:
-    dim, count = len(model.states), len(model.parameters)
-    constants = [f"P{k}" for k in range(count)] + [
-        f"({value!r})" if value < 0 else repr(value) for value in model.constants[count:]
-    ]
-    parts = {
-        "drift": (model.drift, "f(x, t), of shape (..., DIM).", "DIM"),
-        "diffusion": (model.diffusion, "σ(x, t), of shape (..., DIM, NOISES).", "DIM, NOISES"),
-    }
-    functions: list[str] = []
-    used: set[str] = set()
-    specials: list[sp.Lambda] = []
+def number_list(numbers: Sequence[float]) -> str:
+    rows = (", ".join(map(repr, numbers[k : k + 4])) for k in range(0, len(numbers), 4))
+    return "[\n" + "".join(f"    {row},\n" for row in rows) + "]"
 
-    def define(name: str, summary: str, kernel: Kernel, time: int, shape: str) -> None:
+
+class Writer:
+    """Collects a module's functions, and then adds the helpers that they turned out to need."""
+
+    def __init__(self, model: Exported, dialect: Dialect) -> None:
+        self._model, self._dialect, count = model, dialect, len(model.parameters)
+        self._constants = [f"P{k}" for k in range(count)]
+        self._constants += [f"({value!r})" if value < 0 else repr(value) for value in model.constants[count:]]
+        self.functions: list[str] = []
+        self._used: set[str] = set()
+        self._specials: list[sp.Lambda] = []
+
+    def define(self, name: str, summary: str, kernel: Kernel, time: int, shape: str) -> None:
+        """`name(x, t)`, where t is input number `time` of the kernel, and x holds the others."""
         columns = [f"x{k}" for k in range(len(kernel.inputs) - 1)]
-        texts = (*columns[:time], "t", *columns[time:], *constants)
+        texts = (*columns[:time], "t", *columns[time:], *self._constants)
         names = dict(zip((*kernel.inputs, *kernel.constants), texts, strict=True))
-        body = Lines(names, kernel.live_steps(), kernel.outputs, specials)
+        body = Lines(names, kernel.live_steps(), kernel.outputs, self._specials)
         results = [body(output) for output in kernel.outputs]
-        functions.append(dialect.function(Routine(name, summary, len(columns), body.lines, results, shape)))
-        used.update(body.functions)
+        self.functions.append(
+            self._dialect.function(Routine(name, summary, len(columns), body.lines, results, shape))
+        )
+        self._used |= body.functions
 
-    for name, (kernel, summary, shape) in parts.items():
+    def source(self, summary: str, settings: Sequence[str], ending: Sequence[str]) -> str:
+        model, dialect = self._model, self._dialect
+        helpers = dialect.definitions(self._used)
+        for k, special in enumerate(self._specials):
+            arguments = ", ".join(map(str, special.variables))
+            helpers += [
+                f"def scipy_special{k}({arguments}):\n    return np.real({_in_scipy(special.expr)})",
+                dialect.special(f"special{k}", arguments),
+            ]
+        header = [
+            f'"""{summary}\n"""\n',
+            *map(comment, model.equations.split("\n")),
+            "",
+            dialect.IMPORTS,
+            *["import numpy", "import scipy.special"] * bool(self._specials),
+            "",
+            "inf, nan = np.inf, np.nan",
+            *settings,
+            *(
+                f"P{k} = {float(model.constants[k])!r}  {comment(repr(name))}"
+                for k, name in enumerate(model.parameters)
+            ),
+        ]
+        if len(model.table):
+            header += [
+                "# The weights of the fitted functions, for centred and scaled arguments.",
+                dialect.TABLE.format(number_list(model.table)),
+            ]
+        return "\n\n\n".join(["\n".join(header), *helpers, *self.functions, *ending]) + "\n"
+
+
+def module_source(model: Exported, drift: Kernel, diffusion: Kernel, dialect: Dialect) -> str:
+    """Both kernels take the state and then the time."""
+    writer, dim = Writer(model, dialect), len(model.states)
+    for name, kernel, summary, shape in (
+        ("drift", drift, "f(x, t), of shape (..., DIM).", "DIM"),
+        ("diffusion", diffusion, "σ(x, t), of shape (..., DIM, NOISES).", "DIM, NOISES"),
+    ):
         if kernel.pairs is None:
-            define(name, summary, kernel, dim, shape)
+            writer.define(name, summary, kernel, dim, shape)
             continue
         terms = "For x holding two states and 1/N: a number that is positive if they interact, then the pair terms."
-        define(f"{name}_terms", terms, kernel.pairs.one_sided, 2 * dim, str(1 + len(kernel.pairs.sums)))
-        define(f"{name}_from_sums", "For x holding a state and its sums over partners.", kernel, dim, shape)
+        writer.define(
+            f"{name}_terms", terms, kernel.pairs.one_sided, 2 * dim, str(1 + len(kernel.pairs.sums))
+        )
+        writer.define(
+            f"{name}_from_sums", "For x holding a state and its sums over partners.", kernel, dim, shape
+        )
         whole = Routine(name, f"{summary} x is (..., particles, DIM).", dim, [], [], shape)
-        functions.append(whole.defined([f"return {name}_from_sums(with_sums({name}_terms, x, t), t)"]))
-    helpers = dialect.definitions(used)
-    for k, special in enumerate(specials):
-        arguments = ", ".join(map(str, special.variables))
-        helpers += [
-            f"def scipy_special{k}({arguments}):\n    return np.real({_in_scipy(special.expr)})",
-            dialect.special(f"special{k}", arguments),
-        ]
-
-    header = [
-        f'"""A stochastic differential equation in {dialect.NAME}, exported by sdelang.\n',
-        'dx = drift(x, t) dt + diffusion(x, t) dW in Itô\'s sense, with independent Wiener processes W.\n"""\n',
-        *map(comment, model.equations.split("\n")),
-        "#",
+        writer.functions.append(whole.defined([f"return {name}_from_sums(with_sums({name}_terms, x, t), t)"]))
+    settings = [
         comment("States: " + ", ".join(f"x{k} is {name!r}" for k, name in enumerate(model.states))),
         comment("Noises: " + (", ".join(map(repr, model.noises)) or "none")),
-        "",
-        dialect.IMPORTS,
-        *["import numpy", "import scipy.special"] * bool(specials),
-        "",
-        "inf, nan = np.inf, np.nan",
         f"DIM, NOISES = {dim}, {len(model.noises)}",
         "# Coefficients see the state held within these bounds, and saved values are clipped to them.",
         "LOW, HIGH = " + ", ".join(f"np.array({list(ends)})" for ends in zip(*model.limits, strict=True)),
-        *(
-            f"P{k} = {float(model.constants[k])!r}  {comment(repr(name))}"
-            for k, name in enumerate(model.parameters)
-        ),
     ]
     if model.box is not None:
-        header += ["# The lower end and the period of each periodic state.", f"BOX = np.array({model.box})"]
-    if len(model.table):
-        numbers = textwrap.fill(
-            ", ".join(map(repr, model.table)),
-            100,
-            initial_indent="    ",
-            subsequent_indent="    ",
-            break_on_hyphens=False,
-        )
-        header += [
-            "# The weights of the fitted functions, for centred and scaled arguments.",
-            dialect.TABLE.format(f"[\n{numbers}\n]"),
-        ]
+        settings += ["# The lower end and the period of each periodic state.", f"BOX = np.array({model.box})"]
     ending = [dialect.SIMULATE.strip()] if model.box is None else dialect.PARTICLES
-    return "\n\n\n".join(["\n".join(header), *helpers, *functions, *ending]) + "\n"
+    return writer.source(_SUMMARY.format(dialect.NAME), settings, ending)
 
 
 def _in_scipy(expression: sp.Expr) -> str:

@@ -6,6 +6,7 @@ from sdelang.codegen.standalone.module import Routine, indented
 NAME = "numba"
 IMPORTS = 'import math\n\nimport numba\nimport numpy as np\n\ncompiled = numba.njit(error_model="numpy")'
 PARTICLES = particles.FOR_NUMBA
+ARRAYS = numpy_dialect.ARRAYS
 TABLE = numpy_dialect.TABLE
 SIMULATE = (
     '''

@@ -12,6 +12,7 @@ from sdelang.codegen.standalone.module import Routine
 NAME = "NumPy"
 IMPORTS = "import math\n\nimport numpy as np"
 PARTICLES = particles.FOR_NUMPY
+ARRAYS = "xp, array = np, lambda values: np.asarray(values, dtype=float)"
 TABLE = "table = np.array({})"
 
 PREPARE = '''

@@ -24,6 +24,7 @@ from sdelang.derive.terms import scales
 from sdelang.errors import DataError, FitError, ModelError
 from sdelang.estimation.estimates import FunctionEstimate
 from sdelang.estimation.methods import STAGES
+from sdelang.estimation.neural.field_loss import FieldLoss
 from sdelang.estimation.neural.loss import StageLoss, Use
 from sdelang.estimation.neural.module import Trainee
 from sdelang.estimation.neural.training import Group, Split, train
@@ -54,9 +55,12 @@ def fit_networks(model: Model, data: Trajectories, options: Options) -> Fit:
     anonymised = anonymise(model._template)
     sources = enumerate(anonymised.functions)
     owners = [Placeholder(k) for k, source in sources if source in model.unknowns and not source.space.linear]
-    # Between partners a constant says little: a Kuramoto coupling has mean zero.
-    paired = owners_in(sums_in(*anonymised.system.equations.expressions))
-    problem = Problem(model, data, {owner: Polynomial(3 * (owner in paired)) for owner in owners})
+    # Inside a sum over partners or a field, no single increment shows how much a function varies. A cubic does.
+    expressions = anonymised.system.equations.expressions
+    hidden = owners_in(expressions if model._template.modes else sums_in(*expressions))
+    problem = Problem(
+        model, data, {owner: Polynomial(3 * (owner in hidden)) for owner in owners}, options.modes
+    )
     _check_size(problem, owners)
     random = np.random.default_rng(key_from(options.seed))
     with np.errstate(all="ignore"), torch.enable_grad():
@@ -76,7 +80,9 @@ def fit_networks(model: Model, data: Trajectories, options: Options) -> Fit:
     parameters = [o for o in problem.roles.free if isinstance(o, sp.Symbol)]
     initial = {problem.original(p): theta[problem.places[p]][0] for p in parameters}
     rest = build_fit(
-        choose_resolution(Problem(model._with(trained), data), replace(options, initial=initial))
+        choose_resolution(
+            Problem(model._with(trained), data, modes=options.modes), replace(options, initial=initial)
+        )
     )
     estimates = {
         unknown.name: FunctionEstimate(trained[unknown], problem.arguments(owner), None, np.empty(0))
@@ -91,6 +97,7 @@ def fit_networks(model: Model, data: Trajectories, options: Options) -> Fit:
         _free=rest._free + weights,
         _estimates=rest._estimates | estimates,
         _data=data,
+        _modes=options.modes,
     )
 
 
@@ -190,13 +197,14 @@ def _train_stage(
         return theta
     values = (*pilot.cushions, *state_scales(problem, stage))
     settings = dict(zip((*cushions(dim), *scales(dim)), values, strict=True))
-    loss, origin = StageLoss(problem, stage, uses, settings, theta, owners), torch.tensor(theta)
+    kind = StageLoss if problem.model._template.modes is None else FieldLoss
+    loss, origin = kind(problem, stage, uses, settings, theta, owners), torch.tensor(theta)
     trainees = list(dict.fromkeys(uses[owner].trainee for owner in owners if owner in uses))
     for node in {node.source: node for node in problem.roles.calls(uses) if node.source in owners}.values():
         trainee, rough = uses[node.source].trainee, _pilot_values(problem, node.source, theta)
         if trainee.kind == "plain":
             size = float(rough.std())
-            if problem.bases[node.source.index].size == 1:
+            if isinstance(loss, StageLoss) and problem.bases[node.source.index].size == 1:
                 size = loss.variation(origin, split.training[:_SCALE_SAMPLE], node)
                 size *= math.prod(float(s) ** n for s, n in zip(trainee.scales, node.orders, strict=True))
             trainee.start_at(

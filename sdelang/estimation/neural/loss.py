@@ -34,7 +34,7 @@ class Use(NamedTuple):
     place: tuple[int, int]
 
 
-class _WithNetworks:
+class WithNetworks:
     """Kernels that take the value of each call of a network as one more input."""
 
     def __init__(self, uses: Mapping[Placeholder, Use], calls: Sequence[Call]) -> None:
@@ -64,13 +64,21 @@ class _WithNetworks:
         for k, node in enumerate(self.calls):
             if self._needed[k] or everything:
                 trainee, place = self._uses[node.source]
-                arguments = columns(self.arguments[k](inputs, *numbers), inputs[0])
+                # On a grid, a function of the place alone is the same in every frame.
+                found = torch.broadcast_tensors(
+                    *(torch.as_tensor(a).double() for a in self.arguments[k](inputs, *numbers))
+                )
+                arguments = torch.stack(found, dim=-1).reshape(-1, len(found))
                 if any(node.orders):
-                    inputs[first + k] = _derivative(trainee, place, arguments, node.orders)
+                    inputs[first + k] = _derivative(trainee, place, arguments, node.orders).reshape(
+                        found[0].shape
+                    )
                 else:
                     if (trainee, node.args) not in outputs:
                         outputs[trainee, node.args] = trainee(arguments)
-                    inputs[first + k] = trainee.value(outputs[trainee, node.args], place)
+                    inputs[first + k] = trainee.value(outputs[trainee, node.args], place).reshape(
+                        found[0].shape
+                    )
         return inputs
 
 
@@ -87,7 +95,7 @@ class _PartnerSums:
     ) -> None:
         assert isinstance(problem.increments, ParticleIncrements)
         self._increments, self._held, self.weight = problem.increments, None, 1
-        self._networks = _WithNetworks(uses, [node for node in calls_in(*nodes) if node.source in uses])
+        self._networks = WithNetworks(uses, [node for node in calls_in(*nodes) if node.source in uses])
         terms = PairTerms(problem.system, problem.shapes, self._networks.given)
         if owners_in(nodes).isdisjoint([*uses, *moving]):
             rows, self._held = (
@@ -113,8 +121,27 @@ class _PartnerSums:
         )
 
 
-class StageLoss:
-    """The loss of each of some increments. Of θ, only the `moving` owners may differ from `theta`."""
+class Loss:
+    """Called with θ and some rows of the data, it gives the loss of each."""
+
+    weight = 1  # the cost of a row, in ordinary increments
+
+    def __init__(self, problem: Problem, settings: Sequence[float]) -> None:
+        self._problem, self._settings = problem, torch.tensor(settings, dtype=torch.float64)
+        numbers, table = problem.numbers(np.zeros(problem.size))
+        self._constants = list(torch.tensor([*numbers, problem.increments.step or 0.0], dtype=torch.float64))
+        self._known = torch.tensor(table[problem.size :])
+
+    def _numbers(self, theta: torch.Tensor) -> Numbers:
+        constants = list(self._constants)
+        for k, index in enumerate(self._problem.parameter_constants):
+            constants[index] = theta[k]
+        constants += [*theta[self._problem.indices(self._problem.slack)], *self._settings]
+        return constants, torch.cat([theta, self._known])
+
+
+class StageLoss(Loss):
+    """Of θ, only the `moving` owners may differ from `theta`."""
 
     def __init__(
         self,
@@ -125,10 +152,10 @@ class StageLoss:
         theta: np.ndarray,
         moving: Sequence[Owner],
     ) -> None:
-        self._problem, self._uses = problem, uses
-        terms = stage.terms(problem.roles, problem.noiseless, mixed=False)
+        self._uses, terms = uses, stage.terms(problem.roles, problem.noiseless, mixed=False)
+        super().__init__(problem, [settings.get(symbol, 0.0) for symbol in terms.settings])
         calls = [node for node in problem.roles.calls(uses) if not varies_by_partner(node)]
-        self._networks = _WithNetworks(uses, calls)
+        self._networks = WithNetworks(uses, calls)
         expander = Expander(problem.shapes, terms.steps, self._networks.given)
         # How much each increment says about each call, which sets the scale of a drift network.
         own = [terms.slots.index(node) if node in terms.slots else None for node in calls]
@@ -146,12 +173,6 @@ class StageLoss:
             _PartnerSums(problem, list(expander.sums), uses, theta, moving) if expander.sums else None
         )
         self.weight = self._sums.weight if self._sums else 1
-        self._settings = torch.tensor(
-            [settings.get(symbol, 0.0) for symbol in terms.settings], dtype=torch.float64
-        )
-        numbers, table = problem.numbers(np.zeros(problem.size))
-        self._constants = list(torch.tensor([*numbers, problem.increments.step or 0.0], dtype=torch.float64))
-        self._known = torch.tensor(table[problem.size :])
 
     def __call__(self, theta: torch.Tensor, rows: np.ndarray) -> torch.Tensor:
         inputs, numbers = self._prepare(theta, rows, everything=False)
@@ -172,11 +193,7 @@ class StageLoss:
     def _prepare(
         self, theta: torch.Tensor, rows: np.ndarray, everything: bool
     ) -> tuple[list[torch.Tensor], Numbers]:
-        problem, constants = self._problem, list(self._constants)
-        for k, index in enumerate(problem.parameter_constants):
-            constants[index] = theta[k]
-        constants += [*theta[problem.indices(problem.slack)], *self._settings]
-        numbers = constants, torch.cat([theta, self._known])
+        problem, numbers = self._problem, self._numbers(theta)
         inputs = _tensors(problem.increments.kernel_inputs(rows)) + (
             self._sums(rows, numbers) if self._sums else []
         )

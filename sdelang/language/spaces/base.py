@@ -28,13 +28,17 @@ class Arguments:
     sample: np.ndarray  # (points, arguments)
     extent: Callable[[], np.ndarray]  # (2, arguments): lowest and highest. Reads all the data.
     level: int = 0  # which of its resolutions a space should take
+    lengths: tuple[sp.Expr | None, ...] = ()  # of the domain, for arguments that are a field's coordinates
 
     @property
     def arity(self) -> int:
         return int(self.sample.shape[1])
 
     def select(self, columns: list[int]) -> Arguments:
-        return replace(self, sample=self.sample[:, columns], extent=lambda: self.extent()[:, columns])
+        lengths = self.lengths and tuple(self.lengths[k] for k in columns)
+        return replace(
+            self, sample=self.sample[:, columns], extent=lambda: self.extent()[:, columns], lengths=lengths
+        )
 
 
 class Space(ABC):
@@ -180,10 +184,10 @@ class Basis(ABC):
         indices, values = self.design(points, orders)
         return np.sum(weights[indices] * values, axis=1)
 
-    def dense_design(self, points: np.ndarray) -> np.ndarray:
+    def dense_design(self, points: np.ndarray, orders: tuple[int, ...] = ()) -> np.ndarray:
         """Every function at every point."""
         design = np.zeros((len(points), self.size))
-        np.put_along_axis(design, *self.design(points), axis=1)
+        np.put_along_axis(design, *self.design(points, orders), axis=1)
         return design
 
     @property

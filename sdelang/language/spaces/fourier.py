@@ -1,5 +1,6 @@
 """Trigonometric polynomials."""
 
+import itertools
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
@@ -19,7 +20,8 @@ from sdelang.language.symbols import as_expression
 class Fourier(Space):
     """1, sin(kωx) and cos(kωx) for k up to `order`, with ω = 2π/`period`.
 
-    By default the period is the range of the data, rounded up. With several arguments the space is
+    By default the period is the range of the data, rounded up, or the length of a field's domain.
+    With several arguments the space is
     a tensor grid, and `period` may have one entry for each.
     """
 
@@ -51,7 +53,11 @@ class Fourier(Space):
 
     def bind(self, arguments: Arguments) -> Basis:
         if self.period is None:
-            frequencies = [_rounded_down(2 * math.pi / (high - low)) for low, high in ranges(arguments)]
+            spans = itertools.zip_longest(ranges(arguments), arguments.lengths)
+            frequencies = [
+                _tidy(2 * sp.pi / length) if length else _rounded_down(2 * math.pi / (high - low))
+                for (low, high), length in spans
+            ]
         else:
             frequencies = [_tidy(2 * sp.pi / period) for period in self._periods("", arguments.arity)]
         return grid_of([Waves(self.order, frequency) for frequency in frequencies])

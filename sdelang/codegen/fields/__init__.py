@@ -1,0 +1,1 @@
+"""A field's equation as numbers: matrices for its linear part, and a grid for the rest."""

@@ -1,0 +1,98 @@
+"""Expressions of a field's equation, evaluated at points."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from sdelang.codegen.kernel import Kernel
+from sdelang.codegen.numpy_backend import numpy_function
+from sdelang.derive.expansion import Expander, shapes_of
+from sdelang.derive.fields.jets import jets_in, places
+from sdelang.derive.fields.quadrature import Rule, breakpoints, gauss_rule
+from sdelang.derive.fields.terms import FROZEN, field_terms
+from sdelang.derive.system import TIME, System
+from sdelang.derive.values import model_constants
+from sdelang.language.calls import Call
+from sdelang.language.modes import Modes
+from sdelang.language.spaces.base import Basis, Shaped
+
+Numbers = tuple[np.ndarray, np.ndarray]  # a kernel's constants and its table
+
+
+@functools.lru_cache(maxsize=512)
+def pointwise_kernel(
+    system: System, shapes: tuple[Shaped, ...], dim: int, results: tuple[sp.Expr, ...]
+) -> Kernel:
+    """Its inputs are the coordinates, the time, the frozen time, and the derivatives that `results` use."""
+    expander = Expander(shapes)
+    outputs = tuple(map(expander, results))
+    inputs = (*places(dim), TIME, FROZEN, *jets_in(sp.Tuple(*results), dim))
+    return Kernel(
+        inputs, model_constants(system, expander), tuple(expander.steps.definitions.items()), outputs
+    )
+
+
+class Equation:
+    """A field's system with its bases, on the `chosen` modes. The others count as zero."""
+
+    def __init__(
+        self, system: System, bases: Sequence[Basis], modes: Modes, chosen: np.ndarray | None = None
+    ) -> None:
+        self.system, self.bases, self.shapes, self.modes = system, bases, shapes_of(bases), modes
+        self.chosen, self.dim = np.arange(len(modes)) if chosen is None else chosen, len(modes.axes)
+        self.terms, expander = field_terms(system, self.dim), Expander(self.shapes)
+        self._constants, self._starts = model_constants(system, expander), expander.starts
+        self.converged = True  # whether every quadrature so far reached rounding error
+
+    def kernel(self, results: Sequence[sp.Expr]) -> Kernel:
+        return pointwise_kernel(self.system, self.shapes, self.dim, tuple(results))
+
+    def at(
+        self,
+        results: Sequence[sp.Expr],
+        points: Sequence[np.ndarray],
+        time: Any,
+        numbers: Numbers,
+        jets: Sequence[Any] = (),
+    ) -> list[Any]:
+        return numpy_function(self.kernel(results))([*points, time, time, *jets], *numbers)
+
+    def filled(self, expression: sp.Basic, numbers: Numbers, time: float) -> Any:
+        """With numbers in place of the constants and the time."""
+        used = expression.free_symbols
+        values = zip((TIME, *self._constants), (time, *numbers[0].tolist()), strict=False)
+        return expression.xreplace({symbol: sp.Float(value) for symbol, value in values if symbol in used})
+
+    def weights(self, node: Call, numbers: Numbers) -> np.ndarray:
+        start = int(numbers[0][self._constants.index(self._starts[node.source.index])])
+        return numbers[1][start : start + self.bases[node.source.index].size]
+
+    def rule(
+        self,
+        along: int,
+        frequency: float,
+        results: Sequence[sp.Expr],
+        numbers: Numbers,
+        times: Sequence[float],
+    ) -> Rule:
+        """For integrating these expressions against waves up to `frequency`, whatever the field is."""
+        together = sp.Tuple(*results)
+        jets = 0.3 + 0.1 * np.arange(len(jets_in(together, self.dim)))
+        moments = times if together.has(TIME) else times[:1]
+
+        def probe(points: list[np.ndarray]) -> np.ndarray:
+            values = (value for time in moments for value in self.at(results, points, time, numbers, jets))
+            return np.array(np.broadcast_arrays(points[0], *values)[1:]).T
+
+        breaks = breakpoints(self.filled(together, numbers, times[0]), self.bases, self.dim, along)
+        rule = gauss_rule(self.modes.axes, along, frequency, probe, breaks)
+        self.converged &= rule.converged
+        return rule
+
+
+def scrambled(numbers: Numbers) -> Numbers:
+    """With weights that leave out no basis function."""
+    return numbers[0], np.random.default_rng(0).uniform(0.5, 1.5, len(numbers[1]))

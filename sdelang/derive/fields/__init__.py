@@ -1,0 +1,1 @@
+"""Galerkin's method: from a field's equation to equations for the coefficients of its modes."""

@@ -1,0 +1,178 @@
+"""Between values on a user's grid and the coefficients of modes."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from sdelang.data.trajectories import Trajectories, as_floats, require_trajectories
+from sdelang.derive.fields.transforms import along_axes
+from sdelang.errors import DataError, ModelError, warn
+from sdelang.language.axes import Axis
+from sdelang.language.model import Model
+from sdelang.language.modes import Modes
+from sdelang.memory import shortfall
+
+# Beyond this condition number, a grid has gaps in which the modes are free to swing.
+_WORST_CONDITION = 100
+
+
+def modes_of(model: Any, verb: str) -> Modes:
+    if not isinstance(model, Model) or model._template.modes is None:
+        hint = " For a fit, pass result.model." if hasattr(model, "model") else ""
+        raise ModelError(f"{verb} takes an sl.SPDE, not {type(model).__name__}.{hint}")
+    return model._template.modes
+
+
+def held_modes(model: Model, data: Trajectories, modes: Any = None) -> tuple[np.ndarray, list[int]]:
+    """The modes to use, and the column of the data that holds each."""
+    count, numbered = (
+        len(modes_of(model, "modes=")),
+        [re.fullmatch(r".+_(\d+)", name) for name in data.names or [""]],
+    )
+    named = (
+        [int(match[1]) for match in numbered if match]
+        if all(numbered) and set(data.names or ()) & set(model._columns)
+        else None
+    )
+    if data.particles is not None:
+        raise DataError("An SPDE's data are (paths, times, modes). For values on a grid, use sl.project.")
+    if modes is None:
+        chosen = np.array([k for k in named if k < count] if named else range(count))
+    else:
+        chosen = (
+            np.arange(count)[modes]
+            if isinstance(modes, slice)
+            else np.array(list(modes) if np.iterable(modes) else [])
+        )
+    if (
+        chosen.dtype.kind not in "iu"
+        or chosen.ndim != 1
+        or len(set(chosen)) < len(chosen)
+        or not 0 <= chosen.min() <= chosen.max() < count
+    ):
+        raise ModelError(
+            f"modes must be different whole numbers from 0 to {count - 1}, such as range({count // 2}, {count})."
+        )
+    if named and set(chosen.tolist()) <= set(named):
+        columns = {mode: column for column, mode in enumerate(named)}
+        return chosen, [columns[mode] for mode in chosen.tolist()]
+    if named or data.dim not in (len(chosen), count):
+        raise DataError(
+            f"The data's {data.dim:,} column(s) do not hold the {len(chosen):,} modes that are wanted. Say which "
+            "modes they hold with modes=[...], or turn values on a grid into modes with sl.project."
+        )
+    return chosen, list(range(data.dim)) if data.dim == len(chosen) else chosen.tolist()
+
+
+def project(
+    model: Model, values: Any, grid: Any, dt: float | None = None, *, times: Any = None
+) -> Trajectories:
+    """The model's modes, by least squares, from a field's values on a grid.
+
+    values: (times, *grid) or (paths, times, *grid). A frame with any NaN is missing as a whole.
+    grid: the points along each axis: one array, a tuple of arrays, or a dict by coordinate. They need
+        not be evenly spaced.
+    """
+    modes, array = modes_of(model, "project"), as_floats(values)
+    nodes = _nodes(modes, grid)
+    shape = tuple(map(len, nodes))
+    if array.shape[-len(shape) :] != shape or array.ndim - len(shape) not in (1, 2):
+        raise DataError(
+            f"For this grid, values must be (times, {str(shape).strip('(,)')}), or have paths first; got {array.shape}."
+        )
+    if np.isinf(array).any():
+        raise DataError(
+            "The values hold an infinite number. Replace it by NaN to treat that frame as missing."
+        )
+    rows = zip(modes.axes, modes.counts, nodes, strict=True)
+    tensor = along_axes(array.reshape(-1, math.prod(shape)), [_least_squares(*row) for row in rows])
+    _check_boundaries(model.state[0].name, modes.axes, nodes, array.reshape(-1, *shape))
+    coefficients = tensor[:, np.ravel_multi_index(tuple(modes.indices.T), modes.counts)]
+    return Trajectories(
+        coefficients.reshape(-1, array.shape[-len(shape) - 1], len(modes)),
+        dt,
+        times=times,
+        names=model._columns,
+    )
+
+
+def reconstruct(model: Model, data: Trajectories, grid: Any) -> np.ndarray:
+    """The field on a grid, as (paths, times, *grid). Modes that the data do not hold count as zero."""
+    modes = modes_of(model, "reconstruct")
+    require_trajectories(data, "reconstruct")
+    (chosen, columns), nodes = held_modes(model, data), _nodes(modes, grid)
+    values = as_floats(data.values)
+    if too_large := shortfall(16.0 * math.prod(values.shape[:2]) * math.prod(map(len, nodes))):
+        raise DataError(f"The field on this grid takes {too_large}. Use fewer points, paths or times.")
+    tensor = np.zeros((math.prod(values.shape[:2]), math.prod(modes.counts)))
+    tensor[:, np.ravel_multi_index(tuple(modes.indices[chosen].T), modes.counts)] = values.reshape(
+        len(tensor), -1
+    )[:, columns]
+    rows = zip(modes.axes, modes.counts, nodes, strict=True)
+    field = along_axes(tensor, [axis.values(count, points) for axis, count, points in rows])
+    return field.reshape(*values.shape[:2], *map(len, nodes))
+
+
+def _nodes(modes: Modes, grid: Any) -> list[np.ndarray]:
+    axes = modes.axes
+    try:
+        if isinstance(grid, Mapping):
+            grid = [{str(key): own for key, own in grid.items()}[axis.symbol.name] for axis in axes]
+        nodes = [np.array(own, dtype=float) for own in ([grid] if np.ndim(grid[0]) == 0 else grid)]
+        valid = len(nodes) == len(axes) and all(own.ndim == 1 and len(own) for own in nodes)
+    except (TypeError, ValueError, LookupError):
+        valid = False
+    if not valid:
+        raise DataError(
+            f"grid must be a flat array of points for each of {[a.symbol for a in axes]}, not a mesh."
+        )
+    for axis, points in zip(axes, nodes, strict=True):
+        (low, high), slack = axis.ends, 1e-6 * axis.length
+        if not (low - slack <= points.min() and points.max() <= high + slack):
+            raise DataError(
+                f"The grid has {axis.symbol} from {points.min():g} to {points.max():g}, but the field's domain is "
+                f"{low:g} to {high:g}. Shift or scale one of them."
+            )
+    return nodes
+
+
+def _least_squares(axis: Axis, count: int, points: np.ndarray) -> np.ndarray:
+    """Each point weighs as much as the stretch that is nearest to it. On an even grid this is the discrete transform."""
+    order = np.argsort(points)
+    roots = np.empty(len(points))
+    roots[order] = np.sqrt(
+        abs(np.diff([axis.ends[0], *(points[order][1:] + points[order][:-1]) / 2, axis.ends[1]]))
+    )
+    if axis.boundary == "periodic":
+        roots[order[[0, -1]]] = np.sqrt(np.mean(roots[order[[0, -1]]] ** 2))
+    design = axis.values(count, points) * roots
+    singular = np.linalg.svd(design, compute_uv=False)
+    if (resolved := np.count_nonzero(singular > singular[0] / _WORST_CONDITION)) < count:
+        raise DataError(
+            f"The grid is too coarse for the modes: its {len(points)} points along {axis.symbol} tell apart {resolved} "
+            f"functions, and the model has {count}. Use fewer modes, or a finer grid that covers the domain."
+        )
+    return roots[:, None] * np.linalg.pinv(design)
+
+
+def _check_boundaries(
+    name: str, axes: Sequence[Axis], nodes: Sequence[np.ndarray], frames: np.ndarray
+) -> None:
+    frames = np.nan_to_num(frames[:: len(frames) // 200 + 1])
+    for k, (axis, points) in enumerate(zip(axes, nodes, strict=True)):
+        for end in axis.ends if axis.boundary == "dirichlet" and len(points) > 2 else ():
+            near, next_ = np.argsort(abs(points - end))[:2]
+            # The mean over time, carried on in a straight line to the wall.
+            first, second = (frames.take(n, axis=k + 1).mean(axis=0) for n in (near, next_))
+            wall = first + (first - second) * abs(points[near] - end) / (
+                abs(points[next_] - points[near]) or np.inf
+            )
+            if np.mean(wall**2) > 0.25 * np.mean(frames**2) > 0:
+                warn(
+                    f"{name} is far from zero at {axis.symbol} = {end:g}, where a Dirichlet boundary holds it at zero. "
+                    'Subtract the boundary values, or declare the field with boundary="neumann".'
+                )
+                return

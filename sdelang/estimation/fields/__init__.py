@@ -1,0 +1,1 @@
+"""Fitting the modes of a field, by products of matrices."""

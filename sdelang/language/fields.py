@@ -1,0 +1,158 @@
+"""Fields and their derivatives, as sympy expressions."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import sympy as sp
+
+from sdelang.errors import ModelError
+from sdelang.language.axes import BOUNDARIES, Axis
+from sdelang.language.names import latex_name
+from sdelang.language.symbols import as_expression, dt, t
+
+_SERIAL = itertools.count()
+
+
+class Field(sp.Function):
+    """A function of space that an SPDE evolves: `Field("u", {x: (0, 1)}, boundary="dirichlet")`.
+
+    The domain is an interval or a rectangle in up to three dimensions. On its boundary the field is
+    zero ("dirichlet"), has zero slope ("neumann"), or is "periodic". A dict gives each axis its own.
+    Differentiate it as any expression: `u.diff(x)`.
+    """
+
+    label: str
+    axes: tuple[Axis, ...]
+    orders: tuple[int, ...]
+    is_real = True
+    is_number = False
+
+    def __new__(cls, *args: Any, **options: Any) -> Any:
+        return _declare(*args, **options) if cls is Field else super().__new__(cls, *args, **options)
+
+    @property
+    def name(self) -> str:
+        return self.label
+
+    def derivative(self, orders: Iterable[int]) -> Field:
+        return _field(self.label, self.axes, tuple(orders), self.args)
+
+    def fdiff(self, argindex: int = 1) -> Field:
+        return self.derivative(n + (k == argindex - 1) for k, n in enumerate(self.orders))
+
+    def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
+        return _field, (self.label, self.axes, self.orders, self.args)
+
+    def _eval_evalf(self, prec: int) -> None:
+        return None
+
+    def _sympystr(self, printer: Any) -> str:
+        by = [
+            printer._print(x) + f", {n}" * (n > 1) for x, n in zip(self.args, self.orders, strict=True) if n
+        ]
+        return self.label + f".diff({', '.join(by)})" * bool(by)
+
+    def _pretty(self, printer: Any) -> Any:
+        return printer._print(sp.Symbol(str(self)))
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        by = " ".join(
+            printer._print(x) for x, n in zip(self.args, self.orders, strict=True) for _ in range(n)
+        )
+        text = f"{{{latex_name(self.label)}}}" + f"_{{{by}}}" * bool(by)
+        return text if exp is None else f"{text}^{{{exp}}}"
+
+
+@functools.cache
+def _class_for(label: str, axes: tuple[Axis, ...], orders: tuple[int, ...]) -> type:
+    # sympy sorts by class name, so each needs its own, and it must not be the user's text.
+    name = f"field{'_'.join(map(str, orders))}__{next(_SERIAL)}"
+    return type(name, (Field,), {"label": label, "axes": axes, "orders": orders})
+
+
+def _field(label: str, axes: tuple[Axis, ...], orders: tuple[int, ...], args: tuple[sp.Expr, ...]) -> Field:
+    return _class_for(label, axes, orders)(*args)
+
+
+def _declare(name: Any = None, domain: Any = None, boundary: Any = "dirichlet") -> Field:
+    if not isinstance(name, str) or not name or not isinstance(domain, Mapping) or not 1 <= len(domain) <= 3:
+        raise ModelError(
+            'Field takes a name and one to three intervals, as in Field("u", {x: (0, 1), y: (0, 2)}).'
+        )
+    by_name = {str(key): kind for key, kind in boundary.items()} if isinstance(boundary, Mapping) else None
+    axes, taken = [], {name, t.name, dt.name}
+    for x, interval in domain.items():
+        if not isinstance(x, sp.Symbol) or x.name in taken:
+            raise ModelError(f"{x!r} cannot be a coordinate. Use a sympy symbol not named t, dt or {name}.")
+        taken.add(x.name)
+        ends = (
+            [as_expression(e, f"An end of {x}") for e in interval] if isinstance(interval, Iterable) else []
+        )
+        if len(ends) != 2 or not all(end.is_number and end.is_real for end in ends) or not ends[0] < ends[1]:
+            raise ModelError(f"The interval of {x} must be two finite numbers, low < high; got {interval!r}.")
+        kind = boundary if by_name is None else by_name.get(x.name)
+        if not isinstance(kind, str) or kind.lower() not in BOUNDARIES:
+            raise ModelError(f"The boundary for {x} must be one of {BOUNDARIES}; got {kind!r}.")
+        axes.append(Axis(x, ends[0], ends[1], kind.lower()))
+    return _field(name, tuple(axes), (0,) * len(axes), tuple(domain))
+
+
+class Laplacian(sp.Function):
+    """Keeps `laplacian(u)` as it was written, for printing."""
+
+    is_real = True
+
+    def doit(self, **hints: Any) -> sp.Expr:
+        return _second_derivatives(self.args[0], self.args[0])
+
+    def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
+        return self.doit().diff(symbol)
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"laplacian({printer._print(self.args[0])})"
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        text = rf"\Delta {printer._print(self.args[0])}"
+        return text if exp is None else rf"\left({text}\right)^{{{exp}}}"
+
+
+def _second_derivatives(expression: sp.Expr, field: Field) -> sp.Expr:
+    return sp.Add(*(expression.diff(x, 2) for x in field.args))
+
+
+def laplacian(expression: Any) -> sp.Expr:
+    """The sum of the second derivatives of a field, or of an expression that holds one."""
+    expression = as_expression(expression, "The argument of laplacian")
+    if isinstance(expression, Field):
+        return Laplacian(expression)
+    for field in sp.ordered(expression.atoms(Field)):
+        return _second_derivatives(expression, field)
+    raise ModelError(f"laplacian needs a field made with sl.Field, and {expression} holds none.")
+
+
+class Divergence(sp.Function):
+    """`Divergence(flux, x)` is ∂flux/∂x, to be integrated by parts. So a coefficient inside it may jump."""
+
+    is_real = True
+
+    @classmethod
+    def eval(cls, flux: sp.Expr, x: sp.Symbol) -> sp.Expr | None:
+        return sp.S.Zero if flux == 0 else None
+
+    def doit(self, **hints: Any) -> sp.Expr:
+        return self.args[0].doit().diff(self.args[1])
+
+    def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
+        flux, x = self.args
+        return self.doit().diff(x) if symbol == x else Divergence(flux.diff(symbol), x)
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"Derivative({', '.join(map(printer._print, self.args))})"
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        text = rf"\partial_{{{printer._print(self.args[1])}}} \left({printer._print(self.args[0])}\right)"
+        return text if exp is None else rf"\left({text}\right)^{{{exp}}}"
