@@ -37,7 +37,7 @@ def separate_parameters(
     on_chart, places = np.eye(len(chart.indices)), np.searchsorted(chart.indices, every[moving])
     on_chart[np.ix_(places, places)] = mixing[np.ix_(moving, moving)]
     mixed = objective.with_mixing(mixing)
-    return mixed and (mixed, replace(chart, mixing=on_chart))
+    return None if mixed is None else (mixed, replace(chart, mixing=on_chart))
 
 
 def require_identified(objective: Objective, chart: Chart, here: Statistics) -> Factor:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -107,6 +108,7 @@ def _read_spectrum(spectrum: Any, eigenvalues: np.ndarray) -> tuple[float, ...]:
 def _applied(function: Any, eigenvalues: np.ndarray) -> Any:
     """It may be written for arrays, or with math or sympy for one number."""
     try:
-        return np.array(function(eigenvalues.copy()), dtype=float)
+        with warnings.catch_warnings(action="ignore"):
+            return np.array(function(eigenvalues.copy()), dtype=float)
     except (TypeError, ValueError, AttributeError):
         return [function(value) for value in eigenvalues]

@@ -33,7 +33,7 @@ def initial_states(model: SPDE, x0: Any) -> np.ndarray:
         return np.zeros((1, count))
     try:
         x0 = x0(*field.args) if callable(x0) and not isinstance(x0, sp.Basic) else x0
-        start = as_array(x0) if not isinstance(x0, sp.Basic) else None
+        start: Any = as_array(x0) if not isinstance(x0, sp.Basic) else None
         if start is None or start.ndim == 0:
             start = _coefficients(model, sp.sympify(x0 if start is None else float(start), strict=True))
         start = np.atleast_2d(start)

@@ -32,7 +32,7 @@ class TorchDynamics:
         self.operator, self.source = as_tensors([dynamics.operator, dynamics.source], like)
         variance = torch.as_tensor(torch_function(dynamics.variance)([], numbers, table)[0]).to(like)
         self.loading = variance.sqrt() * as_tensors(dynamics.equation.modes.strengths, like)
-        self._grid = dynamics.grid and as_tensors(dynamics.grid, like)
+        self._grid: Any = dynamics.grid and as_tensors(dynamics.grid, like)
         self.rest = self._rest if dynamics.grid else None
         if (
             any(value is not None and value.requires_grad for value in (*numbers, table))

@@ -11,7 +11,7 @@ import sympy as sp
 from sdelang.codegen.fields.pointwise import Equation, Numbers, scrambled
 from sdelang.derive.fields import matrices
 from sdelang.derive.fields.jets import places
-from sdelang.derive.fields.pieces import Decomposer, NoClosedForm, Piece, Sum, product
+from sdelang.derive.fields.pieces import Decomposer, NoClosedForm, Piece, Sum, is_hopeless, product
 from sdelang.derive.fields.quadrature import flattened
 from sdelang.derive.fields.terms import Form
 from sdelang.derive.slots import Owner, slope
@@ -59,7 +59,7 @@ def _closed_parts(
         for use in nodes:
             for closed, _ in _closed_parts(equation, slope(factor, use), use, numbers, time):
                 yield closed, equation.weights(use, numbers)[:, None]
-    elif nodes or (node is not None and any(arg.has(Call) for arg in node.args)):
+    elif nodes or is_hopeless(factor) or (node is not None and any(arg.has(Call) for arg in node.args)):
         raise NoClosedForm
     elif node is None:
         yield _Closed(equation.modes, equation.filled(factor, numbers, time)), None

@@ -53,7 +53,7 @@ class Equation:
     def at(
         self,
         results: Sequence[sp.Expr],
-        points: Sequence[np.ndarray],
+        points: Sequence[Any],
         time: Any,
         numbers: Numbers,
         jets: Sequence[Any] = (),
@@ -80,14 +80,16 @@ class Equation:
     ) -> Rule:
         """For integrating these expressions against waves up to `frequency`, whatever the field is."""
         together = sp.Tuple(*results)
-        jets = 0.3 + 0.1 * np.arange(len(jets_in(together, self.dim)))
+        jets = [np.float64(0.3 + 0.1 * k) for k in range(len(jets_in(together, self.dim)))]
         moments = times if together.has(TIME) else times[:1]
 
         def probe(points: list[np.ndarray]) -> np.ndarray:
             values = (value for time in moments for value in self.at(results, points, time, numbers, jets))
             return np.array(np.broadcast_arrays(points[0], *values)[1:]).T
 
-        breaks = breakpoints(self.filled(together, numbers, times[0]), self.bases, self.dim, along)
+        breaks = breakpoints(
+            together, lambda part: self.filled(part, numbers, times[0]), self.bases, self.dim, along
+        )
         rule = gauss_rule(self.modes.axes, along, frequency, probe, breaks)
         self.converged &= rule.converged
         return rule

@@ -83,7 +83,7 @@ def assembled(modes: Modes, chosen: np.ndarray, form: Form, moments: np.ndarray)
         values = moments.take(
             np.ravel_multi_index(numbers, [2 * count for count in _wave_counts(modes)]), axis=0
         )
-        values *= math.prod(heights)[..., None]
+        values *= functools.reduce(np.multiply, heights)[..., None]
         return values
 
     return functools.reduce(np.ndarray.__iadd__, map(part, itertools.product(*choices)))

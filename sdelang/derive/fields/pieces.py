@@ -20,6 +20,7 @@ from sdelang.language.spaces.neural import Network
 from sdelang.language.spaces.tensor import Grid
 
 _HIGHEST_POWER = 24
+_KINKED = sp.Heaviside | sp.sign | sp.Abs | sp.Max | sp.Min
 
 
 class NoClosedForm(Exception):  # noqa: N818
@@ -76,6 +77,15 @@ def product(first: Sum, second: Sum) -> Sum:
     return added((tuple(map(Piece.times, a, b)), x * y) for (a, x), (b, y) in pairs)
 
 
+@functools.lru_cache(maxsize=1024)
+def is_hopeless(expression: sp.Expr) -> bool:
+    """Whether its form alone rules out a closed form, whatever its numbers are."""
+    allowed = sp.sin | sp.cos | sp.Piecewise | _KINKED
+    return any(
+        node.has(*places(3)) and not isinstance(node, allowed) for node in expression.atoms(sp.Function)
+    )
+
+
 class Decomposer:
     """Takes apart expressions of the anonymised coordinates and plain numbers."""
 
@@ -125,7 +135,7 @@ class Decomposer:
                 functools.reduce(product, (self._opposite(self.of(arg)) for arg in node.args))
             )
         if isinstance(node, sp.Piecewise):
-            terms, left = [], self.of(sp.true)
+            terms, left = list[tuple[tuple[Piece, ...], complex]](), self.of(sp.true)
             for value, condition in node.args:
                 terms += product(self.of(value), product(left, self.of(condition))).items()
                 left = product(left, self._opposite(self.of(condition)))
@@ -135,7 +145,7 @@ class Decomposer:
                 < 1e-14 * self._volume
             ):
                 return added(terms)
-        kinked = isinstance(node, sp.Heaviside | sp.sign | sp.Abs | sp.Max | sp.Min)
+        kinked = isinstance(node, _KINKED)
         if kinked and isinstance(cases := node.rewrite(sp.Piecewise, deep=False), sp.Piecewise):
             return self.of(cases)
         raise NoClosedForm

@@ -55,10 +55,9 @@ def gauss_rule(
     """Gauss–Legendre panels, split at `breaks` and then halved until the probe is a polynomial on each."""
     (low, high), length = axes[along].ends, axes[along].length
     edges = np.unique([low, high, *(b for b in breaks if low < b < high)])
-    open_, done = np.column_stack([edges[:-1], edges[1:]]), []
-    lines = np.random.default_rng(0).uniform(
-        *np.array([a.ends for a in axes]).T, (_LINES if len(axes) > 1 else 1, len(axes))
-    )
+    open_, done = np.column_stack([edges[:-1], edges[1:]]), list[tuple[float, float, int]]()
+    lows, highs = np.array([axis.ends for axis in axes]).T
+    lines = np.random.default_rng(0).uniform(lows, highs, (_LINES if len(axes) > 1 else 1, len(axes)))
     chebyshev, scale, converged = np.cos((np.arange(_SAMPLES) + 0.5) * np.pi / _SAMPLES), 0.0, True
     while len(open_):
         middles, halves = open_.mean(axis=1), np.diff(open_)[:, 0] / 2
@@ -84,18 +83,21 @@ def gauss_rule(
         # A wave of this many radians on [-1, 1] is a polynomial of not much higher degree.
         radians = frequency * half
         x, w = _gauss(math.ceil((degree + radians + 11 * radians ** (1 / 3) + 5) / 2))
-        nodes, weights = [*nodes, middle + half * x], [*weights, half * w]
+        nodes.append(middle + half * x)
+        weights.append(half * w)
     return Rule(np.concatenate(nodes), np.concatenate(weights), converged)
 
 
-def breakpoints(expression: sp.Basic, bases: Sequence[Basis], dim: int, along: int) -> list[float]:
-    """Where an expression with its numbers filled in may jump or bend, as far as its form shows."""
+def breakpoints(
+    expression: sp.Basic, filled: Callable[[sp.Expr], sp.Expr], bases: Sequence[Basis], dim: int, along: int
+) -> list[float]:
+    """Where an expression may jump or bend, as far as its form shows. `filled` puts in the numbers."""
     zeros = [node.lhs - node.rhs for node in expression.atoms(Relational)]
     zeros += [node.args[0] for node in expression.atoms(sp.Heaviside, sp.sign, sp.Abs)]
     levels = [(zero, np.zeros(1)) for zero in zeros]
     levels += [pair for node in calls_in(expression) for pair in _knots(bases[node.source.index], node.args)]
     x, found = places(dim)[along], []
-    for argument, values in levels:
+    for argument, values in ((filled(argument), values) for argument, values in levels):
         if argument.free_symbols == {x} and (slope := argument.diff(x)).is_Number and slope:
             found += ((values - float(argument.subs(x, 0))) / float(slope)).tolist()
     return found

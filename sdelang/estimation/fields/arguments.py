@@ -51,7 +51,10 @@ def field_arguments(
         derivatives = [
             along_axes(
                 tensor,
-                [a.values(*rest) for a, *rest in zip(modes.axes, modes.counts, nodes, orders, strict=True)],
+                [
+                    a.values(n, own, k)
+                    for a, n, own, k in zip(modes.axes, modes.counts, nodes, orders, strict=True)
+                ],
             )
             for orders in jets.values()
         ]

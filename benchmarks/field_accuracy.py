@@ -1,0 +1,129 @@
+"""The heat equations of Guo, Cialenco and Zhong at full size, and checks of the SPDE solver.
+
+Errors are relative, in L² over the domain, and medians over seeds 0 to 4.
+"""
+
+import warnings
+
+import numpy as np
+import sympy as sp
+from accuracy import STEP, show
+
+import sdelang as sl
+from sdelang import dt
+
+x, y, s, k = sp.symbols("x y s k")
+dW = sl.wiener("W")
+u, LINE = sl.Field("u", {x: (0, 2 * sp.pi)}), np.linspace(0, 2 * np.pi, 4001)
+THETA_1, THETA_2 = 0.001 * (sp.sin(x) - sp.cos(2 * x)), sp.Piecewise((0.1, x < sp.pi), (0.05, True))
+
+
+def heat(diffusivity, modes, noise=0.2, field=u, more=0, **options):
+    return sl.SPDE({field: (diffusivity * sl.laplacian(field) + more) * dt + noise * dW}, modes, **options)
+
+
+def relative(estimate, truth, *points):
+    expected = sp.lambdify([x, y][: len(points)], truth)(*points)
+    return np.linalg.norm(estimate(*points) - expected) / np.linalg.norm(expected)
+
+
+def heat_errors(truth, modes, seen, order, method="euler", **options):
+    f, errors = sl.Unknown("f", sl.Fourier(order)), []
+    for seed in range(5):
+        data = sl.simulate(heat(truth, modes), 0, 10, STEP, method=method, seed=seed)
+        errors.append(
+            relative(
+                sl.fit(heat(f(x), modes), data, modes=range(modes - seen, modes), **options)[f], truth, LINE
+            )
+        )
+    return np.median(errors)
+
+
+def paper():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sl.SdelangWarning)
+        show("Heat θ₁, × 1000", 1e3 * heat_errors(THETA_1, 100, 40, 2), 0, 1)
+        show("Heat θ₂", heat_errors(THETA_2, 200, 100, 40), 0, 0.045)
+
+
+def stationary_variances():
+    model = heat(0.1, 200, spectrum=lambda eigenvalue: (1 + eigenvalue) ** -0.25)
+    expected = 0.04 * model.spectrum**2 / (2 * 0.1 * sl.galerkin(model).eigenvalues)
+    for step in (0.1, 10):
+        values = sl.simulate(model, 0, 200, step, 2000, seed=0, save_every="last").values[:, 0]
+        ratios = values.var(axis=0) / expected
+        print(
+            f"Variances over σ²q²/(2θλ) at {step / 0.002:,.0f} times Euler's limit: mean {ratios.mean():.4f}, "
+            f"spread {ratios.std():.3f} (chance: {np.sqrt(2 / 2000):.3f})"
+        )
+
+
+def against_py_pde():
+    import pde
+
+    cases = {
+        "θ(x)Δu, Dirichlet": ("dirichlet", {"value": 0}, "(0.1 + 0.05*sin(x))*laplace(u)", "sin(x/2)**3"),
+        "advection and a source, periodic": (
+            "periodic",
+            "periodic",
+            "0.1*laplace(u) - cos(x)*d_dx(u) + sin(2*x)",
+            "exp(sin(x))",
+        ),
+        "Allen–Cahn, Neumann": (
+            "neumann",
+            {"derivative": 0},
+            "0.1*laplace(u) + u - u**3",
+            "0.5*cos(x/2) + 0.2*cos(2*x)",
+        ),
+        "Burgers, periodic": ("periodic", "periodic", "0.1*laplace(u) - u*d_dx(u)", "sin(x)"),
+    }
+    for name, (boundary, condition, drift, start) in cases.items():
+        grid = pde.CartesianGrid([[0, 2 * np.pi]], 512, periodic=boundary == "periodic")
+        state = pde.ScalarField.from_expression(grid, start)
+        theirs = (
+            pde.PDE({"u": drift}, bc=condition).solve(state, 1, dt=2e-5, tracker=None, adaptive=False).data
+        )
+        w = sl.Field("u", {x: (0, 2 * sp.pi)}, boundary)
+        model = sl.SPDE(
+            {w: sp.sympify(drift, {"u": w, "laplace": sl.laplacian, "d_dx": lambda e: e.diff(x)}) * dt}, 129
+        )
+        data = sl.simulate(model, sp.sympify(start), 1, 1e-4, save_every="last")
+        ours = sl.reconstruct(model, data, grid.axes_coords[0])[0, 0]
+        print(
+            f"Against py-pde, {name}: {np.linalg.norm(ours - theirs) / np.linalg.norm(theirs):.1e}",
+            flush=True,
+        )
+
+
+def two_dimensions():
+    """Simulated with more modes than are fitted, and seen on a grid of 32 × 32."""
+    w, f = sl.Field("w", {x: (0, 1), y: (0, 1)}), sl.Unknown("f", sl.BSpline())
+    truth, grid = (
+        0.01 * (1 + 0.5 * sp.sin(2 * sp.pi * x) * sp.cos(sp.pi * y)),
+        [(np.arange(32) + 0.5) / 32] * 2,
+    )
+    fine, model, errors = heat(truth, (20, 20), field=w), heat(f(x, y), (14, 14), s, w), []
+    for seed in range(5):
+        values = sl.reconstruct(fine, sl.simulate(fine, 0, 20, STEP, seed=seed), grid)
+        errors.append(
+            relative(sl.fit(model, sl.project(model, values, grid, STEP))[f], truth, *np.meshgrid(*grid))
+        )
+    show("θ(x, y) from a grid", np.median(errors), 0, 0.1)
+
+
+def allen_cahn():
+    w, f, errors = sl.Field("w", {x: (0, 20)}, "periodic"), sl.Unknown("f", sl.Polynomial(3)), []
+    for seed in range(5):
+        data = sl.simulate(heat(0.2, 65, 0.4, w, w - w**3), 0, 100, 0.002, seed=seed)
+        errors.append(abs(sl.fit(heat(k, 65, s, w, f(w)), data).table().value[["f[w]", "f[w**3]"]] - [1, -1]))
+    for term, error in zip(("u", "u³"), np.median(errors, axis=0), strict=True):
+        show(f"Allen–Cahn, coefficient of {term}", error, 0, 0.1)
+
+
+def main():
+    for experiment in (paper, stationary_variances, two_dimensions, allen_cahn, against_py_pde):
+        experiment()
+
+
+if __name__ == "__main__":
+    main()
