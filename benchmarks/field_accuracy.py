@@ -77,8 +77,9 @@ def against_py_pde():
         ),
         "Burgers, periodic": ("periodic", "periodic", "0.1*laplace(u) - u*d_dx(u)", "sin(x)"),
     }
-    for name, (boundary, condition, drift, start) in cases.items():
-        grid = pde.CartesianGrid([[0, 2 * np.pi]], 512, periodic=boundary == "periodic")
+    # Each case has a grid of its own, since py-pde reuses an operator on an equal grid whatever its boundary.
+    for cells, (name, (boundary, condition, drift, start)) in enumerate(cases.items(), 512):
+        grid = pde.CartesianGrid([[0, 2 * np.pi]], cells, periodic=boundary == "periodic")
         state = pde.ScalarField.from_expression(grid, start)
         theirs = (
             pde.PDE({"u": drift}, bc=condition).solve(state, 1, dt=2e-5, tracker=None, adaptive=False).data

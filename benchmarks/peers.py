@@ -11,11 +11,11 @@ from SFI.bases import monomials_up_to
 from SFI.bases.pairs import radial_pair_basis
 
 
-def _inference(data):
+def _inference(data, diffusion="MSD"):
     """Independent paths go in as particles of one data set, the layout that it vectorises."""
     values = np.ascontiguousarray(data.values.transpose(1, 0, 2))
     inference = OverdampedLangevinInference(TrajectoryCollection.from_arrays(X=values, dt=data.dt))
-    inference.compute_diffusion_constant(method="MSD")
+    inference.compute_diffusion_constant(method=diffusion)
     return inference
 
 
@@ -31,6 +31,16 @@ def force_inference(data, drift_degree, diffusion_degree):
         return jax.block_until_ready((inference.force_coefficients, inference.diffusion_coefficients))
 
     return fit
+
+
+def force_inference_drifts(data, degree, points):
+    """The drift at `points` by each of its presets for overdamped data."""
+    basis, found = monomials_up_to(order=degree, dim=data.dim, rank="vector"), {}
+    for preset in ("clean", "robust"):
+        inference = _inference(data, "auto")
+        inference.infer_force_linear(basis, preset=preset)
+        found[preset] = np.asarray(inference.force_inferred(points))
+    return found
 
 
 def force_inference_pairs(data, functions, reach):

@@ -68,6 +68,7 @@ class Read(NamedTuple):
     offset: int = 0
     cyclic: bool = False
     in_rows: bool = False
+    flags: bool = False  # whether the array holds bytes, 0 or 1
 
 
 @dataclass(frozen=True)

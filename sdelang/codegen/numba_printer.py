@@ -78,6 +78,8 @@ def entry_point(arguments: dict[str, str], integers: str, lines: Iterable[str]) 
 
 
 def _load(read: Read) -> str:
+    if read.flags:
+        return f"load_flags(array{read.array}, at + {read.offset})"
     if read.in_rows:
         return f"load(array{read.array}, at + period * {read.offset})"
     if read.cyclic:

@@ -34,6 +34,7 @@ class Supplied(NamedTuple):
     """A value of every function of a basis at each point, in rows that the kernel does not compute."""
 
     block: int
+    point: int = 0  # of the window
 
 
 class Slab(NamedTuple):
@@ -60,9 +61,9 @@ class Block:
 class Plan:
     """A sweep with its matrices laid out. The task formats are in `simd.gram`."""
 
-    def __init__(self, compiled: Compiled, printed: Printed, sums: int, rows: int) -> None:
+    def __init__(self, compiled: Compiled, printed: Printed, sums: int, rows: int, arrays: int) -> None:
         self.blocks: list[Block | None] = []
-        self.size = sums
+        self.size, self._arrays = sums, arrays
         self._compiled, self._row_count = compiled, rows
         self.cost = len(printed.source) // 40 + 5000 * len(printed.specials)
         self._dense: list[int] = []
@@ -144,7 +145,17 @@ class Plan:
                     buffer[row : row + len(supplied[side]), :count] = supplied[side][:, :count]
                 width = buffer.shape[1]
                 self._compiled.function(
-                    *arguments, *arrays, keep, totals, buffer, period, count, 0, count, LANES, width
+                    *arguments,
+                    *arrays[: self._arrays],
+                    keep,
+                    totals,
+                    buffer,
+                    period,
+                    count,
+                    0,
+                    count,
+                    LANES,
+                    width,
                 )
                 for routine, tasks, task_count in routines:
                     routine(buffer, width, vectors * LANES, tasks, task_count, totals)

@@ -59,6 +59,7 @@ class Sweep:
             outputs += values
         self._sums, self._outputs = len(sums), len(outputs)
         self.kernel = Kernel(kernel.inputs, kernel.constants, kernel.steps, tuple(outputs), sums)
+        self._arrays = 1 + max(read.array for read in reads)
         self.printed = print_sweep(self.kernel, reads)
         self.compiled = Compiled(self.printed)
         self._sides = sides
@@ -80,7 +81,7 @@ class Sweep:
         positions: dict[Side, np.ndarray] = {
             s: np.array([next(found) for _ in s.offsets]).astype(int) for s in self._sides
         }
-        plan = Plan(self.compiled, self.printed, self._sums, self._outputs)
+        plan = Plan(self.compiled, self.printed, self._sums, self._outputs, self._arrays)
         rows = dict(self._rows)
         for k, (weight, left, right) in enumerate(self.products):
             for side, size in zip((left, right), sizes[k], strict=True):

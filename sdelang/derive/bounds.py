@@ -12,10 +12,19 @@ from sdelang.language.primitives import at_least, at_most, nearest_image
 def held_within_bounds(equations: Equations) -> tuple[tuple[sp.Symbol, ...], Steps]:
     """Symbols for the free state, and steps that define the equations' state from them."""
     free, steps = reals("free", len(equations.state)), Steps()
-    for x, value, (low, high) in zip(equations.state, in_box(equations, free), equations.bounds, strict=True):
-        held = value if low.is_infinite else at_least(value, low)
-        steps.definitions[x] = held if high.is_infinite else at_most(held, high)
+    steps.definitions |= zip(equations.state, held(equations, free), strict=True)
     return free, steps
+
+
+def held(equations: Equations, values: Sequence[sp.Expr]) -> list[sp.Expr]:
+    raised = (
+        v if low.is_infinite else at_least(v, low)
+        for v, (low, _) in zip(in_box(equations, values), equations.bounds, strict=True)
+    )
+    return [
+        v if high.is_infinite else at_most(v, high)
+        for v, (_, high) in zip(raised, equations.bounds, strict=True)
+    ]
 
 
 def in_box(equations: Equations, values: Sequence[sp.Expr]) -> list[sp.Expr]:

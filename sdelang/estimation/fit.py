@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from sdelang.data.trajectories import Trajectories, require_trajectories
+from sdelang.derive.windows import Correction
 from sdelang.errors import ModelError, require_torch
+from sdelang.estimation.corrected.solve import fit_corrected
 from sdelang.estimation.methods import STAGES
 from sdelang.estimation.options import Options
 from sdelang.estimation.problem import Problem
@@ -21,6 +23,8 @@ def fit(
     method: str = "likelihood",
     initial: Mapping[Any, float] | None = None,
     sparse: bool = False,
+    coarse: bool = False,
+    noisy: bool = False,
     seed: int | None = None,
     modes: Any = None,
 ) -> Fit:
@@ -31,6 +35,8 @@ def fit(
         drift without weights, and then Σ to the residuals.
     sparse: keep only the terms of the unknowns that the data support, and fit again. In a model
         without unknowns, it selects among the parameters of a drift that is linear in them.
+    coarse: allow for steps that are not short beside the fastest time scale.
+    noisy: allow for measurement errors that are independent from point to point, and estimate them.
     initial: starting values for nonlinear parameters. Seldom needed: they are searched for.
     seed: makes the training of networks repeatable. Other fits use no randomness.
     modes: for an SPDE, the modes that `data` holds, counted from 0. If it holds all, only these are used.
@@ -39,10 +45,28 @@ def fit(
     require_trajectories(data, "fit")
     if method not in STAGES:
         raise ModelError(f"method must be one of {list(STAGES)}; got {method!r}.")
-    options = Options(method, sparse, initial, seed, modes)
+    options = Options(method, sparse, initial, seed, modes, Correction(bool(coarse), bool(noisy)))
+    if options.correction:
+        _require_correctable(model, options)
+        return build_fit(fit_corrected(Problem(model, data, modes=modes), options))
     if not all(unknown.space.linear for unknown in model.unknowns):
         require_torch("A Neural space")
         from sdelang.estimation.neural.fit import fit_networks
 
         return fit_networks(model, data, options)
     return build_fit(choose_resolution(Problem(model, data, modes=modes), options))
+
+
+def _require_correctable(model: Model, options: Options) -> None:
+    if options.method != "likelihood":
+        raise ModelError(
+            f'{options.correction} is not supported with method="{options.method}". Leave method out.'
+        )
+    for unknown in (unknown for unknown in model.unknowns if not unknown.space.linear):
+        raise ModelError(
+            f"{options.correction} is not supported for the network {unknown.name}. Use BSpline() for it."
+        )
+    if not model.unknowns and not model.parameters:
+        raise ModelError(
+            f"{options.correction} changes how a model is estimated, and this one has nothing to estimate."
+        )

@@ -29,10 +29,17 @@ class ParticleIncrements(Increments):
     def __init__(self, data: Trajectories, columns: Sequence[int], geometry: Geometry, timed: bool) -> None:
         super().__init__(data, columns, geometry.limits, timed)
         self.geometry, self.arrangement = geometry, replace(self.arrangement, in_rows=True)
-        self._keep = self.keep[: (len(data._rows) - 1) * self.crowd].reshape(-1, self.crowd)
+        self._by_frame(self.keep, len(data._rows) - 1)
+
+    def _by_frame(self, flags: np.ndarray, frames: int) -> None:
+        self._keep = flags[: frames * self.crowd].reshape(-1, self.crowd)
         self._counts = np.count_nonzero(self._keep, axis=1)
         self._frames = np.flatnonzero(self._counts)
         self._kept: tuple[object, list[Slab]] = None, []
+
+    def _keep_windows(self, per_row: int) -> None:
+        self._by_frame(self._flags, len(self.data._rows) - 1 + self.arrangement.span)
+        self.count = int(self._counts.sum())
 
     def batch(self, rows: np.ndarray) -> Batch:
         plain = super().batch(rows)
@@ -59,16 +66,18 @@ class ParticleIncrements(Increments):
 
     def total(self, plan: Plan, numbers: Numbers, thinning: int, work: PairWork | None) -> np.ndarray:
         summer = None if work is None else self._summer(work.kernel, numbers, work.sizes)
-        rows = len(self.columns) + 1 + (summer.rows if summer else 0)
+        rows = len(self.columns) + 2 + (summer.rows if summer else 0)
         frames = self._frames[::thinning]
-        per_slab = -(-max(_SLAB_VALUES // rows, _FEWEST_POINTS) // self.crowd)
+        span = self.arrangement.span
+        # The frames after a slab's last are worked out again for the next, so windows want longer slabs.
+        per_slab = max(-(-max(_SLAB_VALUES // rows, _FEWEST_POINTS) // self.crowd), 6 * (span - 1))
+        shape = (rows, (span + 1) * min(per_slab, len(frames)) * self.crowd + LANES)
         cost = per_slab * self.crowd * (plan.cost + (summer.cost if summer else 0))
         per_piece = per_slab * min(-(-len(frames) // (per_slab * _PIECES)), _MOST_WORK // cost + 1)
 
         if work is not None and len(frames) <= per_slab * _SLABS_KEPT:
             # A search for a starting point passes over one small sample many times.
             if self._kept[0] != (work.key, thinning):
-                shape = (rows, 2 * min(per_slab, len(frames)) * self.crowd + LANES)
                 shares = np.array_split(frames, range(per_slab, len(frames), per_slab))
                 made = in_order(lambda share: self._slab(share, np.empty(shape), summer), shares)
                 self._kept = (work.key, thinning), list(made)
@@ -76,7 +85,7 @@ class ParticleIncrements(Increments):
 
         def slabs(first: int) -> Iterator[Slab]:
             piece = frames[first : first + per_piece]
-            table = np.empty((rows, 2 * min(per_slab, len(piece)) * self.crowd + LANES))
+            table = np.empty(shape)
             for start in range(0, len(piece), per_slab):
                 yield self._slab(piece[start : start + per_slab], table, summer)
 
@@ -85,25 +94,45 @@ class ParticleIncrements(Increments):
         )
 
     def _slab(self, frames: np.ndarray, table: np.ndarray, summer: Summer | None) -> Slab:
-        """The table's rows are the states, the time and the sums. The frames that follow lie further along it."""
-        dim, count = len(self.columns), len(frames) * self.crowd
-        consecutive = frames[-1] - frames[0] == len(frames) - 1
-        listed = np.concatenate([frames, frames[-1:] + 1 if consecutive else frames + 1])
-        times, length = self._times(listed), len(listed) * self.crowd
-        values = self.data._rows[frames[0] : frames[-1] + 2] if consecutive else self.data._rows[listed]
+        """The table's rows are those of `Arrangement.reads`. The later points of a window lie further along it."""
+        dim, span, crowd = len(self.columns), self.arrangement.span, self.crowd
+        if frames[-1] - frames[0] < (2 if span > 1 else 1) * len(frames):
+            skipped, frames = frames, np.arange(frames[0], frames[-1] + 1)
+            listed, shift = np.arange(frames[0], frames[-1] + span + 1), crowd
+        else:
+            skipped, listed, shift = (
+                frames,
+                (frames + np.arange(span + 1)[:, None]).ravel(),
+                len(frames) * crowd,
+            )
+        keep = np.zeros(len(frames) * crowd + LANES, dtype=bool)
+        keep[:-LANES].reshape(-1, crowd)[np.searchsorted(frames, skipped)] = self._keep[skipped]
+        length = len(listed) * crowd
+        if self.arrangement.flags:
+            table[dim + 1, :length] = self._keep[listed].ravel()
+        listed = np.minimum(listed, len(self.data._rows) - 1)
+        times, values = self._times(listed), self.data._rows.take(listed, axis=0).reshape(length, -1)
         for row, column in zip(table, self.columns, strict=False):
-            row[:length] = values.reshape(length, -1)[:, column]
+            row[:length] = values[:, column]
         if self.arrangement.timed:
-            table[dim, :length] = times.repeat(self.crowd)
+            table[dim, :length] = times.repeat(crowd)
         supplied = {}
         if summer:
-            sums = table[dim + 1 :]
+            # Euler's likelihood needs no sums at the end of an increment.
+            sums, summed = table[dim + 2 :], len(listed) if span > 1 else len(frames)
             if self.data._has_gaps:
-                sums[:, :count] = 0
-            summer.tabulate(self.data._rows, self.columns, frames, times, sums)
-            supplied = {Supplied(k): block for k, block in enumerate(np.split(sums, summer.bases[:-1])[1:])}
-        keep = np.concatenate([self._keep[frames].ravel(), np.zeros(LANES, dtype=bool)])
-        return Slab(Points((table, table[:, length - count :]), keep, table.shape[1]), supplied)
+                sums[:, : summed * crowd] = 0
+            summer.tabulate(self.data._rows, self.columns, listed[:summed], times, sums)
+            blocks = enumerate(np.split(sums, summer.bases[:-1])[1:])
+            supplied = {
+                Supplied(k, point): block[:, point * shift :]
+                for k, block in blocks
+                for point in range(span + 1)
+            }
+        return Slab(
+            Points(tuple(table[:, point * shift :] for point in range(span + 1)), keep, table.shape[1]),
+            supplied,
+        )
 
     def sums(self, rows: np.ndarray, pairs: PairKernel | None, numbers: Numbers) -> list[np.ndarray]:
         if pairs is None:

@@ -1,9 +1,10 @@
 """The increments of some data, laid out for kernels. Nothing large is copied."""
 
+import copy
 import functools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 import sympy as sp
@@ -36,20 +37,26 @@ class Arrangement:
     columns: tuple[int, ...]
     even: bool
     timed: bool  # whether the kernel reads the times
-    span: int = 1  # the increments in a window, which a kernel takes as one point
-    in_rows: bool = False  # whether inputs come as rows: the states, the time, then sums over partners
+    span: int = 1  # the increments that a kernel reads for each of its points
+    flags: int = 0  # for how many of the following points it reads whether they count
+    in_rows: bool = (
+        False  # whether inputs come as rows: the states, the time, the flags, then sums over partners
+    )
 
-    def reads(self, sums: int = 0) -> list[Read]:
-        """The state at the start and at the end of an increment, those two times, and the sums."""
+    def reads(self, sums: Sequence[tuple[int, int]] = ()) -> list[Read]:
+        """The state at each point of a window, their times, the flags, and each (row, point) of the sums."""
+        points, later, dim = range(self.span + 1), range(1, self.flags + 1), len(self.columns)
         if self.in_rows:
-            dim = len(self.columns)
-            places = [(later, k) for later in (0, 1) for k in range(dim)] + [(0, dim), (1, dim)] * self.timed
-            return [
-                Read(later, offset=k, in_rows=True)
-                for later, k in places + [(0, dim + 1 + k) for k in range(sums)]
-            ]
-        states = [Read(0, self.width, column + later) for later in (0, self.width) for column in self.columns]
-        return states + [Read(1, offset=later, cyclic=True) for later in (0, 1)] * self.timed
+            places = [(k, point) for point in points for k in range(dim)] + [
+                (dim, point) for point in points
+            ] * self.timed
+            places += [(dim + 1, point) for point in later] + [(dim + 2 + row, point) for row, point in sums]
+            return [Read(point, offset=row, in_rows=True) for row, point in places]
+        states = [
+            Read(0, self.width, column + point * self.width) for point in points for column in self.columns
+        ]
+        times = [Read(1, offset=point, cyclic=True) for point in points] * self.timed
+        return states + times + [Read(1 + self.timed, offset=point, flags=True) for point in later]
 
 
 class Batch(NamedTuple):
@@ -81,7 +88,7 @@ class Increments:
         frames[:], frames[np.cumsum(data._lengths)[:-1] - 1], self.on_bounds = True, False, 0
         if data._has_gaps or np.isfinite(bounds).any():
             self._leave_out(bounds)
-        self.count = int(np.count_nonzero(self.keep))
+        self.count, self._flags = int(np.count_nonzero(self.keep)), self.keep
 
     def _leave_out(self, bounds: np.ndarray) -> None:
         """Increments with a missing end, and those that start on a bound, which have no variance."""
@@ -98,17 +105,31 @@ class Increments:
                     keep &= (rows[:-later, column] > low) & (rows[:-later, column] < high)
             self.on_bounds += int(before - np.count_nonzero(keep))
 
+    def windows(self, span: int, memory: int = 0) -> Self:
+        """The same data as runs of `span` increments, for a kernel that also reads the next `memory` runs."""
+        windows, shift = copy.copy(self), self.crowd
+        vars(windows).pop("points", None)
+        windows.arrangement = replace(self.arrangement, span=span + memory, flags=memory)
+        windows._flags = np.concatenate([self.keep, np.zeros(LANES + shift * (span + memory), dtype=bool)])
+        for _ in range(span - 1):
+            windows._flags[:-shift] &= windows._flags[shift:].copy()
+        windows._keep_windows(self.count // max(np.count_nonzero(self.keep), 1))
+        return windows
+
+    def _keep_windows(self, per_row: int) -> None:
+        # A kernel must not read past the data, so the last few windows are left out of a variance.
+        self.keep = self._flags[: max(len(self._rows) - self.arrangement.span, LANES)]
+        self.count = int(np.count_nonzero(self.keep)) * per_row
+
     @functools.cached_property
     def points(self) -> Points:
-        rows = self.data._rows
-        if len(rows) <= LANES:
-            rows = np.resize(rows, (LANES + 1, self.data.dim))
-        if not self.arrangement.timed:
-            return Points((rows,), self.keep, 1)
-        times = self.data._clock.cycle(self.data._lengths)
-        if len(times) > LANES and len(times) == len(rows):
-            return Points((rows, times), self.keep, len(times))
-        return Points((rows, np.resize(times, len(times) + LANES + 1)), self.keep, len(times))
+        rows, reach = self.data._rows, LANES + self.arrangement.span
+        arrays, period = [rows if len(rows) >= reach else np.resize(rows, (reach, self.data.dim))], 1
+        if self.arrangement.timed:
+            times = self.data._clock.cycle(self.data._lengths)
+            arrays.append(times if reach <= len(times) == len(rows) else np.resize(times, len(times) + reach))
+            period = len(times)
+        return Points((*arrays, *[self._flags] * bool(self.arrangement.flags)), self.keep, period)
 
     def total(self, plan: Plan, numbers: Numbers, thinning: int, work: PairWork | None) -> np.ndarray:
         """A plan's totals, over about one increment in `thinning`."""

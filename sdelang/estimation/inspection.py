@@ -45,7 +45,7 @@ def fitting_source(model: Model, vectorised: bool) -> str:
     )
     noiseless = noiseless_states(anonymised, known_parameters(model))
     roles = roles_of(anonymised.system, free_owners(model))
-    program = compile_stage(Stage.JOINT, roles, noiseless, shapes_of(bases), arrangement, False)
+    program = compile_stage(Stage.JOINT, roles, noiseless, shapes_of(bases), arrangement, False).program
     sources = [program.sweep.printed.source if vectorised else array_source(program.sweep.kernel)[0]]
     if pairs := program.pairs:
         own = print_pairs(pairs).source if vectorised else array_source(pairs.one_sided)[0]

@@ -1,8 +1,10 @@
 """What the user chose for a fit."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
+
+from sdelang.derive.windows import Correction
 
 
 @dataclass(frozen=True)
@@ -12,3 +14,4 @@ class Options:
     initial: Mapping[Any, float] | None = None
     seed: int | None = None
     modes: Any = None
+    correction: Correction = field(default_factory=Correction)

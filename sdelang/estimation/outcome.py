@@ -15,6 +15,7 @@ from sdelang.estimation.fields.objective import FieldObjective
 from sdelang.estimation.objective import Objective, Statistics
 from sdelang.estimation.options import Options
 from sdelang.estimation.problem import Problem
+from sdelang.estimation.residuals import tail_factor
 from sdelang.estimation.selection import protections, select
 from sdelang.estimation.solve import Solution, conclude, minimise
 from sdelang.estimation.stages import Stage
@@ -45,6 +46,8 @@ class Outcome:
     loglik: float = math.nan
     warnings: list[str] = field(default_factory=list)
     cushion: float = 0.0  # the share of the mean variance that was added to each squared residual
+    penalty: np.ndarray | None = None  # the precision of the prior on thin cells
+    measurement: np.ndarray | None = None  # Λ, or its diagonal for a field
 
     def __post_init__(self) -> None:
         self.guesses = read_initial(self.problem, self.options.initial)
@@ -106,7 +109,7 @@ class Outcome:
                 "A smaller space for the noise avoids this."
             )
         self.solutions.append(solution)
-        self.theta = solution.descent.theta
+        self.theta, self.penalty = solution.descent.theta, objective.penalty
         return solution
 
     def _converge(
@@ -134,8 +137,11 @@ class Outcome:
         # At first, judge the terms without the cushion, which would pass for a constant in Σ.
         self._set_cushion(objective, 0.0, estimate)
         judged = estimate - full.spread @ (full.spread.T @ objective(estimate).score) if cushion else estimate
+        tails = (
+            tail_factor(problem, estimate) if problem.roles.noise and objective.stage is Stage.JOINT else 1.0
+        )
         for protected in protections(problem, objective.owners):
-            selection, judged = select(problem, full.root, judged, before, protected), estimate
+            selection, judged = select(problem, full.root, judged, before, protected, tails), estimate
             self.left_out = before | selection.dropped
             refit: Solution | None = full
             if selection.dropped.any():

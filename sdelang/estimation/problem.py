@@ -82,6 +82,10 @@ class Problem:
         """How many increments of single numbers the data hold."""
         return self.increments.count * len(self.model.state)
 
+    @property
+    def has_local_basis(self) -> bool:
+        return any(len(self.bases[owner.index].neighbours) for owner in self.unknowns)
+
     def at_levels(self, levels: Mapping[Placeholder, int]) -> "Problem":
         """The same problem with some spaces at other resolutions."""
         problem = copy.copy(self)
@@ -136,7 +140,7 @@ class Problem:
             place = self.places.get(Placeholder(k))
             starts.append(place.start if place else self.size + len(known))
             known += [] if place else function.weights
-        self._known_weights = np.array(known, dtype=float)
+        self.starts, self._known_weights = starts, np.array(known, dtype=float)
         values = [self.known.get(p, 0.0) for p in self.system.parameters]
         values += [*self._literals, *function_constants(self.bases, starts)]
         self._constants = np.array(values, dtype=np.float64)

@@ -9,6 +9,7 @@ import sympy as sp
 
 from sdelang.derive.slots import Owner
 from sdelang.errors import warn
+from sdelang.estimation.checks import SERIOUS, diagnose
 from sdelang.estimation.estimates import FunctionEstimate, ParameterEstimate
 from sdelang.estimation.outcome import Outcome
 from sdelang.estimation.problem import Problem
@@ -55,21 +56,21 @@ def build_fit(outcome: Outcome) -> Fit:
             )
     model = problem.model._with(values)
     outcome.warnings += problem.increments.cautions(model)
+    diagnostics = diagnose(outcome)
+    outcome.warnings += [
+        said for flag, said in zip(diagnostics.flags, diagnostics.advice, strict=True) if flag in SERIOUS
+    ]
     for message in outcome.warnings:
         warn(message)
     notes = (*_notes(outcome), *outcome.warnings)
     distances = problem.increments.pair_distances()
     density = Histogram(*np.histogram(distances, _BINS, density=True)) if len(distances) else None
+    options, measurement = outcome.options, outcome.measurement
     return Fit(
-        model,
-        outcome.options.method,
-        outcome.loglik,
-        problem.increments.count,
-        notes,
-        outcome.freedom,
-        estimates,
-        density,
-    )
+        model, options.method, outcome.loglik, problem.increments.count, notes, outcome.freedom, estimates, diagnostics,
+        options.correction.coarse, measurement if measurement is None or measurement.ndim == 2 else np.diag(measurement),
+        density, _modes=options.modes,
+    )  # fmt: skip
 
 
 def _has_formulas(problem: Problem, owner: Owner) -> bool:
@@ -79,6 +80,15 @@ def _has_formulas(problem: Problem, owner: Owner) -> bool:
 
 def _notes(outcome: Outcome) -> Iterator[str]:
     problem = outcome.problem
+    if (found := outcome.measurement) is not None:
+        variances = [found.mean()] if found.ndim == 1 else found.diagonal()
+        sizes = (
+            f"{math.sqrt(max(v, 0)):.3g} in {x.name}"
+            for v, x in zip(variances, problem.model.state, strict=True)
+        )
+        yield f"The measurement noise has a standard deviation of {', '.join(sizes)}{' for each mode' * (found.ndim == 1)}."
+    if outcome.options.correction:
+        yield "The errors are sandwich estimates. The log-likelihood is Euler's, which this fit does not maximise."
     for owner in problem.unknowns:
         for part in problem.bases[owner.index].parts:
             if not part.has_terms:

@@ -16,6 +16,7 @@ from sdelang.estimation.methods import estimate
 from sdelang.estimation.options import Options
 from sdelang.estimation.outcome import Outcome
 from sdelang.estimation.problem import Problem
+from sdelang.estimation.residuals import tail_factor
 from sdelang.estimation.scoring import descend
 from sdelang.estimation.solve import effective_size
 from sdelang.estimation.stages import Stage
@@ -32,7 +33,8 @@ _PASSES, _CURVED_PASSES = 15, 100
 class _Trial(NamedTuple):
     problem: Problem
     thetas: tuple[np.ndarray, ...]  # its estimate, and one at which the loss is known to be defined
-    criterion: float
+    value: float  # includes the equations without noise, which the log-likelihood leaves out
+    freedom: float
 
 
 def choose_resolution(problem: Problem, options: Options) -> Outcome:
@@ -40,20 +42,50 @@ def choose_resolution(problem: Problem, options: Options) -> Outcome:
 
     AIC would follow the noise now and then, and BIC flattens real features in long records.
     """
-    open_ = [owner for owner in problem.unknowns if problem.original(owner).space.levels > 1]
-    # Unknowns of one role and the same arguments move together, and so keep sharing their kernel.
-    # The noise goes first: it decides the weights with which the drift is judged.
-    groups: dict[object, list[Placeholder]] = {}
-    for owner in sorted(open_, key=lambda owner: owner not in problem.roles.noise):
-        groups.setdefault((owner in problem.roles.noise, problem.arguments(owner)), []).append(owner)
+    groups = _groups(problem)
     leaders = [first] if groups and (first := _try(problem, options, [])) else []
-    for group in groups.values() if leaders else ():
+    for group in groups if leaders else ():
         leaders += _refinements(leaders[-1], group, options)
     for leader in reversed(leaders[1:]):
         # A trial stops short of the optimum, where a Σ this free may yet collapse.
         with contextlib.suppress(FitError):
             return estimate(leader.problem, options, leader.thetas)
     return estimate(problem, options, leaders[0].thetas if leaders else ())
+
+
+def _groups(problem: Problem) -> list[list[Placeholder]]:
+    """Unknowns of one role and the same arguments move together, and so keep sharing their kernel.
+
+    The noise goes first: it decides the weights with which the drift is judged.
+    """
+    groups: dict[object, list[Placeholder]] = {}
+    open_ = (owner for owner in problem.unknowns if problem.original(owner).space.levels > 1)
+    for owner in sorted(open_, key=lambda owner: owner not in problem.roles.noise):
+        groups.setdefault((owner in problem.roles.noise, problem.arguments(owner)), []).append(owner)
+    return list(groups.values())
+
+
+def _price(problem: Problem) -> float:
+    """Of one coefficient, in log-likelihood."""
+    return math.log(math.log(max(problem.increments.count, 16)))
+
+
+def coarsened(outcome: Outcome) -> Problem:
+    """The resolutions that an estimate supports by the same criterion, judged from its errors alone."""
+    fine, root = outcome.problem, outcome.solutions[-1].root
+
+    def criterion(problem: Problem) -> float:
+        columns = root @ _carried_over(problem, np.eye(problem.size), fine)
+        sizes, target = np.linalg.norm(columns, axis=0), root @ outcome.theta
+        columns = columns[:, sizes > 0] / sizes[sizes > 0]
+        misfit = target - columns @ np.linalg.lstsq(columns, target, rcond=1e-10)[0]
+        return misfit @ misfit / 2 + _price(fine) * problem.size
+
+    best = fine
+    for group in _groups(fine):
+        coarser = [best.at_levels(dict.fromkeys(group, level)) for level in range(fine.levels[group[0]])]
+        best = min([*coarser, best], key=criterion) if coarser else best
+    return best
 
 
 def _refinements(best: _Trial, group: list[Placeholder], options: Options) -> Iterator[_Trial]:
@@ -67,12 +99,20 @@ def _refinements(best: _Trial, group: list[Placeholder], options: Options) -> It
             return
         try:
             finer = problem.at_levels(levels)
-            trial = _try(finer, options, _carried_over(best, finer))
+            trial = _try(
+                finer, options, list(_carried_over(best.problem, np.transpose(best.thetas), finer).T.copy())
+            )
         except SdelangError:
             return
         if trial is None:
             return
-        failures = 0 if trial.criterion < best.criterion else failures + 1
+        # Heavy tails let a finer Σ gain that much more by chance.
+        tails = tail_factor(best.problem, best.thetas[-1]) if group[0] in problem.roles.noise else 1.0
+        failures = (
+            0
+            if best.value - trial.value > _price(problem) * tails * (trial.freedom - best.freedom)
+            else failures + 1
+        )
         if not failures:
             yield (best := trial)
 
@@ -89,17 +129,14 @@ def _try(problem: Problem, options: Options, starts: Sequence[np.ndarray]) -> _T
         if not descent.converged or (factor := Factor(chart.matrix(descent.statistics.information))).singular:
             return None
         freedom = effective_size(objective, chart, factor.inverse_root())
-    # The value includes the equations without noise, which the log-likelihood leaves out.
-    price = math.log(math.log(max(problem.increments.count, 16)))
-    return _Trial(problem, (descent.theta, descent.evaluated), 2 * descent.value + 2 * price * freedom)
+    return _Trial(problem, (descent.theta, descent.evaluated), descent.value, freedom)
 
 
-def _carried_over(trial: _Trial, finer: Problem) -> list[np.ndarray]:
-    """The trial's functions in the finer bases, by least squares over their domains."""
-    thetas = np.empty((finer.size, len(trial.thetas)))
+def _carried_over(problem: Problem, given: np.ndarray, finer: Problem) -> np.ndarray:
+    """Each column of `given`, a θ of `problem`, in the finer bases: by least squares over their domains."""
+    thetas = np.empty((finer.size, given.shape[1]))
     for owner, place in finer.places.items():
-        old, new = trial.problem.basis(owner), finer.basis(owner)
-        known = np.array(trial.thetas).T[trial.problem.places[owner]]
+        old, new, known = problem.basis(owner), finer.basis(owner), given[problem.places[owner]]
         if old is None or new is None or old == new:
             thetas[place] = known
             continue
@@ -110,7 +147,7 @@ def _carried_over(trial: _Trial, finer: Problem) -> list[np.ndarray]:
         with quiet_blas(new.size):
             factor = Factor((after.T @ after).toarray())
             thetas[place] = np.array([factor.solve(column) for column in (after.T @ (before @ known)).T]).T
-    return list(thetas.T.copy())
+    return thetas
 
 
 def _design(basis: Basis, points: np.ndarray) -> sparse.csr_array:

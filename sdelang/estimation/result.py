@@ -8,6 +8,7 @@ import numpy as np
 
 from sdelang.data.trajectories import Trajectories
 from sdelang.errors import ModelError
+from sdelang.estimation.diagnostics import Diagnostics
 from sdelang.estimation.estimates import CovarianceEstimate, FunctionEstimate, ParameterEstimate
 from sdelang.language.fitted import Coefficient
 from sdelang.language.model import Model
@@ -59,10 +60,18 @@ class Fit:
     notes: tuple[str, ...]
     _free: float
     _estimates: dict[str, ParameterEstimate | FunctionEstimate]
+    diagnostics: Diagnostics
+    coarse: bool = False
+    # With noisy=True, the covariance of the errors of measurement, averaged over the data.
+    measurement_covariance: np.ndarray | None = None
     pair_density: Histogram | None = None  # of the distances between partners, for particles
     # Kept only with networks, for `distill`.
     _data: Trajectories | None = None
     _modes: Any = None
+
+    @property
+    def noisy(self) -> bool:
+        return self.measurement_covariance is not None
 
     @property
     def aic(self) -> float:
@@ -117,11 +126,12 @@ class Fit:
             ]
         return rows
 
-    def _summary(self) -> str:
-        return (
-            f"{self.method} fit of {self.increments:,} increments: "
-            f"log-likelihood {self.loglik:,.2f}, AIC {self.aic:,.2f}, BIC {self.bic:,.2f}"
-        )
+    def _remarks(self) -> list[str]:
+        options = [f"{name}=True" for name in ("coarse", "noisy") if getattr(self, name)]
+        kind = f"fit with {' and '.join(options)}" if options else f"{self.method} fit"
+        figures = f"log-likelihood {self.loglik:,.2f}, AIC {self.aic:,.2f}, BIC {self.bic:,.2f}"
+        lines = [f"{kind} of {self.increments:,} increments: {figures}"]
+        return [*lines, *self.notes, *self.diagnostics.summary.split("\n")]
 
     def _printed_rows(self) -> tuple[list[_Row], list[str]]:
         rows = self._rows(readable=True)
@@ -133,7 +143,7 @@ class Fit:
         label_width = max((len(row.label) for row in rows), default=0)
         value_width = max((len(row.texts[0]) for row in rows), default=0)
         table = [f"  {r.label:<{label_width}}  {r.texts[0]:>{value_width}} ± {r.texts[1]}" for r in rows]
-        blocks = [[repr(self.model)], table + more, [self._summary(), *self.notes]]
+        blocks = [[repr(self.model)], table + more, self._remarks()]
         return "\n\n".join("\n".join(block) for block in blocks if block)
 
     def _latex(self, printer: Any) -> str:
@@ -147,5 +157,5 @@ class Fit:
             for row in rows
         ]
         array = [r"\begin{array}{llrl}" + r" \\ ".join(table) + r"\end{array}"] * bool(rows)
-        lines = [self._latex(None), *array, *map(latex_text, (*more, self._summary(), *self.notes))]
+        lines = [self._latex(None), *array, *map(latex_text, (*more, *self._remarks()))]
         return r"$$\begin{array}{l}" + r" \\[1ex] ".join(lines) + r"\end{array}$$"

@@ -83,7 +83,9 @@ def descend(
         taken, there, damping = found
         change = chart.vector(there.score) - score
         # A secant corrects for a model that is wrong, but misleads where the loss is far from quadratic.
-        plausible = taken is step and 0.02 < taken @ change / (taken @ information @ taken) < 50
+        # Near the optimum it is always sound, and one outlier can make the loss far steeper than expected.
+        steepness = taken @ change / (taken @ information @ taken)
+        plausible = 0.02 < steepness < (1e8 if distance < 5 and not curved else 50 * (taken is step))
         secants = [*secants[1 - _SECANTS :], (taken, change)] if plausible and distance < 100 else []
         theta, here, previous = chart.move(theta, taken), there, distance
     return Descent(theta, here, False, pending=taken)
@@ -124,6 +126,7 @@ class _Search:
     ) -> tuple[np.ndarray, Statistics, float] | None:
         """A step that lowers the loss, the statistics after it, and the damping to try next."""
         score, information = self.chart.vector(self.here.score), self.chart.matrix(self.here.information)
+        wanted = step
         for attempt in range(_RETRIES):
             if damping:
                 step = -Factor(information, damping).solve(score)
@@ -139,7 +142,7 @@ class _Search:
             if self.curved:
                 damping = max(8 * damping, 1e-8)
             else:
-                step = newton * 0.5 ** (attempt + 1)
+                step = (wanted if attempt < 3 else newton) * 0.5 ** (attempt + 1)
         return None
 
     def _at(self, step: np.ndarray) -> Statistics:

@@ -59,14 +59,22 @@ def protections(problem: Problem, owners: Sequence[Owner]) -> Iterator[np.ndarra
 
 
 def select(
-    problem: Problem, root: np.ndarray, theta: np.ndarray, left_out: np.ndarray, protected: np.ndarray
+    problem: Problem,
+    root: np.ndarray,
+    theta: np.ndarray,
+    left_out: np.ndarray,
+    protected: np.ndarray,
+    tails: float = 1.0,
 ) -> Selection:
-    """`theta` is the estimate with all terms, and `root` the root of its information."""
+    """`theta` is the estimate with all terms, and `root` the root of its information.
+
+    Heavy tails make the terms of Σ seem more certain than they are, so these cost `tails` times more.
+    """
     # Column k is what a unit of the user's term k does to the fit, in standard errors.
     columns = np.hstack([root[:, place] @ problem.conversions(o)[1] for o, place in problem.places.items()])
     target = root @ theta
     present = columns.any(axis=0) & ~left_out
-    blocks = _blocks(problem, protected, left_out)
+    blocks = _blocks(problem, protected, left_out, tails)
     variances = problem.indices(problem.roles.variance_of)
     kept, rivals = present.copy(), {}
     # Equations are tied only through Σ, so each is searched in turn with the others as they stand.
@@ -101,7 +109,7 @@ def _coupled(columns: np.ndarray, block: np.ndarray) -> np.ndarray:
 
 
 def _blocks(
-    problem: Problem, protected: np.ndarray, left_out: np.ndarray
+    problem: Problem, protected: np.ndarray, left_out: np.ndarray, tails: float
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Terms that compete in one equation or entry, with their prices. f and Σ are separate libraries."""
     blocks, powers = [], np.zeros(problem.size)
@@ -119,7 +127,8 @@ def _blocks(
             if open_ := places[~protected[places]].tolist():
                 by_place.setdefault(problem.roles.first_place(owner), []).extend(open_)
         blocks += [
-            (np.array(block), price + _PRICE_OF_A_POWER * powers[block]) for block in by_place.values()
+            (np.array(block), (price + _PRICE_OF_A_POWER * powers[block]) * tails**noisy)
+            for block in by_place.values()
         ]
     return blocks
 

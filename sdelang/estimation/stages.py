@@ -3,27 +3,24 @@
 import enum
 import functools
 import itertools
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import sympy as sp
 
-from sdelang.codegen.kernel import Kernel, PairKernel
-from sdelang.codegen.plan import Supplied
-from sdelang.codegen.sweep import Product, Side, Sweep
+from sdelang.codegen.kernel import Kernel
 from sdelang.derive.bounds import gaps, in_box
 from sdelang.derive.expansion import Expander
 from sdelang.derive.likelihood import likelihood_terms, slack_symbols
 from sdelang.derive.quadratic_variation import quadratic_variation_terms
 from sdelang.derive.slots import Owner, Roles
 from sdelang.derive.steps import real, reals
-from sdelang.derive.system import STEP, TIME, Placeholder
+from sdelang.derive.system import STEP, TIME
 from sdelang.derive.terms import Terms, changes, scales
 from sdelang.derive.values import model_constants
 from sdelang.estimation.increments import Arrangement
-from sdelang.estimation.sides import UNIT, Sides
+from sdelang.estimation.program import Part, Program, Wanted, build_program, listed_sums
+from sdelang.estimation.sides import Sides
 from sdelang.language.equations import Rows
-from sdelang.language.primitives import IfPositive
 from sdelang.language.spaces.base import Shaped
 
 
@@ -70,35 +67,11 @@ class Stage(enum.Enum):
         return likelihood_terms(drift, covariance, slots, noiseless=noiseless, fixed_noise=held, mixed=mixed)
 
 
-class Part(enum.IntEnum):
-    SCORE = 0
-    INFORMATION = 1
-    SCORE_VARIANCE = 2
-
-
-class Contribution(NamedTuple):
-    """Factor number `factor` times a product's matrix adds to a block of one statistic."""
-
-    part: Part
-    product: int
-    factor: int
-    left: Owner
-    right: Owner | None
-    mirrored: bool  # whether its transpose adds to the opposite block
-
-
-@dataclass(frozen=True)
-class Program:
-    sweep: Sweep
+class Compiled(NamedTuple):
+    program: Program
     settings: tuple[sp.Symbol, ...]
-    reports: dict[str, slice]  # among the totals, after the loss and the count of undefined points
-    factors: Kernel
-    contributions: list[Contribution]
-    steady: list[bool]  # for each product, whether it is the same at every θ
     sandwich: bool
     pointwise: Kernel  # the loss and the scores of each increment
-    pairs: PairKernel | None  # for particles, the sums over partners that those kernels read
-    blocks: list[Placeholder]  # the owner of each block of rows that it fills
 
 
 @functools.lru_cache(maxsize=128)
@@ -109,7 +82,7 @@ def compile_stage(
     shapes: tuple[Shaped, ...],
     arrangement: Arrangement,
     mixed: bool,
-) -> Program:
+) -> Compiled:
     terms = stage.terms(roles, noiseless, mixed)
     expander = Expander(shapes, terms.steps)
     value, score = expander.steps.let(expander(terms.value)), [expander(s) for s in terms.score]
@@ -121,46 +94,30 @@ def compile_stage(
         named = [expander.steps.let(s) for s in score]
         places = itertools.combinations_with_replacement(range(len(score)), 2)
         weights += [(Part.SCORE_VARIANCE, a, b, named[a] * named[b]) for a, b in places]
-    sides = Sides(roles.system, shapes, expander, stage.owners(roles))
-    patches = [sides.of(slot) for slot in terms.slots]
-
-    sums, reports = [value, IfPositive(sp.Float(1e300) - sp.Abs(value), 0, 1)], {}
-    for name, entries in terms.reports.items():
-        reports[name] = slice(len(sums), len(sums) + len(entries))
-        sums += map(expander, entries)
-    slack = tuple(slack_symbols(noiseless).values())
-    kernel = over_increments(roles, arrangement, expander, (*slack, *terms.settings), tuple(sums))
-    kernel, pairs = replace(kernel, inputs=(*kernel.inputs, *sides.inputs)), sides.pair_kernel()
-    products, factors, contributions = _factorise(kernel, weights, patches)
-
-    varied = {*slack, *terms.settings, *roles.system.parameters, *expander.starts}
-    moving = kernel.depending_on(varied)
-    if pairs:
-        in_pairs = pairs.one_sided.depending_on(varied)
-        moved: list[object] = [
-            s for s, (e, _) in zip(sides.inputs, pairs.sums, strict=True) if in_pairs & e.free_symbols
-        ]
-        moving = kernel.depending_on(varied.union(moved))
-        moving |= {Supplied(block) for block, patch, _ in pairs.scattered if in_pairs & _symbols(patch)}
-    steady = [
-        moving.isdisjoint(w.free_symbols | _symbols(left) | _symbols(right)) for w, left, right in products
-    ]
-    return Program(
-        Sweep(kernel, arrangement.reads(len(sides.inputs)), products),
-        terms.settings,
-        reports,
-        Kernel((), kernel.constants, kernel.steps, factors),
-        contributions,
-        steady,
-        terms.sandwich,
-        Kernel(kernel.inputs, kernel.constants, kernel.steps, (value, *score)),
-        pairs,
-        sides.blocks,
+    sums, reports = listed_sums(
+        value, {name: list(map(expander, own)) for name, own in terms.reports.items()}
     )
-
-
-def _symbols(side: Side) -> set[object]:
-    return {side} if isinstance(side, Supplied) else set(sp.Tuple(side.start, *side.values).free_symbols)
+    sides = Sides(roles.system, shapes, stage.owners(roles))
+    patches = [sides.of(slot, expander) for slot in terms.slots]
+    sides.adopt(expander.sums)
+    wanted = [
+        Wanted(part, weight, left, right, b is not None and (a, i) != (b, j))
+        for part, a, b, weight in weights
+        for (i, left), (j, right) in itertools.product(
+            enumerate(patches[a]), enumerate([None] if b is None else patches[b])
+        )
+        if a != b or i <= j
+    ]
+    settings = (*slack_symbols(noiseless).values(), *terms.settings)
+    kernel = over_increments(roles, arrangement, expander, settings, sums)
+    varied = {*settings, *roles.system.parameters, *expander.starts}
+    pointwise = Kernel((*kernel.inputs, *sides.inputs), kernel.constants, kernel.steps, (value, *score))
+    return Compiled(
+        build_program(kernel, reports, wanted, sides, arrangement, varied),
+        terms.settings,
+        terms.sandwich,
+        pointwise,
+    )
 
 
 def over_increments(
@@ -186,36 +143,3 @@ def over_increments(
         steps=(*steps, *expander.steps.definitions.items()),
         sums=sums,
     )
-
-
-def _factorise(
-    kernel: Kernel,
-    weights: list[tuple[Part, int, int | None, sp.Expr]],
-    patches: list[list[tuple[Owner, Side]]],
-) -> tuple[list[Product], tuple[sp.Expr, ...], list[Contribution]]:
-    """Take out of each weight what is the same at all points, and sum equal products once.
-
-    So with a constant Σ, equations that share a basis share one Gram matrix.
-    """
-    varying = kernel.varying()
-    products: dict[Product, int] = {}
-    factors: dict[sp.Expr, int] = {}
-    contributions = []
-    for part, a, b, weight in weights:
-        split = sp.sift(sp.Mul.make_args(weight), lambda e: varying.isdisjoint(e.free_symbols), binary=True)
-        factor, rest = (sp.Mul(*group) for group in split)
-        for (i, (first, left)), (j, (second, right)) in itertools.product(
-            enumerate(patches[a]), enumerate([(None, UNIT)] if b is None else patches[b])
-        ):
-            if a != b or i <= j:
-                contributions.append(
-                    Contribution(
-                        part,
-                        products.setdefault(Product(rest, left, right), len(products)),
-                        factors.setdefault(factor, len(factors)),
-                        first,
-                        second,
-                        b is not None and (a, i) != (b, j),
-                    )
-                )
-    return list(products), tuple(factors), contributions

@@ -1,29 +1,27 @@
 """How far a model is from the truth.
 
-The first three are relative errors in L²(ρ), where ρ is the distribution of the data over time.
+The three errors are relative errors in L²(ρ), where ρ is the distribution of the data over time.
 `truth` and `model` are models without unknowns, or fits.
 """
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from sdelang.codegen.fields.dynamics import dynamics_of
-from sdelang.codegen.geometry import Geometry
 from sdelang.data.columns import match_columns
 from sdelang.data.trajectories import Trajectories, require_particles, require_trajectories
 from sdelang.errors import DataError, ModelError
 from sdelang.estimation.increments import Increments
 from sdelang.estimation.result import Fit
-from sdelang.language.model import Model, require_complete
+from sdelang.language.model import Model
+from sdelang.report.checking import complete, loglik, resimulation
+from sdelang.report.transport import is_boxed, short_way, transport_distance
 from sdelang.simulation.evaluate import coefficients
 from sdelang.simulation.replay import replay
 
-__all__ = ["covariance_error", "drift_error", "trajectory_error", "wasserstein"]
-
-_MOST_TRANSPORTED = 25_000_000
+__all__ = ["covariance_error", "drift_error", "loglik", "resimulation", "trajectory_error", "wasserstein"]
 
 
 def drift_error(truth: Model | Fit, model: Model | Fit, data: Trajectories) -> float:
@@ -48,15 +46,8 @@ def trajectory_error(
     exact, approximate = (replay(m, data, columns, key) for m, columns in (first, second))
     if exact.shape != approximate.shape:
         raise ModelError("trajectory_error compares two models of one kind, such as two particle systems.")
-    gaps = _short_way(exact - approximate, *first)
+    gaps = short_way(exact - approximate, *first)
     return _relative(float(np.nansum(gaps**2)), float(np.nansum(exact**2)), "path")
-
-
-def _short_way(differences: np.ndarray, model: Model, columns: Sequence[int]) -> np.ndarray:
-    """Differences in the order of the data's columns, taken the short way round a periodic box."""
-    if model._template.neighbourhood is None:
-        return differences
-    return Geometry.of(model._template).gaps(differences[..., np.argsort(np.argsort(columns))])
 
 
 def wasserstein(
@@ -76,45 +67,17 @@ def wasserstein(
     keys = np.random.default_rng(seed).integers(2**63, size=2).tolist()
     data = next((item for item in (data, truth, model) if isinstance(item, Trajectories)), data)
     first, second = (_ensemble(item, data, time, key) for item, key in zip((truth, model), keys, strict=True))
-    if first.shape[1] != second.shape[1] or not len(first) or not len(second):
-        raise DataError(
-            f"The ensembles have shapes {first.shape} and {second.shape}. Both need points, with one dim."
-        )
-    models = [_complete(item, "wasserstein") for item in (truth, model) if isinstance(item, Model | Fit)]
-    boxed = [m for m in models if m._template.neighbourhood and any(m._template.neighbourhood.box)]
-    if first.shape[1] == 1 and not boxed:
-        # On a line, the best transport pairs equal quantiles.
-        edges = np.union1d(*(np.arange(len(points) + 1) / len(points) for points in (first, second)))
-        middles = (edges[1:] + edges[:-1]) / 2
-        a, b = (np.sort(points[:, 0])[(middles * len(points)).astype(int)] for points in (first, second))
-        return math.sqrt(np.diff(edges) @ (a - b) ** 2)
-    if len(first) * len(second) > _MOST_TRANSPORTED:
-        raise DataError(
-            "Exact transport in several dimensions takes up to 5,000 points. Pass fewer paths: data[:n]."
-        )
-    import ot
-    from scipy.spatial.distance import cdist
-
-    cost = cdist(first, second, "sqeuclidean")
-    if boxed and data is not None:
-        columns = match_columns(boxed[0]._columns, data)
-        cost = np.array(
-            [np.sum(_short_way(second - point, boxed[0], columns) ** 2, axis=1) for point in first]
-        )
-    scale = cost.max() or 1.0
-    return math.sqrt(max(ot.emd2([], [], cost / scale, numItermax=10**9), 0) * scale)
-
-
-def _complete(model: Any, verb: str) -> Model:
-    model = model.model if isinstance(model, Fit) else model
-    require_complete(model, verb)
-    return model
+    models = (complete(item, "wasserstein") for item in (truth, model) if isinstance(item, Model | Fit))
+    boxed = next(filter(is_boxed, models), None)
+    return transport_distance(
+        first, second, boxed, match_columns(boxed._columns, data) if boxed and data else ()
+    )
 
 
 def _aligned(truth: Any, model: Any, data: Trajectories, verb: str) -> list[tuple[Model, tuple[int, ...]]]:
     """Both models, each with the data's columns for its states."""
     require_trajectories(data, verb)
-    models = [_complete(item, verb) for item in (truth, model)]
+    models = [complete(item, verb) for item in (truth, model)]
     if any(m._template.neighbourhood for m in models):
         require_particles(data)
     names = [m._columns for m in models]
@@ -166,7 +129,7 @@ def _ensemble(item: Any, data: Trajectories | None, time: float | None, key: int
     if isinstance(item, Model | Fit):
         require_trajectories(data, "wasserstein, to know where a model starts,")
         assert data is not None
-        model = _complete(item, "wasserstein")
+        model = complete(item, "wasserstein")
         item = replay(model, data, match_columns(model._columns, data), key, until=time)[:, -1]
         item = item.reshape(-1, item.shape[-1])
     elif isinstance(item, Trajectories):

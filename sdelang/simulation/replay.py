@@ -16,16 +16,19 @@ from sdelang.simulation.simulate import simulate
 
 
 def replay(
-    model: Model, data: Trajectories, columns: Sequence[int], seed: int, until: float | None = None
+    model: Model,
+    data: Trajectories,
+    columns: Sequence[int],
+    seed: int,
+    until: float | None = None,
+    substeps: int = 1,
 ) -> np.ndarray:
     """(paths, times, …, dim) with the states in the order of their columns, at the data's usual step.
 
     With `until`, only that time is kept. One seed gives the same noise to any model of these columns.
     """
     data = data if model._template.neighbourhood else data._particles_as_paths()
-    lengths, order = data._lengths, np.argsort(columns)
-    times = data._clock.cycle(lengths)
-    step = data.dt or float(np.median(steps_within(times, lengths)))
+    times, step, order = data._clock.cycle(data._lengths), usual_step(data), np.argsort(columns)
     start, end = times.min(), times.max() if until is None else until
     x0 = _first_states(data, sorted(columns))
     if not len(x0) or end < start:
@@ -35,10 +38,21 @@ def replay(
         return x0[:, None]
     canonical = model if model._template.modes else _driven_by_covariance(model, order.tolist())
     x0 = x0.clip(*np.array(canonical._template.bounds, dtype=float).T)
-    every = 1 if until is None else "last"
+    every = substeps if until is None else "last"
     return simulate(
-        canonical, x0, start + steps * step, step, len(x0), seed=seed, t_start=start, save_every=every
+        canonical,
+        x0,
+        start + steps * step,
+        step / substeps,
+        len(x0),
+        seed=seed,
+        t_start=start,
+        save_every=every,
     ).values
+
+
+def usual_step(data: Trajectories) -> float:
+    return data.dt or float(np.median(steps_within(data._clock.cycle(data._lengths), data._lengths)))
 
 
 def _first_states(data: Trajectories, columns: list[int]) -> np.ndarray:

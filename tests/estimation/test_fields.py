@@ -6,6 +6,8 @@ from systems import STEP_DOWN, a, assert_recovers, b, c, dW, heat, k, s, u, x, y
 import sdelang as sl
 from sdelang import dt
 
+# Data from Euler's method are exact for the likelihood at any stable step.
+pytestmark = pytest.mark.filterwarnings("ignore:A step .* fastest fitted time scale")
 LINE = np.linspace(0, 2 * np.pi, 2001)
 
 
@@ -56,7 +58,7 @@ def test_the_estimate_is_least_squares_on_features_with_gaps_and_uneven_steps(me
     )
 
 
-@pytest.mark.filterwarnings("ignore:The diffusivity is negative")
+@pytest.mark.filterwarnings("ignore:The diffusivity is negative", "ignore:The residuals are correlated")
 def test_both_heat_cases_of_the_paper():
     for truth, modes, seen, order, bound in (
         (0.001 * (sp.sin(x) - sp.cos(2 * x)), 100, 40, 2, 1e-3),

@@ -34,6 +34,7 @@ def test_treasury_with_holidays_as_gaps(measured):
     assert sl.fit(CKLS, sl.read(pd.read_csv(file, na_values=".").dropna(), dt=1 / 252)).increments == 14_801
 
 
+@pytest.mark.filterwarnings("ignore:A step")
 def test_ornstein_uhlenbeck_closed_form_with_uneven_times_gaps_and_unequal_paths():
     random = np.random.default_rng(0)
     fine = sl.simulate(OU.subs({k: 2, s: 0.5}), 1.0, 20, 0.01, 3, seed=0)
@@ -89,6 +90,7 @@ def test_least_squares_has_sandwich_errors(well):
     )
 
 
+@pytest.mark.filterwarnings("ignore:The residuals are correlated")
 def test_likelihood_with_a_full_covariance_is_the_maximum():
     data = sl.simulate(VAN_DER_POL, starts(40, 2, 1.5), 1, 0.01, seed=2)
     result = sl.learn(data, sl.Polynomial(1), sl.Polynomial(1), sparse=False)

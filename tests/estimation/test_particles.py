@@ -21,6 +21,9 @@ def error(estimate, truth, points):
 
 
 @pytest.mark.parametrize("options", [{}, {"box": 2.0, "cutoff": 0.6}])
+@pytest.mark.filterwarnings(
+    "ignore:The residuals are correlated", "ignore:A step"
+)  # from the partners that were hidden
 def test_the_estimate_is_least_squares_on_pair_features_with_gaps_and_unequal_runs(options):
     truth = swarm(r - 1, 0.0005, **options)
     runs = [
@@ -177,7 +180,8 @@ def test_a_table_of_tracks_becomes_frames():
 
 def test_the_tracked_animals_fit_without_cleaning(measured):
     values = np.load(measured / "idtracker-100" / "test_trajectories.npy")
-    result = sl.fit(swarm(sl.Unknown("phi", sl.BSpline())(r) / r, s), sl.Trajectories(values[None], dt=1))
+    with pytest.warns(sl.SdelangWarning, match="inertia"):
+        result = sl.fit(swarm(sl.Unknown("phi", sl.BSpline())(r) / r, s), sl.Trajectories(values[None], dt=1))
     assert result.increments == np.isfinite(np.diff(values, axis=0)).all(axis=2).sum() > 27_000
     assert result[s].value == pytest.approx(np.nanstd(np.diff(values, axis=0)), rel=0.1)
 

@@ -103,6 +103,7 @@ def test_a_rival_is_named():
         sl.learn(data, sl.Span(x, [x, sp.sin(x)]), sl.Polynomial(0))
 
 
+@pytest.mark.filterwarnings("ignore:Successive residuals are anticorrelated")
 def test_fish(measured):
     data = sl.read(measured / "fish-polarisation" / "ectropus.csv", dt=0.12)
     points = data.values[0][np.isfinite(data.values[0]).all(axis=1)]

@@ -47,6 +47,16 @@ class Equation:
         self._constants, self._starts = model_constants(system, expander), expander.starts
         self.converged = True  # whether every quadrature so far reached rounding error
 
+    @functools.cached_property
+    def _key(self) -> tuple[object, ...]:
+        return self.system, tuple(self.bases), self.modes, self.chosen.tobytes()
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Equation) and self._key == other._key
+
     def kernel(self, results: Sequence[sp.Expr]) -> Kernel:
         return pointwise_kernel(self.system, self.shapes, self.dim, tuple(results))
 

@@ -59,7 +59,17 @@ NAMESPACE: dict[str, Any] = {
     **{name: _exact(function) for name, function in _MATHEMATICS.items()},
     **{
         n: getattr(memory, n)
-        for n in ("load", "store", "kept", "spread", "add_total", "scatter", "dot", "call_python")
+        for n in (
+            "load",
+            "load_flags",
+            "store",
+            "kept",
+            "spread",
+            "add_total",
+            "scatter",
+            "dot",
+            "call_python",
+        )
     },
     **{n: getattr(tracing, n) for n in ("straight_line", "Doubles", "Integers", "Bytes", "Integer")},
 }

@@ -35,6 +35,15 @@ def load(array: Array, index: Index | int, stride: int = 1) -> Vector:
     return Fusing(builder, wide).pick(offsets)
 
 
+def load_flags(array: Array, index: Index) -> Vector:
+    """LANES bytes as numbers, whatever the array was declared to hold."""
+    builder, byte = array.builder, ir.IntType(8)
+    address = Array(builder, builder.bitcast(array.value, byte.as_pointer())).address(
+        index, ir.VectorType(byte, LANES)
+    )
+    return Fusing(builder, builder.uitofp(builder.load(address, align=1), DOUBLES))
+
+
 def store(array: Array, index: Index | int, vector: Vector, stride: Index | None = None) -> None:
     """array[index :: stride] = vector"""
     if stride is None:

@@ -16,7 +16,7 @@ from sdelang.errors import DataError, ModelError
 from sdelang.estimation.increments import Increments
 from sdelang.language.model import Model
 
-_THINNED_ROWS, _FRAMES_SAMPLED = 16, 256
+_STRETCHES_SAMPLED, _FRAMES_SAMPLED = 12, 256
 
 
 class Stretch(NamedTuple):
@@ -46,7 +46,9 @@ class FieldIncrements(Increments):
 
     def stretches(self, most: int, thinning: int = 1) -> Iterator[Stretch]:
         """Stretches of up to `most` windows."""
-        length, span = most if thinning == 1 else min(most, _THINNED_ROWS), self.arrangement.span
+        # Shorter ones for a sample, so that it still comes from all over the data.
+        shorter = max(len(self.keep) // (_STRETCHES_SAMPLED * thinning), 16)
+        length, span = most if thinning == 1 else min(most, shorter), self.arrangement.span
         consecutive = self.columns == list(range(self.columns[0], self.columns[-1] + 1))
         columns = slice(self.columns[0], self.columns[-1] + 1) if consecutive else self.columns
         for first in self._firsts(length, thinning):

@@ -20,7 +20,7 @@ from sdelang.derive.steps import real
 from sdelang.derive.system import STEP
 from sdelang.derive.terms import Terms, changes, scales
 from sdelang.estimation.fields.increments import FieldIncrements
-from sdelang.estimation.fields.slopes import by_row, slopes_at
+from sdelang.estimation.fields.slopes import GridSlopes, MatrixSlopes, by_row
 from sdelang.estimation.objective import Objective, Statistics
 from sdelang.estimation.problem import Problem
 from sdelang.estimation.stages import Stage
@@ -28,6 +28,8 @@ from sdelang.estimation.stages import Stage
 _DRIFT = real("mode_drift")
 # The quadratic is summed afresh once it has fallen this far, before rounding eats its minimum.
 _CANCELLED = 1e-5
+# With more modes than this, a grid takes less than matrices do.
+_MOST_MODES_FOR_MATRICES = 1500
 
 
 class _Quadratic(NamedTuple):
@@ -87,8 +89,13 @@ class FieldDrift:
         self.is_linear = set(self.owners) <= set(problem.roles.linear_drift)
 
     def slopes(self, theta: np.ndarray) -> Any:
-        times = self.increments.batch(self.increments.frames[::16]).times.tolist()
-        return slopes_at(self.equation, self.owners, self.problem.numbers(theta), times)
+        numbers = self.problem.numbers(theta)
+        if self.equation.terms.rest or len(self.equation.chosen) > _MOST_MODES_FOR_MATRICES:
+            times = self.increments.batch(self.increments.frames[::16]).times.tolist()
+            return GridSlopes(self.equation, self.owners, numbers, times)
+        plain, matter = np.zeros(len(theta)), self.held if self.is_linear else np.r_[self.held, self.indices]
+        plain[matter] = theta[matter]
+        return MatrixSlopes(self.equation, self.owners, numbers, self.problem.numbers(plain))
 
 
 class FieldObjective(Objective):
@@ -139,6 +146,8 @@ class FieldObjective(Objective):
         )
 
     def _quadratic(self, theta: np.ndarray, thinning: int) -> _Quadratic:
+        # One pass gives a linear drift for good, so a sample would save nothing.
+        thinning = 1 if self._drift.is_linear else thinning
         own, key = theta[self._drift.indices], (theta[self._drift.held].tobytes(), thinning)
         known = self._known.get(key)
         if known is not None and (self._drift.is_linear or np.array_equal(known.centre, own)):
@@ -162,10 +171,10 @@ class FieldObjective(Objective):
             if self._drift.owners:
                 features = slopes.features(states[:-1], times[:-1])
                 features[~keep] = 0
-                timed = by_row(steps, features)
+                timed = by_row(np.sqrt(steps), features)
                 totals[0] += slopes.with_residuals(features, weighted)
-                totals[1] += slopes.with_features(features, timed, weights)
-                totals[2] += slopes.with_features(features, timed, spectrum) if self._plain else 0
+                totals[1] += slopes.with_features(timed, timed, weights)
+                totals[2] += slopes.with_features(timed, timed, spectrum) if self._plain else 0
         own = theta[self._drift.indices]
         if not self._drift.owners:
             return _Quadratic(own, squares, own, np.empty((0, 0)), np.empty((0, 0)), rows, log_steps)

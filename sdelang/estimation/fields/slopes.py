@@ -21,14 +21,22 @@ from sdelang.derive.fields.transforms import in_modes, on_grid
 from sdelang.derive.slots import Owner
 
 _VALUES_AT_ONCE = 1 << 20
-_MOST_MODES_FOR_MATRICES = 1500
+_LARGEST_KEPT = 64 << 20
+
+
+@functools.lru_cache(maxsize=2)
+def _sensitivities(
+    equation: Equation, owners: tuple[Owner, ...], constants: bytes, table: bytes
+) -> np.ndarray:
+    return linear.sensitivities(equation, owners, (np.frombuffer(constants), np.frombuffer(table)))
 
 
 class MatrixSlopes:
     """The slopes are matrices times the state. So sums over time need only moments of the state."""
 
-    def __init__(self, equation: Equation, owners: Sequence[Owner], numbers: Numbers) -> None:
-        self._equation, self._owners, self._numbers = equation, owners, numbers
+    def __init__(self, equation: Equation, owners: Sequence[Owner], numbers: Numbers, plain: Numbers) -> None:
+        """`plain` has zero for whatever the slopes do not depend on."""
+        self._equation, self._owners, self._numbers, self._plain = equation, owners, numbers, plain
         self.rows_at_once = max(_VALUES_AT_ONCE // 8 // len(equation.chosen), 512)
 
     @functools.cached_property
@@ -37,7 +45,10 @@ class MatrixSlopes:
 
     @functools.cached_property
     def matrices(self) -> np.ndarray:
-        return linear.sensitivities(self._equation, self._owners, self._numbers)
+        found = _sensitivities(self._equation, tuple(self._owners), *(part.tobytes() for part in self._plain))
+        if found.nbytes > _LARGEST_KEPT:
+            _sensitivities.cache_clear()
+        return found
 
     @functools.cached_property
     def _is_zero(self) -> bool:
@@ -49,7 +60,9 @@ class MatrixSlopes:
         return applied(self._operator[0].T, states) + self._operator[1]
 
     def features(self, states: np.ndarray, times: np.ndarray) -> np.ndarray:
-        return np.column_stack([states, np.ones(len(states))])
+        features = np.ones((len(states), states.shape[1] + 1))
+        features[:, :-1] = states
+        return features
 
     def with_residuals(self, features: np.ndarray, residuals: np.ndarray) -> np.ndarray:
         return features.T @ residuals
@@ -61,11 +74,16 @@ class MatrixSlopes:
         return total.ravel() @ self.matrices.reshape(total.size, -1)
 
     def gram(self, total: np.ndarray, weights: np.ndarray, right: "MatrixSlopes") -> np.ndarray:
-        moved = (total @ right.matrices.reshape(len(total), -1)).reshape(right.matrices.shape)
-        moved *= weights[:, None]
-        return self.matrices.reshape(total.size - len(total), -1).T @ moved.reshape(
-            total.size - len(total), -1
+        result, count = (
+            np.zeros((self.matrices.shape[2],) * 2),
+            _VALUES_AT_ONCE // 16 // self.matrices[:, 0].size + 1,
         )
+        # A few equations at a time, so that the products stay in the cache.
+        for some in (slice(k, k + count) for k in range(0, len(weights), count)):
+            own, other = (np.ascontiguousarray(slopes.matrices[:, some]) for slopes in (self, right))
+            moved = (total @ other.reshape(len(total), -1)).reshape(other.shape) * weights[some, None]
+            result += own.reshape(-1, len(result)).T @ moved.reshape(-1, len(result))
+        return result
 
 
 class GridSlopes:
@@ -128,13 +146,6 @@ class GridSlopes:
 
     def gram(self, total: np.ndarray, weights: np.ndarray, right: "GridSlopes") -> np.ndarray:
         return total
-
-
-def slopes_at(equation: Equation, owners: Sequence[Owner], numbers: Numbers, times: Sequence[float]) -> Any:
-    """With very many modes, a grid takes less than matrices do."""
-    if equation.terms.rest or len(equation.chosen) > _MOST_MODES_FOR_MATRICES:
-        return GridSlopes(equation, owners, numbers, times)
-    return MatrixSlopes(equation, owners, numbers)
 
 
 def by_row(weights: np.ndarray, features: np.ndarray) -> np.ndarray:

@@ -97,7 +97,6 @@ def fit_networks(model: Model, data: Trajectories, options: Options) -> Fit:
         _free=rest._free + weights,
         _estimates=rest._estimates | estimates,
         _data=data,
-        _modes=options.modes,
     )
 
 

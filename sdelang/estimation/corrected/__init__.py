@@ -1,0 +1,1 @@
+"""Estimates that allow for coarse sampling and for measurement noise."""

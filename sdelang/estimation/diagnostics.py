@@ -1,0 +1,80 @@
+"""Signs that a fit's assumptions fail. Each must be both significant and large enough to matter."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+# What is wrong, in a few words for each flag.
+FLAGS = {
+    "coarse": "steps too coarse",
+    "noisy": "measurement noise",
+    "memory": "memory or inertia",
+    "variance": "the noise is of the wrong size",
+    "tails": "heavy tails",
+    "skew": "skewed residuals",
+    "outliers": "outliers",
+    "conditioning": "nearly dependent terms",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnostics:
+    """Checks on the standardised residuals of a sample of the increments. Print it for all of them.
+
+    Where there are several states, each number is that of the worst.
+    """
+
+    flags: tuple[
+        str, ...
+    ]  # of "coarse", "noisy", "memory", "variance", "tails", "skew", "outliers", "conditioning"
+    advice: tuple[str, ...]  # a sentence or two for each flag
+    sample: int  # the increments that were looked at
+    autocorrelation: np.ndarray  # at lags 1 to 10
+    first_free_lag: int  # from which it should vanish: corrected residuals overlap, or share an error
+    variance_ratio: float  # of the residuals, over the model's
+    skewness: float
+    excess_kurtosis: float
+    outliers: float  # the share beyond 5 standard deviations
+    time_scale: float  # the fastest in the fitted drift
+    step_ratio: float  # the step over that time scale
+    variance_inflation: float  # the most that a coefficient's variance grows because others resemble it
+    covered: dict[
+        str, tuple[float, float]
+    ]  # for each variable, where 99% of the data lie. Beyond that they are thin
+    gaps: dict[str, tuple[tuple[float, float], ...]]  # thin stretches inside that range
+
+    @property
+    def clean(self) -> bool:
+        return not self.flags
+
+    @property
+    def summary(self) -> str:
+        verdict = "clean" if self.clean else "NOT CLEAN: " + ", ".join(FLAGS[flag] for flag in self.flags)
+        numbers = [f"step/time scale {self.step_ratio:.2g}"]
+        if self.sample:
+            numbers[:0] = [
+                f"lag-{self.first_free_lag} correlation {self.autocorrelation[self.first_free_lag - 1]:z.2f}",
+                f"excess kurtosis {self.excess_kurtosis:z.1f}",
+            ]
+        return f"checks: {verdict} ({', '.join(numbers)})" + self._thin(3)
+
+    def _thin(self, most: int) -> str:
+        places = [
+            f"{name} outside {low:.3g} to {high:.3g}"
+            + "".join(f" or in {a:.3g} to {b:.3g}" for a, b in self.gaps.get(name, ())[:most])
+            for name, (low, high) in self.covered.items()
+        ]
+        return f"\nfew data for {'; '.join(places[:most])}{'; …' * (len(places) > most)}" * bool(places)
+
+    def __repr__(self) -> str:
+        rows = {
+            "increments checked": f"{self.sample:,}",
+            "autocorrelation, lags 1 to 10": " ".join(f"{value:z.2f}" for value in self.autocorrelation),
+            "variance over the model's": f"{self.variance_ratio:.3g}",
+            "skewness, excess kurtosis": f"{self.skewness:z.2f}, {self.excess_kurtosis:z.2f}",
+            "beyond 5 standard deviations": f"{self.outliers:.3%}",
+            "fastest time scale": f"{self.time_scale:.3g}; a step is {self.step_ratio:.2g} of it",
+            "largest variance inflation": f"{self.variance_inflation:.3g}",
+        }
+        table = "\n".join(f"{label:<31}{value}" for label, value in rows.items())
+        return "\n".join([table + self._thin(100), *(self.advice or ["No check failed."])])

@@ -1,0 +1,163 @@
+"""A fit's residuals along some runs of the data. Arrays are (runs, steps, members, dim).
+
+The members of a frame are its particles or a field's modes. A plain path has one.
+"""
+
+import functools
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from sdelang.codegen.kernel import Kernel, PairKernel
+from sdelang.codegen.numpy_backend import numpy_function
+from sdelang.derive.expansion import Expander
+from sdelang.derive.likelihood import slack_symbols, weights
+from sdelang.derive.pairs import PairTerms
+from sdelang.derive.slots import Roles
+from sdelang.derive.steps import Steps
+from sdelang.derive.system import TIME
+from sdelang.derive.values import model_constants
+from sdelang.derive.windows import simpson
+from sdelang.estimation.fields.increments import FieldIncrements
+from sdelang.estimation.fields.objective import FieldDrift
+from sdelang.estimation.problem import Problem
+from sdelang.language.spaces.base import Shaped
+
+# Enough increments to see a correlation of 0.03, and few enough to cost a fit little.
+_SAMPLE, _LONGEST_RUN, _SHORTEST_RUN = 32_768, 256, 24
+
+
+class Runs(NamedTuple):
+    states: np.ndarray
+    changes: np.ndarray
+    drift: np.ndarray
+    steps: np.ndarray  # with one member and one dim
+    keep: np.ndarray  # with one dim
+    whitening: np.ndarray  # a matrix for each point; its rows are those of the states with noise
+
+    def standardised(self, coarse: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Residuals that would be standard normal if the model held, and which of them count. The others are zero."""
+        residuals, length, keep = self.changes - self.drift * self.steps, self.steps, self.keep
+        if coarse:
+            now, soon, later = (slice(k, k + self.keep.shape[1] - 2) for k in range(3))
+            rule = zip(_simpson()(self.steps[:, now], self.steps[:, soon]), (now, soon, later), strict=True)
+            residuals = (
+                self.changes[:, now] + self.changes[:, soon] - sum(w * self.drift[:, at] for w, at in rule)
+            )
+            length, keep = (
+                self.steps[:, now] + self.steps[:, soon],
+                keep[:, now] & keep[:, soon],
+            )
+        white = np.einsum("...ij,...j->...i", self.whitening[:, : keep.shape[1]], residuals) / np.sqrt(length)
+        keep = keep & np.isfinite(white).all(axis=-1, keepdims=True)
+        return np.where(keep, white, 0.0), keep
+
+
+@functools.cache
+def _simpson() -> Any:
+    steps = sp.symbols("first second", real=True)
+    return sp.lambdify(steps, simpson(*steps), "numpy")
+
+
+@np.errstate(all="ignore")
+def runs_at(problem: Problem, theta: np.ndarray) -> Runs:
+    increments, dim = problem.increments, len(problem.model.state)
+    members = len(increments.columns) if isinstance(increments, FieldIncrements) else increments.crowd
+    frames = _frames(problem, members)
+    if isinstance(increments, FieldIncrements):
+        return _of_field(problem, increments, theta, frames)
+    chosen = np.unique(np.linspace(0, members - 1, min(members, _SAMPLE // frames.shape[1] + 1)).astype(int))
+    rows = frames[..., None] * members + chosen
+    batch, (kernel, pairs) = (
+        increments.batch(rows.ravel()),
+        _local_kernels(problem.roles, problem.noiseless, problem.shapes),
+    )
+    constants, table = problem.numbers(theta)
+    inputs = [*batch.inputs, *increments.sums(batch.rows, pairs, (constants, table))]
+    found = numpy_function(kernel)(
+        inputs, np.concatenate([constants, theta[problem.indices(problem.slack)]]), table
+    )
+
+    def stacked(columns: list[np.ndarray], *shape: int) -> np.ndarray:
+        # With the short axes first in memory, sums over them are quick.
+        array = np.array(np.broadcast_arrays(batch.steps, *columns)[1:]).reshape(*shape, *rows.shape)
+        return np.moveaxis(array, range(len(shape)), range(-len(shape), 0))
+
+    steps = batch.steps.reshape(rows.shape)[..., :1, None]
+    states, changes = (part.reshape(*rows.shape, dim) for part in (batch.states, batch.changes))
+    whitening = stacked(found[dim:], dim - len(problem.noiseless), dim)
+    return Runs(
+        states, changes, stacked(found[:dim], dim), steps, increments.keep[rows][..., None], whitening
+    )
+
+
+def _frames(problem: Problem, members: int) -> np.ndarray:
+    """(runs, steps) of successive frames, which may cross gaps and the ends of paths."""
+    increments = problem.increments
+    available = len(increments.data._rows) - 1
+    usable = increments.count / (available * members)
+    wanted = math.ceil(_SAMPLE / math.sqrt(len(problem.model.state)) / members / max(usable, 0.05))
+    length = min(max(wanted // 16, _SHORTEST_RUN), _LONGEST_RUN)
+    if available < wanted + length:
+        return np.arange(available)[None]
+    # Steps of the golden ratio never fall into step with the length of the paths.
+    places = np.unique(
+        (np.arange(-(-wanted // length)) * 0.6180339887498949 % 1 * (available // length)).astype(int)
+    )
+    # One run is sure to hold an increment that counts.
+    sure = min(int(np.argmax(increments.keep)) // increments.crowd // length * length, available - length)
+    return np.union1d(places * length, [sure])[:, None] + np.arange(length)
+
+
+def _of_field(problem: Problem, increments: FieldIncrements, theta: np.ndarray, frames: np.ndarray) -> Runs:
+    drift, batch, noisy = FieldDrift(problem, ()), increments.batch(frames.ravel()), increments.weights > 0
+    variance = numpy_function(drift.equation.kernel(problem.roles.covariance[0]))(
+        [], *problem.numbers(theta)
+    )[0]
+    slopes = drift.slopes(theta)
+    pieces = (slice(k, k + slopes.rows_at_once) for k in range(0, len(batch.rows), slopes.rows_at_once))
+    drifts = (
+        np.vstack([slopes.drift(np.nan_to_num(batch.states[at]), batch.times[at]) for at in pieces])
+        + 0 * batch.states
+    )
+    states, changes, drifts = (
+        part[:, noisy].reshape(*frames.shape, -1, 1) for part in (batch.states, batch.changes, drifts)
+    )
+    scales = np.sqrt(increments.weights[noisy] / variance)[:, None, None][:, : 1 - len(problem.noiseless)]
+    keep = np.broadcast_to(increments.keep[frames][..., None, None], states.shape)
+    whitening = np.broadcast_to(scales, (*frames.shape, *scales.shape))
+    return Runs(states, changes, drifts, batch.steps.reshape(*frames.shape, 1, 1), keep, whitening)
+
+
+@functools.lru_cache(maxsize=128)
+def _local_kernels(
+    roles: Roles, noiseless: tuple[int, ...], shapes: tuple[Shaped, ...]
+) -> tuple[Kernel, PairKernel | None]:
+    """f, and then the rows of Σ's inverse root."""
+    derived, slack = Steps(), slack_symbols(noiseless)
+    found = weights(tuple(tuple(map(derived.let, row)) for row in roles.covariance), derived, slack)
+    rows = [
+        [entry * sp.sqrt(found.reciprocals[i]) for entry in row]
+        for i, row in enumerate(found.whitening)
+        if i not in slack
+    ]
+    expander = Expander(shapes, derived)
+    outputs = tuple(map(expander, (*roles.drift, *itertools.chain(*rows))))
+    inputs = (*roles.system.equations.state, TIME, *expander.sums.values())
+    constants = (*model_constants(roles.system, expander), *slack.values())
+    pairs = PairKernel(*PairTerms(roles.system, shapes).summing(expander.sums)) if expander.sums else None
+    return Kernel(inputs, constants, tuple(expander.steps.definitions.items()), outputs), pairs
+
+
+def tail_factor(problem: Problem, theta: np.ndarray) -> float:
+    """How many times the variance of an estimate of Σ exceeds what Gaussian residuals would give. 1 if that is in doubt."""
+    white, keep = runs_at(problem, theta).standardised(False)
+    squares = white[keep[..., 0]] ** 2
+    if not squares.size:
+        return 1.0
+    with np.errstate(all="ignore"):
+        factor = float(np.median(squares.var(axis=0) / (2 * squares.mean(axis=0) ** 2)))
+    return factor if factor > 1.2 + 12 / math.sqrt(len(squares)) else 1.0

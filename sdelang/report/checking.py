@@ -1,0 +1,110 @@
+"""Checking a model against data when there is no truth to compare with."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sdelang.data.columns import match_columns
+from sdelang.data.trajectories import Trajectories, require_trajectories
+from sdelang.derive.likelihood import floors
+from sdelang.errors import DataError, warn
+from sdelang.estimation.options import Options
+from sdelang.estimation.outcome import Outcome
+from sdelang.estimation.problem import Problem
+from sdelang.estimation.result import Fit
+from sdelang.estimation.stages import Stage
+from sdelang.language.model import Model, require_complete
+from sdelang.report.transport import is_boxed, transport_distance
+from sdelang.simulation.arguments import count_of
+from sdelang.simulation.replay import replay, usual_step
+
+_POINTS, _SUBSTEPS = 1000, 20
+
+
+def complete(model: Model | Fit, verb: str) -> Model:
+    model = model.model if isinstance(model, Fit) else model
+    require_complete(model, verb)
+    return model
+
+
+def loglik(model: Model | Fit, data: Trajectories) -> float:
+    """The Gaussian log-likelihood of the increments of `data`, which the model should not have seen.
+
+    On the same held-out data, the model with the higher value predicts better.
+    """
+    require_trajectories(data, "loglik")
+    modes = model._modes if isinstance(model, Fit) else None
+    outcome = Outcome(Problem(complete(model, "loglik"), data, modes=modes), Options())
+    with np.errstate(all="ignore"):
+        objective, variances = outcome.objective(Stage.ASSESS), outcome.problem.increments.variances
+        objective.set(floors(len(variances)), 1e-300 * variances)
+        here = objective(outcome.theta)
+    floored = int(np.delete(here.reports["floored"], outcome.problem.noiseless).max(initial=0))
+    if failed := max(floored, here.undefined):
+        warn(
+            f"The model is not defined, or its Σ is not positive, at {failed:,} of these {here.count:,} increments."
+        )
+        return -math.inf
+    return -float(here.reports["negative_loglik"][0])
+
+
+class Resimulation(NamedTuple):
+    """Wasserstein-2 distances between the states visited. A good model has the first near the second."""
+
+    to_data: float  # from simulations to the data, on average
+    between: float  # between two simulations, on average
+    spread: float  # the standard deviation of the latter
+
+
+def resimulation(
+    model: Model | Fit, data: Trajectories, *, repeats: int = 6, seed: int | None = 0
+) -> Resimulation:
+    """Run the model again from the data's starting points, and look at it when the data were looked at.
+
+    A fit with coarse=True takes finer steps, and one with noisy=True gets its measurement noise.
+    """
+    require_trajectories(data, "resimulation")
+    fitted, model = model if isinstance(model, Fit) else None, complete(model, "resimulation")
+    data = data if model._template.neighbourhood else data._particles_as_paths()
+    columns, random = match_columns(model._columns, data), np.random.default_rng(seed)
+    present = ~np.isnan(data._rows[..., columns]).any(axis=-1).reshape(len(data._rows), -1)
+    rows = np.flatnonzero(present.any(axis=1))
+    _, firsts, paths = np.unique(
+        np.searchsorted(np.cumsum(data._lengths), rows, side="right"), return_index=True, return_inverse=True
+    )
+    times = data._clock.at(rows, data._lengths)
+    # A particle that is absent at first is never simulated, and the starts themselves agree by construction.
+    places, members = np.nonzero(
+        present[rows] & present[rows[firsts]][paths] & (times > times[firsts][paths])[:, None]
+    )
+    if not len(places):
+        raise DataError("resimulation needs a path with at least two complete points.")
+    chosen = np.sort(
+        random.permutation(len(places))[: _POINTS * (20 if len(columns) == 1 and not is_boxed(model) else 1)]
+    )
+    places, members = places[chosen], members[chosen]
+    steps = np.rint((times - times[firsts][paths])[places] / usual_step(data)).astype(int)
+    order = np.argsort(columns)
+
+    def simulated() -> np.ndarray:
+        values = replay(
+            model,
+            data,
+            columns,
+            int(random.integers(2**63)),
+            substeps=_SUBSTEPS if fitted and fitted.coarse else 1,
+        )
+        points = values.reshape(*values.shape[:2], -1, len(columns))[
+            paths[places], np.minimum(steps, values.shape[1] - 1), members
+        ]
+        if fitted is None or fitted.measurement_covariance is None:
+            return points
+        sizes, axes = np.linalg.eigh(fitted.measurement_covariance[np.ix_(order, order)])
+        return points + random.normal(size=points.shape) * np.sqrt(np.maximum(sizes, 0)) @ axes.T
+
+    observed = data._rows.reshape(len(data._rows), -1, data.dim)[rows[places], members][:, sorted(columns)]
+    runs = [simulated() for _ in range(max(count_of(repeats, "repeats"), 3))]
+    to_data = [transport_distance(observed, run, model, columns) for run in runs]
+    between = [transport_distance(run, runs[k - 1], model, columns) for k, run in enumerate(runs)]
+    return Resimulation(float(np.mean(to_data)), float(np.mean(between)), float(np.std(between, ddof=1)))

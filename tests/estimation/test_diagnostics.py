@@ -1,0 +1,138 @@
+import numpy as np
+import pandas as pd
+import pytest
+import sympy as sp
+from scipy import stats
+from systems import OU, a, cloud, dB, dW, heat, increments, k, r, s, starts, swarm, v, x, y
+
+import sdelang as sl
+from sdelang import dt
+
+TRUE_OU = OU.subs({k: 2, s: 1})
+
+
+def blurred(data, size):
+    return sl.Trajectories(data.values + np.random.default_rng(0).normal(0, size, data.values.shape), data.dt)
+
+
+def test_the_numbers_on_clean_data():
+    data = sl.simulate(TRUE_OU, "stationary", 20, 0.01, 8, seed=0)
+    result = sl.fit(OU, data)
+    found, (states, changes) = result.diagnostics, increments(data)
+    residuals = (changes + result[k].value * states * 0.01).reshape(8, -1)
+    centred = residuals - residuals.mean()
+    assert found.clean
+    assert found.autocorrelation[2] == pytest.approx(
+        np.mean(centred[:, 3:] * centred[:, :-3]) / centred.var()
+    )
+    assert found.excess_kurtosis == pytest.approx(stats.kurtosis(residuals.ravel()))
+    assert found.time_scale == pytest.approx(1 / result[k].value)
+    assert found.covered["x"] == pytest.approx((-1.29, 1.29), abs=0.2)
+    assert str(result).split("\n")[-2].startswith("checks: clean (lag-1 correlation")
+    assert "No check failed." in str(found)
+
+
+def test_small_faults_in_large_data_stay_quiet():
+    data = blurred(sl.simulate(TRUE_OU, "stationary", 1000, 0.02, 40, seed=0), 0.01)
+    assert sl.fit(OU, data).diagnostics.clean
+
+
+def test_a_fast_rotation_counts_as_a_time_scale():
+    model = sl.SDE({x: (a * y / 1e6 - k * x) * dt + s * dW, y: (-a * x * 1e6 - k * y) * dt + 1e6 * s * dB})
+    data = sl.simulate(model.subs({a: 20, k: 3, s: 1}), 0, 50, 0.001, 4, seed=0, save_every=10)
+    with pytest.warns(sl.SdelangWarning, match=r"A step \(0\.01\) is 0\.2 times .* coarse=True"):
+        assert sl.fit(model, data).diagnostics.flags == ("coarse",)
+
+
+@pytest.mark.parametrize(
+    ("model", "truth", "x0"),
+    [
+        (OU, {k: 2, s: 1}, np.zeros((5, 1))),
+        (swarm(k * r, s), {k: 1, s: 1}, cloud(10, 2)),
+        (heat(k, 10, s), {k: 0.1, s: 1}, 0),
+    ],
+    ids=["paths", "particles", "field"],
+)
+def test_measurement_noise_is_named_and_its_remedy_works(model, truth, x0):
+    data = blurred(sl.simulate(model.subs(truth), x0, 10, 0.002, seed=0), 0.03)
+    with pytest.warns(sl.SdelangWarning, match="measurement noise.* noisy=True"):
+        assert sl.fit(model, data).diagnostics.flags == ("noisy",)
+    assert sl.fit(model, data, noisy=True).diagnostics.clean
+
+
+@pytest.mark.parametrize("options", [{}, {"noisy": True}, {"coarse": True}], ids=str)
+def test_a_hidden_velocity_is_flagged_as_memory(options):
+    hidden = sl.SDE({x: v * dt + 0.05 * dW, v: (-x - 4 * v) * dt + 4 * dB})
+    data = sl.Trajectories(sl.simulate(hidden, 0, 100, 0.05, 5, seed=0).values[..., :1], 0.05)
+    with pytest.warns(sl.SdelangWarning, match="memory .* inertia"):
+        assert sl.fit(OU, data, **options).diagnostics.flags == ("memory",)
+
+
+def test_jumps_a_wrong_noise_and_thin_stretches_are_flagged_without_a_warning():
+    kicks = np.random.default_rng(0).standard_t(3, (4, 5000, 1)) * 0.1
+    assert sl.fit(OU, sl.simulate(TRUE_OU, 0, 50, 0.01, noise=kicks)).diagnostics.flags == (
+        "tails",
+        "outliers",
+    )
+    wells = sl.simulate(sl.SDE({x: (x - x**3) * dt + 0.3 * dW}), starts(20, 1, 1.5), 50, 0.01, seed=0)
+    found = sl.fit(sl.SDE({x: k * (x - x**3) * dt + dW}), wells).diagnostics
+    assert found.flags == ("variance",)
+    assert found.variance_ratio == pytest.approx(0.09, rel=0.05)
+    assert any(low < 0 < high for low, high in found.gaps["x"])
+
+
+def test_heavy_tails_do_not_buy_terms_of_the_noise():
+    for seed in range(5):
+        kicks = np.random.default_rng(seed).laplace(size=(4, 5000, 1)) * np.random.default_rng(
+            seed + 9
+        ).exponential(0.05, (4, 5000, 1))
+        assert list(
+            sl.learn(sl.simulate(TRUE_OU, 0, 50, 0.01, noise=kicks), sl.Polynomial(1)).table().index
+        ) == ["f[x]", "Sigma[1]"]
+
+
+def test_held_out_likelihood_and_resimulation_tell_a_good_model_from_a_bad_one():
+    data = sl.simulate(sl.SDE({x: (x - x**3) * dt + 0.6 * dW}), starts(60, 1, 1.5), 50, 0.01, seed=0)
+    good, bad = (
+        sl.learn(data[:30], sl.Polynomial(degree), sl.Polynomial(0), sparse=False) for degree in (3, 1)
+    )
+    states, changes = increments(data[30:])
+    found = sl.evaluate(good.model, states)
+    expected = stats.norm.logpdf(changes, found.drift * 0.01, np.sqrt(found.covariance[:, 0] * 0.01)).sum()
+    assert sl.metrics.loglik(good, data[30:]) == pytest.approx(expected)
+    assert sl.metrics.loglik(bad, data[30:]) < expected - 100
+    near, far = (sl.metrics.resimulation(result, data[30:]) for result in (good, bad))
+    assert near.to_data < near.between + 3 * near.spread
+    assert far.to_data > far.between + 3 * far.spread
+    with pytest.warns(sl.SdelangWarning, match="not positive"):
+        assert sl.metrics.loglik(sl.SDE({x: sp.sqrt(1 - x**2) * dW}), data) == -np.inf
+
+
+def test_resimulation_repeats_the_faults_that_a_fit_allowed_for():
+    data = blurred(sl.simulate(TRUE_OU, "stationary", 300, 0.005, 20, seed=0, save_every=60), 0.25)
+    result = sl.fit(OU, data, coarse=True, noisy=True)
+    found = sl.metrics.resimulation(result, data)
+    assert (
+        found.to_data
+        < 2 * found.between
+        < sl.metrics.resimulation(result.model, sl.Trajectories(data.values * 1.2, data.dt)).to_data
+    )
+
+
+def test_the_optical_trap_is_not_a_clean_fit(measured):
+    pytest.importorskip("openpyxl")
+    data = sl.Trajectories(
+        pd.read_excel(measured / "optical-trap" / "optical-trap.xlsx", header=None).values[1:], dt=1 / 1500
+    )
+    with pytest.warns(sl.SdelangWarning):
+        result, raw = (sl.fit(OU, data, method=method) for method in ("likelihood", "two-stage"))
+    assert (result[k].value, raw[s].value ** 2 / 2) == pytest.approx((232.2, 0.2039), rel=3e-4)
+    assert result.diagnostics.flags == ("coarse", "noisy")
+
+
+def test_the_cell_tracks_have_memory(measured):
+    data = sl.Trajectories(
+        np.loadtxt(measured / "cell-hopping" / "trajectories_x_pattern5.txt")[..., None], dt=1 / 6
+    )
+    with pytest.warns(sl.SdelangWarning, match="memory"):
+        assert "memory" in sl.learn(data).diagnostics.flags
