@@ -65,7 +65,8 @@ def compare(name, noise, space, cases, bound, **options):
     show(f"{name}: drift", drift, 0, bound)
     show(f"{name}: Σ", covariance, 0, 0.05)
     print(
-        f"    the paper's: drift {paper_drift:.3f}, Σ {paper_covariance:.3f}; SFI's drift: clean {clean:.3f}, robust {robust:.3f}"
+        f"    the paper's: drift {paper_drift:.3f}, Σ {paper_covariance:.3f}; SFI's drift: "
+        f"clean {clean:.3f}, robust {robust:.3f}"
     )
 
 

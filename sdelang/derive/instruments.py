@@ -208,7 +208,9 @@ class Windows:
                 for at, e in self._plain.items()
                 if (s := slope(e, slot)) != 0
             }
-            z = {(j,): sp.Add(*(own.get((i,), 0) * inverse[i][j] for i in states)) / overlap for j in states}
+            z: dict[Place, sp.Expr] = {
+                (j,): sp.Add(*(own.get((i,), 0) * inverse[i][j] for i in states)) / overlap for j in states
+            }
             # Each entry of Σ is weighed by itself, which keeps the equations of different entries apart.
             for i, j in (at for at in own if len(at) == 2):
                 z[i, j] = own[i, j] * per_time / (covariance[i][i] * covariance[j][j] * (1 + (i == j)))

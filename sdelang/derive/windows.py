@@ -127,7 +127,8 @@ def residuals(
             *(blur[a][k] * point.slopes.get((b, k), 0) for a, b in ((i, j), (j, i)) for k in range(dim))
         )
 
-    noise, feedback = {}, {}
+    noise: dict[Place, sp.Expr] = {}
+    feedback: dict[Place, sp.Expr] = {}
     for i, j in upper(dim):
         if correction.coarse:
             expected = (w * (growth(p, away, i, j) - shared_noise(p, i, j) * first) for w, p, away in covered)

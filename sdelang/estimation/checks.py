@@ -70,8 +70,8 @@ def diagnose(outcome: Outcome) -> Diagnostics:
         )
     ratio, skewness, kurtosis, outliers = shape
     return Diagnostics(
-        tuple(found), tuple(found.values()), count, correlations, 1 + correction.memory, ratio, skewness, kurtosis, outliers,
-        1 / rate if rate else math.inf, rate * step, inflation, *_coverage(problem, runs),
+        tuple(found), tuple(found.values()), count, correlations, 1 + correction.memory, ratio, skewness,
+        kurtosis, outliers, 1 / rate if rate else math.inf, rate * step, inflation, *_coverage(problem, runs),
     )  # fmt: skip
 
 
@@ -119,8 +119,10 @@ def _correlated(acf: _Correlations, correction: Correction) -> Iterator[tuple[st
         yield (
             "memory",
             (
-                f"The residuals are correlated ({where}), so the data have memory that the model lacks: inertia, a hidden "
-                "variable, averaging by the instrument, or a drift outside its space. Add a state such as the velocity, "
+                f"The residuals are correlated ({where}), so the data have memory that the model lacks: "
+                "inertia, a hidden "
+                "variable, averaging by the instrument, or a drift outside its space. "
+                "Add a state such as the velocity, "
                 "or keep only every n-th point."
             ),
         )
@@ -139,7 +141,8 @@ def _too_coarse(rate: float, step: float, count: int, correction: Correction) ->
         else:
             yield (
                 "coarse",
-                f"{said}. In a continuous process that biases the drift and Σ by {min(ratio / 2, 1):.0%} or more. Fit with coarse=True.",
+                f"{said}. In a continuous process that biases the drift and Σ by {min(ratio / 2, 1):.0%} "
+                "or more. Fit with coarse=True.",
             )
 
 
@@ -194,7 +197,8 @@ def _misshapen(shape: list[float], count: int, correction: Correction) -> Iterat
         yield (
             "tails",
             (
-                f"The residuals have heavy tails (excess kurtosis {kurtosis:.3g}), from jumps or from a noise that varies "
+                f"The residuals have heavy tails (excess kurtosis {kurtosis:.3g}), "
+                "from jumps or from a noise that varies "
                 f"more than its space allows. So {'simulations will lack them' if correction else effect}."
             ),
         )
@@ -217,7 +221,7 @@ def _coverage(
     problem: Problem, runs: Runs
 ) -> tuple[dict[str, tuple[float, float]], dict[str, tuple[tuple[float, float], ...]]]:
     """For the arguments of the unknowns, or else for the states. A field covers its own coordinates."""
-    samples = {}
+    samples: dict[str, np.ndarray] = {}
     for arguments, owner in {problem.arguments(owner): owner for owner in problem.unknowns}.items():
         found = problem.argument_values(owner)
         rows = itertools.zip_longest(arguments, found.sample.T, found.lengths)

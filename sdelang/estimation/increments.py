@@ -113,7 +113,7 @@ class Increments:
         windows._flags = np.concatenate([self.keep, np.zeros(LANES + shift * (span + memory), dtype=bool)])
         for _ in range(span - 1):
             windows._flags[:-shift] &= windows._flags[shift:].copy()
-        windows._keep_windows(self.count // max(np.count_nonzero(self.keep), 1))
+        windows._keep_windows(self.count // max(int(np.count_nonzero(self.keep)), 1))
         return windows
 
     def _keep_windows(self, per_row: int) -> None:

@@ -118,7 +118,9 @@ class Outcome:
         problem = self.problem
         chart = chart_without(problem, owners, self.left_out)
         passes = _CURVED_PASSES if problem.roles.curved else _PASSES
-        final, final_chart, descent = minimise(objective, start, chart, passes, thinning)
+        # A pilot only supplies weights, so what a sample found is near enough.
+        near = math.sqrt(3 * thinning * chart.size) if self.options.correction else 0.0
+        final, final_chart, descent = minimise(objective, start, chart, passes, thinning, near)
         # A Σ that can reach zero at an outlying point makes the likelihood unbounded.
         flexible = objective.stage is Stage.JOINT and bool(problem.roles.linear_noise)
         for multiple in _CUSHIONS * flexible:

@@ -67,10 +67,21 @@ def build_fit(outcome: Outcome) -> Fit:
     density = Histogram(*np.histogram(distances, _BINS, density=True)) if len(distances) else None
     options, measurement = outcome.options, outcome.measurement
     return Fit(
-        model, options.method, outcome.loglik, problem.increments.count, notes, outcome.freedom, estimates, diagnostics,
-        options.correction.coarse, measurement if measurement is None or measurement.ndim == 2 else np.diag(measurement),
-        density, _modes=options.modes,
-    )  # fmt: skip
+        model=model,
+        method=options.method,
+        loglik=outcome.loglik,
+        increments=problem.increments.count,
+        notes=notes,
+        _free=outcome.freedom,
+        _estimates=estimates,
+        diagnostics=diagnostics,
+        coarse=options.correction.coarse,
+        measurement_covariance=measurement
+        if measurement is None or measurement.ndim == 2
+        else np.diag(measurement),
+        pair_density=density,
+        _modes=options.modes,
+    )
 
 
 def _has_formulas(problem: Problem, owner: Owner) -> bool:
@@ -86,7 +97,10 @@ def _notes(outcome: Outcome) -> Iterator[str]:
             f"{math.sqrt(max(v, 0)):.3g} in {x.name}"
             for v, x in zip(variances, problem.model.state, strict=True)
         )
-        yield f"The measurement noise has a standard deviation of {', '.join(sizes)}{' for each mode' * (found.ndim == 1)}."
+        yield (
+            "The measurement noise has a standard deviation of "
+            f"{', '.join(sizes)}{' for each mode' * (found.ndim == 1)}."
+        )
     if outcome.options.correction:
         yield "The errors are sandwich estimates. The log-likelihood is Euler's, which this fit does not maximise."
     for owner in problem.unknowns:

@@ -153,7 +153,9 @@ def _local_kernels(
 
 
 def tail_factor(problem: Problem, theta: np.ndarray) -> float:
-    """How many times the variance of an estimate of Σ exceeds what Gaussian residuals would give. 1 if that is in doubt."""
+    """How many times the variance of an estimate of Σ exceeds what Gaussian residuals would give. 1 if that
+    is in doubt.
+    """
     white, keep = runs_at(problem, theta).standardised(False)
     squares = white[keep[..., 0]] ** 2
     if not squares.size:

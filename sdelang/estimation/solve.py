@@ -31,7 +31,7 @@ class Solution:
 
 
 def minimise(
-    objective: Objective, start: np.ndarray, chart: Chart, passes: int, thinning: int = 1
+    objective: Objective, start: np.ndarray, chart: Chart, passes: int, thinning: int = 1, near: float = 0.0
 ) -> tuple[Objective, Chart, Descent]:
     """Descend on all the data. The objective and chart that come back may be better conditioned."""
     theta, curved = start, objective.problem.roles.curved
@@ -48,7 +48,7 @@ def minimise(
     tolerance = float(np.interp(here.count, _AT_COUNTS, _TOLERANCES))
     require_defined(objective, theta)
     run: Callable[..., Descent] = functools.partial(
-        descend, curved=curved, tolerance=tolerance, passes=passes
+        descend, curved=curved, tolerance=tolerance, passes=passes, near=near
     )
     separated = separate_parameters(objective, chart, here)
     if separated is None:

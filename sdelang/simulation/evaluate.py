@@ -26,7 +26,8 @@ class Evaluation(NamedTuple):
 def evaluate(model: Model, points: Any, t: Any = None) -> Evaluation:
     """f and Σ at `points`, an (n, dim) array. A model that depends on time needs `t` too.
 
-    For a field, `points` are coefficients of modes. For particles, `points` is one frame (particles, dim) or several (n, particles, dim), and the
+    For a field, `points` are coefficients of modes. For particles, `points` is one frame (particles, dim) or
+    several (n, particles, dim), and the
     results are for each particle. Outside its bounds a state counts as being on them, as in a simulation.
     """
     require_complete(model, "evaluate")

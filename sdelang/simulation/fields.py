@@ -92,7 +92,8 @@ def run(request: Request) -> Any:
             "them is not defined at the field's values."
         )
         raise SimulationError(
-            f"Path {failure.path} blew up by t = {schedule.time(failure.step):.6g}: {request.model.state[0]} is no longer finite. {cause}"
+            f"Path {failure.path} blew up by t = {schedule.time(failure.step):.6g}: "
+            f"{request.model.state[0]} is no longer finite. {cause}"
         ) from None
 
 
@@ -106,7 +107,8 @@ def _require_stable(dynamics: Dynamics, step: float, steps: int) -> None:
         unit = 10.0 ** (math.floor(math.log10(largest)) - 2)
         raise SimulationError(
             f"Euler's method is unstable at dt = {step:g} with {len(rates):,} modes. The largest safe step is "
-            f'{math.floor(largest / unit * (1 + 1e-13)) * unit:.3g}. The default method, "exponential", is stable at any step.'
+            f'{math.floor(largest / unit * (1 + 1e-13)) * unit:.3g}. The default method, "exponential", '
+            "is stable at any step."
         )
 
 

@@ -111,7 +111,8 @@ class Dynamics:
         axes, worst = self.equation.modes.axes, np.argmin(least)
         place = ", ".join(f"{a.symbol} = {x[worst]:.3g}" for a, x in zip(axes, self._points, strict=True))
         return (
-            f"The diffusivity is negative in {np.mean(least < 0):.1%} of the domain, down to {least.min():.3g} at {place}. "
+            f"The diffusivity is negative in {np.mean(least < 0):.1%} of the domain, "
+            f"down to {least.min():.3g} at {place}. "
             "The equation is ill-posed there: solutions grow faster the more modes are kept."
         )
 

@@ -140,7 +140,9 @@ def _nodes(modes: Modes, grid: Any) -> list[np.ndarray]:
 
 
 def _least_squares(axis: Axis, count: int, points: np.ndarray) -> np.ndarray:
-    """Each point weighs as much as the stretch that is nearest to it. On an even grid this is the discrete transform."""
+    """Each point weighs as much as the stretch that is nearest to it. On an even grid this is the discrete
+    transform.
+    """
     order = np.argsort(points)
     roots = np.empty(len(points))
     roots[order] = np.sqrt(

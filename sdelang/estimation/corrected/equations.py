@@ -6,7 +6,7 @@ statistics. So the solver, the errors and the selection of terms are those of a 
 
 import math
 from abc import abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -29,7 +29,7 @@ _CUSHION = 0.5
 class Sums(NamedTuple):
     equations: np.ndarray
     slopes: np.ndarray
-    count: int
+    windows: int
     measurement: np.ndarray  # the estimate of Λ
 
 
@@ -44,7 +44,7 @@ class Equations(Objective):
         spread = pilot.solutions[-1].spread.copy()
         spread[self.problem.indices(self.problem.slack)] = 0
         self._whitening = spread[:, spread.any(axis=0)].T
-        self._known: tuple[object, Sums] | None = None
+        self._known: tuple[np.ndarray, int, Sums] | None = None
 
     @abstractmethod
     def _sums(self, theta: np.ndarray, thinning: int) -> Sums: ...
@@ -54,9 +54,17 @@ class Equations(Objective):
         """The variance of the equations over all the data, estimated from this thinning of it."""
 
     def sums(self, theta: np.ndarray, thinning: int = 1) -> Sums:
-        if self._known is None or self._known[0] != (theta.tobytes(), thinning):
-            self._known = (theta.tobytes(), thinning), self._sums(theta, thinning)
-        return self._known[1]
+        if self._known is not None and self._known[1] == thinning:
+            centre, _, known = self._known
+            if self._is_affine() or np.array_equal(centre, theta):
+                return known._replace(equations=known.equations + known.slopes @ (theta - centre))
+        self._known = theta.copy(), thinning, self._sums(theta, thinning)
+        return self._known[2]
+
+    def _is_affine(self) -> bool:
+        """Whether one pass gives the sums at every θ. With noise alone, that holds once θ is near the solution."""
+        near = self.measurement is not None and not self.correction.coarse
+        return not self.problem.roles.curved and (near or not self.correction.noisy)
 
     def _sum(self, theta: np.ndarray, thinning: int) -> Statistics:
         equations, slopes, count, _ = self.sums(theta, thinning)
@@ -115,7 +123,14 @@ class SweptEquations(Equations):
             *self._cushions,
             self._usual,
         ]
-        constants = [own[:count], pilot[:count], own[count:], copies, settings, blur[np.triu_indices(dim)]]
+        constants: list[Any] = [
+            own[:count],
+            pilot[:count],
+            own[count:],
+            copies,
+            settings,
+            blur[np.triu_indices(dim)],
+        ]
         return np.concatenate(constants), np.concatenate([table, pilot_table])
 
     def _sums(self, theta: np.ndarray, thinning: int) -> Sums:

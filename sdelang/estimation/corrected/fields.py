@@ -85,9 +85,9 @@ class FieldEquations(Equations):
         """The equations are affine in the drift, but for the square in the residual of Σ under noise alone."""
         own, drift = theta[self._drift.indices], self._drift.indices
         thinning = 1 if self._drift.is_linear and not self.correction.noisy else thinning
-        centre, parts = self._anchors.get(thinning, (None, None))
+        centre, parts = self._anchors.get(thinning, (None, list[Any]()))
         if centre is None or not (
-            np.array_equal(centre, own) or (self._drift.is_linear and self._is_affine(own - centre, parts))
+            np.array_equal(centre, own) or (self._drift.is_linear and self._is_near(own - centre, parts))
         ):
             centre, parts = self._anchors[thinning] = own, self._summed(theta, thinning)
         pull, gram, squares, by_drift, rows, noise, feedback, length = parts
@@ -103,7 +103,7 @@ class FieldEquations(Equations):
         early = variance * self._drift.increments.spectrum * usual / 2 * self.correction.coarse
         return Sums(equations, rates, count, (noise / rows - early) / (1 - feedback / rows))
 
-    def _is_affine(self, change: np.ndarray, parts: Any) -> bool:
+    def _is_near(self, change: np.ndarray, parts: Any) -> bool:
         """Whether the square that a change of the drift adds is small enough for its estimate to do."""
         gram, rows = parts[1], parts[4]
         return self.correction.coarse or abs(change @ gram @ change) < 3 * np.sqrt(

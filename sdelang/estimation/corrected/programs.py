@@ -32,7 +32,9 @@ from sdelang.language.spaces.base import Patch, Shaped
 
 
 class _Builder:
-    """Constants: the model's and the pilot's, the even step, the slack, cushions, the usual length, and Λ's upper triangle."""
+    """Constants: the model's and the pilot's, the even step, the slack, cushions, the usual length, and Λ's
+    upper triangle.
+    """
 
     def __init__(
         self,

@@ -74,7 +74,8 @@ def _corrected(pilot: Outcome, options: Options) -> Outcome:
     )
     if widened > _MOST_WIDENED:
         outcome.warnings.append(
-            f"With {correction}, the drift's errors are {math.sqrt(widened):.0f} times those of an ordinary fit: its space "
+            f"With {correction}, the drift's errors are {math.sqrt(widened):.0f} times those of an "
+            "ordinary fit: its space "
             "has detail finer than the state moves in a few steps. Use a smaller or smoother space."
         )
     return outcome
@@ -108,7 +109,8 @@ def _solve(equations: Equations, theta: np.ndarray, outcome: Outcome) -> Descent
         )
     if not descent.converged or descent.value > 1:
         raise FitError(
-            f"With {equations.correction}, no values of the unknowns match the data. The steps may be too coarse, or the "
+            f"With {equations.correction}, no values of the unknowns match the data. "
+            "The steps may be too coarse, or the "
             "measurement noise too large, for the dynamics to show. A simpler model may still be determined."
         )
     return descent
@@ -144,8 +146,10 @@ def _assess(outcome: Outcome) -> None:
     if negative := int(np.delete(here.reports["floored"], outcome.problem.noiseless).max(initial=0)):
         if negative > here.count / 2:
             raise FitError(
-                f"With {outcome.options.correction}, Σ comes out negative on most of the data. The measurement noise may "
-                "hide the dynamics: use more data, or keep only every n-th point so that the state moves further in a step."
+                f"With {outcome.options.correction}, Σ comes out negative on most of the data. "
+                "The measurement noise may "
+                "hide the dynamics: use more data, or keep only every n-th point so that the state moves "
+                "further in a step."
             )
         outcome.warnings.append(
             f"The corrected Σ is not positive at {negative:,} of {here.count:,} increments. A simulation takes it as "
