@@ -14,6 +14,7 @@ from sdelang.errors import (
 
 if TYPE_CHECKING:
     from sdelang.data.read import read
+    from sdelang.data.scan import scan
     from sdelang.data.trajectories import Trajectories
     from sdelang.derive.fields.grids import project, reconstruct
     from sdelang.derive.loss import loss
@@ -34,8 +35,10 @@ if TYPE_CHECKING:
     from sdelang.language.symbols import dt, t, wiener
     from sdelang.language.unknown import Covariance, Unknown
     from sdelang.report import metrics
+    from sdelang.report import plot as plot
     from sdelang.report.export import export
     from sdelang.report.galerkin import galerkin
+    from sdelang.report.saving.files import load, save
     from sdelang.simulation.evaluate import evaluate
     from sdelang.simulation.simulate import simulate
     from sdelang.simulation.to_torch import to_torch
@@ -68,6 +71,10 @@ _HOMES = {
     "galerkin": "report.galerkin",
     "project": "derive.fields.grids",
     "reconstruct": "derive.fields.grids",
+    "save": "report.saving.files",
+    "load": "report.saving.files",
+    "scan": "data.scan",
+    "plot": "report.plot",
     "dt": "language.symbols",
     "evaluate": "simulation.evaluate",
     "fit": "estimation.fit",
@@ -80,6 +87,7 @@ _HOMES = {
     "wiener": "language.symbols",
 }
 
+# `plot` is left out, so that a star import works without matplotlib.
 __all__ = [
     "SDE",
     "SPDE",
@@ -109,6 +117,7 @@ __all__ = [
     "galerkin",
     "laplacian",
     "learn",
+    "load",
     "loss",
     "metrics",
     "other",
@@ -117,6 +126,8 @@ __all__ = [
     "project",
     "read",
     "reconstruct",
+    "save",
+    "scan",
     "simulate",
     "t",
     "to_torch",
@@ -133,4 +144,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted(__all__)
+    return sorted([*__all__, "plot"])

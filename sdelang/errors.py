@@ -32,13 +32,21 @@ class MissingExtraError(SdelangError, ImportError):
     """A feature needs a package that is not installed."""
 
 
-def require_torch(feature: str) -> None:
+class WritingError(SdelangError, OSError):
+    """A file cannot be written."""
+
+
+def require_extra(module: str, extra: str, feature: str) -> None:
     try:
-        importlib.import_module("torch")
+        importlib.import_module(module)
     except ImportError as error:
         raise MissingExtraError(
-            f'{feature} needs PyTorch. Install it with: pip install torch (it is sdelang\'s extra "torch").'
+            f'{feature} needs {module}. Install it with: pip install {module} (it is sdelang\'s extra "{extra}").'
         ) from error
+
+
+def require_torch(feature: str) -> None:
+    require_extra("torch", "torch", feature)
 
 
 class SdelangWarning(UserWarning):

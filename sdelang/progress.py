@@ -1,12 +1,33 @@
-"""Progress bars for long work."""
+"""Progress bars for long work. They show after a second, on a terminal or in a notebook, and never in a log."""
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
+_BAR: ContextVar[Any] = ContextVar("bar", default=None)
 
-def progress_bar(total: int, description: str) -> Any:
-    """Shown after a second, on a terminal or in a notebook, and never in a log."""
+
+@contextmanager
+def progress(description: str, unit: str, total: int | None = None) -> Iterator[None]:
+    """`advance(unit)` moves this bar while it is the innermost."""
+    if "ipykernel" not in sys.modules and not (sys.stderr and sys.stderr.isatty()):
+        yield
+        return
     from tqdm import tqdm
 
-    interactive = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    return tqdm(total=total, desc=description, delay=1, leave=False, disable=not interactive)
+    with tqdm(
+        total=total, desc=description, unit=f" {unit}", unit_scale=bool(total), delay=1, leave=False
+    ) as bar:
+        token = _BAR.set(bar)
+        try:
+            yield
+        finally:
+            _BAR.reset(token)
+
+
+def advance(unit: str, count: int = 1) -> None:
+    if (bar := _BAR.get()) is not None:
+        # Other work shows that time passes.
+        bar.update(count if bar.unit == f" {unit}" else 0)

@@ -6,8 +6,15 @@ from sdelang.codegen import native
 from sdelang.codegen.kernel import Kernel
 from sdelang.codegen.pairs import Summer, Workspace
 from sdelang.codegen.random import SPARE_ROWS
-from sdelang.codegen.recurrence import WORK_PER_CALL, NotFinite, Run, compile_recurrence, noise_source
-from sdelang.codegen.threads import in_order, thread_count
+from sdelang.codegen.recurrence import (
+    WORK_PER_CALL,
+    NotFinite,
+    Run,
+    compile_recurrence,
+    in_pieces,
+    noise_source,
+)
+from sdelang.codegen.threads import thread_count
 
 # Steps whose noise is drawn at once. The generator makes eight draws at a time.
 _CHUNK = 8
@@ -54,7 +61,5 @@ def run_crowd(kernel: Kernel, run: Run, summer: Summer, clock: tuple[float, floa
         if path >= 0:
             raise NotFinite(path, step, variable, run.state[path])
 
-    for first_step in range(0, run.steps, steps_per_call):
-        for _ in in_order(advance, [(first_step, path) for path in range(0, paths, paths_per_call)]):
-            pass
+    in_pieces(advance, paths, paths_per_call, run.steps, steps_per_call)
     return saved

@@ -4,7 +4,7 @@ import functools
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,7 +69,12 @@ class Plan:
         self._dense: list[int] = []
         self._local: list[list[int]] = []
         self._offsets: list[int] = []
+        self.recipe: Callable[[], Plan]
         self._supplied: dict[Supplied, int] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Machine code cannot travel, so another process makes the plan again."""
+        return self.recipe, ()
 
     def make_room(self, side: Supplied, size: int) -> int:
         """The first of the rows that will be copied in."""

@@ -1,10 +1,12 @@
 """Running a recurrence kernel over many paths and steps."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+import sdelang.progress as progress
 from sdelang.codegen import native
 from sdelang.codegen.compiled import Compiled
 from sdelang.codegen.kernel import LANES, Kernel
@@ -93,10 +95,24 @@ def run_recurrence(kernel: Kernel, run: Run) -> np.ndarray:
         if path >= 0:
             raise NotFinite(path, step, variable, run.state[path])
 
-    for first_step in range(0, run.steps, steps_per_call):
-        for _ in in_order(advance, [(first_step, path) for path in range(0, paths, paths_per_call)]):
-            pass
+    in_pieces(advance, paths, paths_per_call, run.steps, steps_per_call)
     return saved
+
+
+def in_pieces(
+    advance: Callable[[tuple[int, int]], None],
+    paths: int,
+    paths_per_call: int,
+    steps: int,
+    steps_per_call: int,
+) -> None:
+    """Call `advance` with each first step and first path. Paths go in parallel, and steps in turn."""
+    for first_step in range(0, steps, steps_per_call):
+        firsts = range(0, paths, paths_per_call)
+        for first, _ in zip(firsts, in_order(advance, [(first_step, path) for path in firsts]), strict=True):
+            progress.advance(
+                "steps", min(paths_per_call, paths - first) * min(steps_per_call, steps - first_step)
+            )
 
 
 def _round_up(count: int, multiple: int) -> int:

@@ -12,6 +12,7 @@ from sdelang.codegen.kernel import Kernel
 from sdelang.codegen.numpy_backend import ArrayFunction, array_source, define
 from sdelang.codegen.recurrence import NotFinite, Run
 from sdelang.codegen.special import implementation
+from sdelang.progress import advance
 
 _DRAWS_AT_ONCE = 1 << 20
 
@@ -68,6 +69,7 @@ def run_in_torch(
             history.append(state := columns(results, state[:, 0]))
             if (step + 1) % run.every == 0:
                 saved.append(torch.clamp(state, low, high))
+        advance("steps", len(run.state) * count)
         # Once a chunk, because each look makes an accelerator wait.
         if not torch.isfinite(state).all():
             values = torch.stack(history).detach().cpu().numpy()

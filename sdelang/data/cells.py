@@ -1,6 +1,7 @@
 """The cells of a table, as numbers."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NoReturn
 
@@ -32,10 +33,14 @@ class Table:
     frame: pd.DataFrame
     source: str
     unit: str  # "line" or "row"
+    subheads: tuple[Sequence[str], ...] = ()  # further lines of the header, such as units
 
     @property
     def names(self) -> list[str]:
         return list(self.frame.columns)
+
+    def headings(self, k: int) -> list[str]:
+        return [self.names[k], *(row[k].strip() for row in self.subheads if k < len(row))]
 
     def column(self, k: int) -> pd.Series:
         return self.frame.iloc[:, k]

@@ -1,23 +1,21 @@
-"""From a file or a DataFrame to trajectories."""
+"""From files or DataFrames to trajectories."""
 
-import os
-import re
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from sdelang.data import times as clock
+from sdelang.data import wide
+from sdelang.data.arrays import from_arrays
 from sdelang.data.cells import Table
-from sdelang.data.dates import elapsed, holds_dates
-from sdelang.data.roles import FRAMES, Columns, assign, plain
-from sdelang.data.text import read_text
-from sdelang.data.tracks import gather
+from sdelang.data.files import listed, open_source
+from sdelang.data.long import from_long
+from sdelang.data.roles import Columns, assign
+from sdelang.data.trackers import recognised
 from sdelang.data.trajectories import Trajectories
+from sdelang.data.wishes import Wishes
 from sdelang.errors import DataError
-
-_FOOTER = "(?i)(grand )?(totals?|sum|mean|average):?"
 
 
 def read(
@@ -28,150 +26,116 @@ def read(
     particle: Any = None,
     dt: float | None = None,
     *,
+    layout: str | None = None,
     dayfirst: bool | None = None,
+    backwards: bool | None = None,
+    sheet: str | int | None = None,
 ) -> Trajectories:
-    """Trajectories from a CSV file or a DataFrame with one row for each observation.
+    """Trajectories from text, xlsx, Parquet, npy or npz files, or DataFrames. Print them to see what was understood.
 
+    source: one of these, a list of them, or a pattern such as "runs/*.csv". Each adds its own paths.
     time, state, path: columns, by name or position. By default the time is the column of dates or
         one named like t or time, the path is one named like path or track_id, and the states are
-        the other columns of numbers. Print the result to see what was understood.
-    particle: the column that tells apart the particles of one run, for a ParticleSystem.
+        the other columns of numbers. In an array of three or four axes, time and path are axes.
+    particle: the column or axis that tells apart the particles of one run, for a ParticleSystem.
     dt: the time between successive observations, in the unit that the fit should use. Dates then
         only order the rows, so dt=1/252 counts trading days in years. Without it, dates become
         days, or seconds if they are less than a day apart.
+    layout: "long" has a row for each observation, "rows" a path in each row, "columns" one in each column.
     dayfirst: whether 1/2/2024 is in February. Needed only if the dates themselves do not say.
+    backwards: whether the time column is an age, so that larger is earlier.
+    sheet: the sheet of a workbook, by name or position. Needed only if several hold numbers.
     """
-    step = None if dt is None else clock.positive_step(dt)
-    table = _table(source)
-    columns = assign(table, time, state, path, particle, step is not None)
-    values = np.column_stack([table.numbers(k) for k in columns.state])
-    for position, k in np.argwhere(np.isinf(values))[:1]:
-        table.refuse(columns.state[k], position, "is infinite. Leave the cell empty to treat it as missing")
-    stamps, unit = _stamps(table, columns, step, dayfirst)
-    rows, lengths = _order(table, columns, stamps, values)
-    names = [table.names[k] for k in columns.state]
-    if any(names) and len(set(names)) < len(names):
-        raise DataError(
-            f"{table.source} has several columns with one name, among {names}. Rename them, or choose with state=..."
+    wishes, sources = (
+        Wishes(time, state, path, particle, dt, layout, dayfirst, backwards, sheet),
+        listed(source),
+    )
+    parts = [read_one(item, wishes) for item in sources]
+    return (
+        parts[0] if len(parts) == 1 else joined(parts, [str(item)[:200].split("\n")[0] for item in sources])
+    )
+
+
+def read_one(source: Any, wishes: Wishes) -> Trajectories:
+    opened: Any = open_source(source, wishes.sheet)
+    if isinstance(opened, dict):
+        opened, wishes = from_arrays(opened, str(source), wishes)
+    if isinstance(opened, Trajectories):
+        opened._origin = (
+            f"From {source}, as (paths, times, {'particles, ' * bool(opened.particles)}dim) = "
+            f"{opened.values.shape}."
         )
-    if stamps is None:
-        times = clock.Clock(step)
-    else:
-        ordered = stamps[rows] if step is None else _in_steps(table, columns, stamps[rows], lengths) * step
-        times = clock.from_stamps(ordered, lengths, unit if step is None else "")
-    paths = np.split(values[rows], np.cumsum(lengths)[:-1])
-    if columns.particle is not None:
-        runs = _labels(table, columns.path)[rows[np.cumsum(lengths) - 1]]
-        paths, times = gather(paths, runs, times, lengths, table.source)
-    return Trajectories(paths, times=times, names=names if all(names) else None)
-
-
-def _table(source: Any) -> Table:
-    if isinstance(source, pd.DataFrame | pd.Series):
-        return _from_frame(source.to_frame() if isinstance(source, pd.Series) else source)
-    if not isinstance(source, str | os.PathLike):
-        raise DataError(
-            f"read takes a file name or a DataFrame, not {type(source).__name__}. For an array, use sl.Trajectories."
+        return opened
+    table, wishes, program = recognised(opened, wishes)
+    if not len(table.frame):
+        raise DataError(f"{table.source} has no spot that belongs to a track.")
+    if wishes.layout != "rows":
+        columns = assign(table, wishes)
+        layout = (
+            "long"
+            if columns.path is not None or columns.particle is not None
+            else wide.layout_of(table, columns.state, columns.time is not None, wishes)
         )
-    try:
-        return read_text(Path(source).expanduser())
-    except OSError as error:
-        raise DataError(f"Cannot read {source}: {error.strerror}.") from error
+    if wishes.layout == "rows" or layout == "rows":
+        data = wide.from_rows(table, wishes)
+        data._origin = f"From {table.source}, with a path in each row."
+        return data
+    frames = table.numbers([name.casefold() for name in table.names].index("frame")) if program else None
+    data = from_long(table, columns, wishes, frames)
+    data = wide.from_columns(data) if layout == "columns" else data
+    data._origin = described(table, columns, wishes, f" ({program})" * bool(program), layout)
+    return data
 
 
-def _from_frame(frame: pd.DataFrame) -> Table:
-    if frame.empty:
-        raise DataError("The DataFrame has no rows or no columns.")
-    numbered = list(frame.columns) == list(range(frame.shape[1]))
-    frame = frame.set_axis(["" if numbered else str(name).strip() for name in frame.columns], axis=1)
-    for level, name in enumerate(frame.index.names):
-        index = frame.index.get_level_values(level)
-        if (name is None and index.dtype.kind in "iu") or str(name) in frame.columns:
-            continue
-        if name is not None or index.dtype.kind in "fmM" or isinstance(index, pd.PeriodIndex):
-            frame = frame.assign(
-                **{"time" if name is None and "time" not in frame.columns else str(name or "index"): index}
-            )
-    return Table(frame.reset_index(drop=True), "the DataFrame", "row")
+def described(table: Table, columns: Columns, wishes: Wishes, program: str = "", layout: str = "long") -> str:
+    roles = {"time": columns.time, "paths": columns.path, "particles": columns.particle}
+    parts = [f"{role} from {table.title(k)}" for role, k in roles.items() if k is not None]
+    parts[:1] = (
+        [f"{part}, negated" for part in parts[:1]]
+        if wishes.backwards and columns.time is not None
+        else parts[:1]
+    )
+    parts += ["rows are dt apart"] * (columns.time is None) + ["a path in each column"] * (
+        layout == "columns"
+    )
+    unused = [
+        k
+        for k in range(len(table.names))
+        if k not in (*roles.values(), *columns.state) and table.column(k).notna().any()
+    ]
+    shown = ", ".join(
+        table.title(k).removeprefix("column ") for k in unused[:5]
+    ) + f" and {len(unused) - 5} more" * (len(unused) > 5)
+    return f"From {table.source}{program}: {'; '.join(parts + [f'left out {shown}'] * bool(unused))}."
 
 
-def _stamps(
-    table: Table, columns: Columns, step: float | None, dayfirst: bool | None
-) -> tuple[np.ndarray | None, str]:
-    k = columns.time
-    if k is None:
-        if step is None:
+def column_order(first: Any, other: Any, sources: Sequence[str]) -> list[int]:
+    """Where the states of one source are in another. Each has `names`, `dim` and `particles`."""
+    names = [[name.casefold() for name in part.names or map(str, range(part.dim))] for part in (first, other)]
+    if sorted(names[0]) != sorted(names[1]) or (first.particles is None) != (other.particles is None):
+        held = [
+            ", ".join(part.names) if part.names else f"{part.dim} unnamed state(s)" for part in (first, other)
+        ]
+        raise DataError(
+            f"{sources[0]} has {held[0]}, but {sources[1]} has {held[1]}. Choose the same with state=[...]."
+        )
+    return list(range(first.dim)) if names[0] == names[1] else [names[1].index(name) for name in names[0]]
+
+
+def joined(parts: Sequence[Trajectories], sources: Sequence[str]) -> Trajectories:
+    first, paths = parts[0], []
+    for part, source in zip(parts, sources, strict=True):
+        if (unit := part._clock.unit) and first._clock.unit and unit != first._clock.unit:
             raise DataError(
-                f"No column of {table.source} is recognised as the time. Name it with time=..., "
-                "or give the time between rows with dt=..."
+                f"The times of {sources[0]} are in {first._clock.unit}, and those of {source} in {unit}. Convert one."
             )
-        return None, ""
-    if holds_dates(table, k):
-        return elapsed(table, k, dayfirst)
-    return table.numbers(k), "frames" if plain(table.names[k]) in FRAMES else ""
-
-
-def _labels(table: Table, k: int | None) -> np.ndarray:
-    """A number for each row's label in column k, or -1 where it is empty."""
-    if k is None:
-        return np.zeros(len(table.frame), dtype=int)
-    column = table.column(k)
-    if re.fullmatch(_FOOTER, str(column.iloc[-1]).strip()):
-        table.refuse(k, len(column) - 1, "looks like a row of totals. Delete it")
-    return pd.factorize(column if column.dtype.kind in "fiu" else table.texts(k), sort=True)[0]
-
-
-def _order(
-    table: Table, columns: Columns, stamps: np.ndarray | None, values: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The rows to keep, path by path and in order of time, and the length of each path."""
-    runs, members = _labels(table, columns.path), _labels(table, columns.particle)
-    labels = runs * (members.max() + 1) + members
-    placed = np.ones(len(values), dtype=bool)
-    for k, absent in (
-        (columns.path, runs < 0),
-        (columns.particle, members < 0),
-        (columns.time, stamps is not None and ~np.isfinite(stamps)),
-    ):
-        if k is not None:
-            for position in np.flatnonzero(absent & ~np.isnan(values).all(axis=1))[:1]:
-                raise DataError(
-                    f"{table.place(position)}: {table.title(k)} is empty. Fill it in, or delete the {table.unit}."
-                )
-            placed &= ~absent
-    rows = np.flatnonzero(placed)
-    if not len(rows) or np.isnan(values).all():
-        raise DataError(f"{table.source} has no observations: every row is missing its time or its values.")
-    rows = rows[np.lexsort((rows if stamps is None else stamps[rows], labels[rows]))]
-    if stamps is not None and columns.time is not None:
-        for n in np.flatnonzero((np.diff(stamps[rows]) == 0) & (np.diff(labels[rows]) == 0))[:1]:
-            table.refuse(
-                columns.time,
-                rows[n + 1],
-                f"is a repeated time: {table.unit} {table.frame.index[rows[n]]} has it too. Keep one row for "
-                "each time, or name the column that tells runs apart with path=...",
-            )
-    return rows, np.unique(labels[rows], return_counts=True)[1]
-
-
-def _in_steps(table: Table, columns: Columns, stamps: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """Times as multiples of the user's dt."""
-    assert columns.time is not None
-    # Calendars skip weekends and have unequal months, so each date that occurs is one step.
-    if holds_dates(table, columns.time):
-        return np.unique(stamps, return_inverse=True)[1].astype(float)
-    gaps = clock.steps_within(stamps, lengths)
-    if plain(table.names[columns.time]) in FRAMES or not len(gaps):
-        return stamps
-    counts = gaps / np.quantile(gaps, 0.25, method="lower")
-    if np.any(abs(counts - np.maximum(counts.round(), 1)) > 0.34):
-        raise DataError(
-            f"The times in {table.title(columns.time)} of {table.source} are uneven, so no single dt "
-            "describes them. Leave dt out to use them as they are."
+        paths += np.split(
+            part._rows[..., column_order(first, part, [sources[0], source])], np.cumsum(part._lengths)[:-1]
         )
-    unit = gaps.sum() / counts.round().sum()
-    firsts = np.cumsum(lengths) - lengths
-    taken = np.zeros(len(stamps))
-    taken[np.delete(np.arange(len(stamps)), firsts)] = counts.round()
-    taken = np.cumsum(taken)
-    return taken + np.repeat((stamps[firsts] / unit).round() - taken[firsts], lengths)
+    times = first._clock
+    if any(part._clock.stamps is not None for part in parts):
+        stamps = np.concatenate([part._clock.at(np.arange(len(part._rows)), part._lengths) for part in parts])
+        times = clock.from_stamps(stamps, np.concatenate([part._lengths for part in parts]), times.unit)
+    data = Trajectories(paths, times=times, names=first.names)
+    data._origin = f"{first._origin} Likewise {len(parts) - 1:,} more."
+    return data

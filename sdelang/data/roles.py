@@ -8,11 +8,13 @@ import numpy as np
 
 from sdelang.data.cells import Table
 from sdelang.data.dates import holds_dates
+from sdelang.data.wishes import Wishes
 from sdelang.errors import DataError
 
 _TIMES = ("t", "time", "times", "timestamp", "datetime", "date", "seconds", "day", "days", "year")
 FRAMES = ("frame", "frames", "step", "timestep")
 _PATHS = ("path", "path_id", "track_id", "trackid", "track", "trajectory", "traj", "run", "particle", "id")
+_AGE = re.compile(r"(?i)(?<![a-z])(age|bp|b2k|ago|kya|mya|before[ _]present)(?![a-z])")
 _COUNTERS = ("", "index", "row", "idx", "no", "#")
 
 
@@ -30,7 +32,22 @@ def plain(name: str) -> str:
     return bare.strip().replace(" ", "_")
 
 
-def assign(table: Table, time: Any, state: Any, path: Any, particle: Any, has_step: bool) -> Columns:
+def is_time(name: str) -> bool:
+    return plain(name) in _TIMES
+
+
+def is_age(name: str) -> bool:
+    return bool(_AGE.search(name))
+
+
+def assign(table: Table, wishes: Wishes) -> Columns:
+    time, state, path, particle, has_step = (
+        wishes.time,
+        wishes.state,
+        wishes.path,
+        wishes.particle,
+        wishes.dt is not None,
+    )
     listed = state if np.iterable(state) and not isinstance(state, str) else [state]
     states = [] if state is None else [_find(table, key, "state") for key in listed]
     clock = None if time is None else _find(table, time, "time")
@@ -42,15 +59,21 @@ def assign(table: Table, time: Any, state: Any, path: Any, particle: Any, has_st
         if k not in (clock, label, member, *states) and table.column(k).notna().any()
     ]
     clock = _guess_time(table, free, has_step) if clock is None else clock
+    if clock is None and state is None and not any(table.names) and len(free) > 1 and _ticks(table, free[0]):
+        clock = free[0]
     free = [k for k in free if k != clock]
     if label is None:
         label = next(
             (k for name in _PATHS for k in free if plain(table.names[k]) == name and _repeats(table, k)), None
         )
+    if member is None and label is not None and plain(table.names[label]) in ("path", "run"):
+        member = next((k for k in free if plain(table.names[k]) == "particle"), None)
     if state is None:
         reserved = (*_TIMES[1:7], *FRAMES)
         states = [
-            k for k in free if k != label and table.is_numeric(k) and plain(table.names[k]) not in reserved
+            k
+            for k in free
+            if k not in (label, member) and table.is_numeric(k) and plain(table.names[k]) not in reserved
         ]
         states = [k for k in states if not _counts_rows(table, k)]
     if not states:
@@ -98,7 +121,19 @@ def _guess_time(table: Table, free: list[int], has_step: bool) -> int | None:
         for k in named
         if not (re.match(r"T\b", table.names[k]) and (dated or len(named) > 1 or _wanders(table, k)))
     ]
-    return next(iter([k for k in named if k in dated] + dated + named), None)
+    ages = [k for k in free if is_age(table.names[k]) and table.is_numeric(k) and not _wanders(table, k)]
+    return next(iter([k for k in named if k in dated] + dated + named + ages), None)
+
+
+def _ticks(table: Table, k: int) -> bool:
+    """Whether a column rises in steps so even that it is no state, and is not just a count of rows."""
+    steps = np.diff(table.numbers(k)) if table.is_numeric(k) else np.zeros(0)
+    return bool(
+        len(steps) > 8
+        and steps.min() > 0
+        and np.ptp(steps) < 0.45 * steps.mean()
+        and not _counts_rows(table, k)
+    )
 
 
 def _wanders(table: Table, k: int) -> bool:

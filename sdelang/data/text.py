@@ -3,8 +3,10 @@
 import codecs
 import csv
 import io
+import itertools
 import re
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -42,11 +44,15 @@ class _Line:
         return any(map(looks_like_value, self.cells))
 
 
-def decode(content: bytes, source: str) -> str:
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    head = content[:4096]
+def _marked_encoding(content: bytes) -> str | None:
+    encoding, head = next((name for mark, name in _MARKS if content.startswith(mark)), None), content[:4096]
     if encoding is None and head.count(0) > len(head) // 3:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return encoding
+
+
+def decode(content: bytes, source: str) -> str:
+    encoding = _marked_encoding(content)
     try:
         text = content.decode(encoding or "utf-8")
     except UnicodeDecodeError:
@@ -58,32 +64,81 @@ def decode(content: bytes, source: str) -> str:
     return text.lstrip("\ufeff").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def read_text(file: Path) -> Table:
-    return parse_text(decode(file.read_bytes(), str(file)), str(file))
+@dataclass(frozen=True)
+class _Layout:
+    source: str
+    unit: str
+    separator: str
+    width: int
+    start: int  # the first line of values
+    header: list[list[str]]  # the names, and any further lines
+    regular: bool  # whether the rows that were examined all have every cell
+
+    @classmethod
+    def of(cls, lines: list[str], source: str, unit: str) -> "_Layout":
+        numbered = [(n, line) for n, line in enumerate(lines[:_LINES_EXAMINED], 1) if line.strip()]
+        body = [(n, line) for n, line in numbered if not _COMMENT.match(line)]
+        separator = _separator([line for _, line in body])
+        rows = [_Line(n, _cells(line, separator)) for n, line in body]
+        first = _first_row_of_values(rows, source)
+        header = _header(rows, first, numbered, separator)
+        width = max(len(rows[first].cells), len(header.cells) if header else 0)
+        heads = (
+            [header.cells, *(row.cells for row in rows[:first] if row.number > header.number)]
+            if header
+            else []
+        )
+        regular = len(rows) - first > 2 and all(len(row.cells) >= width for row in rows[first:-1])
+        return cls(source, unit, separator, width, rows[first].number, heads, regular)
+
+    def table(self, lines: list[str], first: int, ended: bool) -> Table:
+        """`first` is the number of the first of these lines, and `ended` says whether the last has its line break."""
+        cells = len(_cells(lines[-1], self.separator))
+        if self.regular and cells < self.width and not ended and not _COMMENT.match(lines[-1]):
+            raise DataError(
+                f"{self.source}, line {first + len(lines) - 1}: the file ends after {cells} of {self.width} cells, "
+                "so it seems cut short. Restore it, or delete that line."
+            )
+        # A blank line in a lone column is a missing value. Elsewhere it is layout.
+        kept = [
+            n
+            for n, line in enumerate(lines, first)
+            if n >= self.start and (line.strip() or self.width == 1) and not _COMMENT.match(line)
+        ]
+        frame = _parse_rows(
+            [lines[n - first] for n in kept], kept, self.separator, self.width, bool(self.header), self.source
+        )
+        # An apostrophe is how a spreadsheet is told that a name is no formula.
+        names = [re.sub(r"^'(?='*[-=+@])", "", name.strip()) for row in self.header[:1] for name in row]
+        frame.columns = (names + [""] * frame.shape[1])[: frame.shape[1]]
+        return Table(frame, self.source, self.unit, tuple(self.header[1:]))
 
 
-def parse_text(text: str, source: str) -> Table:
+def parse_text(text: str, source: str, unit: str = "line") -> Table:
     lines = text.rstrip().split("\n")
-    numbered = [(n, line) for n, line in enumerate(lines[:_LINES_EXAMINED], 1) if line.strip()]
-    body = [(n, line) for n, line in numbered if not _COMMENT.match(line)]
-    separator = _separator([line for _, line in body])
-    rows = [_Line(n, _cells(line, separator)) for n, line in body]
-    first = _first_row_of_values(rows, source)
-    width = len(rows[first].cells)
-    header = _header(rows, first, numbered, separator)
-    width = max(width, len(header.cells) if header else 0)
+    return _Layout.of(lines, source, unit).table(lines, 1, ended=text[-1:].isspace() or unit != "line")
 
-    start = rows[first].number
-    # A blank line in a lone column is a missing value. Elsewhere it is layout.
-    kept = [
-        n
-        for n, line in enumerate(lines[start - 1 :], start)
-        if (line.strip() or width == 1) and not _COMMENT.match(line)
-    ]
-    frame = _parse_rows([lines[n - 1] for n in kept], kept, separator, width, header is not None, source)
-    names = [name.strip() for name in header.cells] if header else []
-    frame.columns = (names + [""] * frame.shape[1])[: frame.shape[1]]
-    return Table(frame, source, "line")
+
+def text_blocks(file: Path, rows: int) -> Iterator[Table]:
+    """The same table, so many lines at a time."""
+    with open(file, "rb") as opened:
+        head = opened.read(1 << 16)
+    encoding = _marked_encoding(head)
+    if encoding is None:
+        head = head[: head.rfind(b"\n") + 1]
+        encoding = (
+            "utf-8"
+            if decode(head, str(file)).encode().replace(b"\n", b"") == re.sub(b"[\r\n]", b"", head)
+            else "cp1252"
+        )
+    with open(file, encoding=encoding, errors="replace") as text:
+        layout, first = None, 1
+        while lines := list(itertools.islice(text, max(rows, _LINES_EXAMINED if layout is None else 1))):
+            ended, lines = lines[-1].endswith("\n"), [line.rstrip("\n") for line in lines]
+            layout = layout or _Layout.of(lines, str(file), "line")
+            if any(line.strip() and not _COMMENT.match(line) for line in lines):
+                yield layout.table(lines, first, ended)
+            first += len(lines)
 
 
 def _cells(line: str, separator: str) -> list[str]:

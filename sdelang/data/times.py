@@ -49,6 +49,13 @@ class Clock:
         pieces = np.split(self.stamps, np.cumsum(lengths)[:-1])
         return replace(self, stamps=np.concatenate([pieces[k] for k in paths]))
 
+    def longer_steps(self, lengths: np.ndarray) -> int:
+        """How many steps skip a point, if nearly all others are even."""
+        steps = steps_within(self.cycle(lengths), lengths) if self.step is None else np.empty(0)
+        if not len(steps) or np.mean(steps < 1.001 * steps.min()) < 0.5:
+            return 0
+        return int(np.count_nonzero(steps > 1.5 * steps.min()) * (lengths.sum() // len(self.cycle(lengths))))
+
     def describe(self, lengths: np.ndarray) -> str:
         unit = f" {self.unit}" if self.unit else ""
         if self.step is not None:

@@ -2,13 +2,17 @@
 
 import functools
 import math
+import os
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from sdelang.data import times as clock
 from sdelang.errors import DataError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _LARGEST_COPY = 16 << 20
 _VALUES_AT_ONCE = 1 << 16
@@ -48,7 +52,7 @@ class Trajectories:
         # Paths lie end to end, so that unequal ones cost no padding.
         self._rows, self._lengths, self._clock, self._names = rows.view(), lengths, times, names
         self._rows.flags.writeable = False
-        self._has_gaps = False
+        self._has_gaps, self._origin, self._place = False, "", ""
 
     @classmethod
     def _from_simulation(cls, values: Any, times: clock.Clock, names: Sequence[Any]) -> "Trajectories":
@@ -118,10 +122,32 @@ class Trajectories:
         columns = ", ".join(shown) if self._names else f"{self.dim} unnamed column(s)"
         missing = int(np.isnan(self._rows).any(axis=-1).sum()) if self._has_gaps else 0
         columns += f" for {self.particles:,} particles" if self.particles else ""
+        longer = self._clock.longer_steps(self._lengths)
+        gaps = " and ".join(
+            [f"{missing:,} missing"] * bool(missing) + [f"{longer:,} longer step(s)"] * bool(longer)
+        )
         return (
             f"Trajectories of {columns}: {len(self):,} path{'s' * (len(self) != 1)} of {points} points, "
-            f"{self._clock.describe(self._lengths)}, {f'{missing:,} missing' if missing else 'no gaps'}"
-        )
+            f"{self._clock.describe(self._lengths)}, {gaps or 'no gaps'}"
+        ) + f"\n{self._origin}" * bool(self._origin)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """One row for each observation: its path, its particle if any, its time, and the states."""
+        from sdelang.data.writing import as_frame
+
+        return as_frame(self)
+
+    def to_csv(self, file: str | os.PathLike[str]) -> None:
+        """Write `to_frame()` so that `read` gives these data back. An old file stays whole if that fails."""
+        from sdelang.data.writing import write_csv
+
+        write_csv(self, file)
+
+    def to_parquet(self, file: str | os.PathLike[str]) -> None:
+        """As `to_csv`."""
+        from sdelang.data.writing import write_parquet
+
+        write_parquet(self, file)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key not in ("values", "times")}
@@ -143,7 +169,9 @@ class Trajectories:
     def _locate(self, row: int) -> str:
         """Where a row is, in the user's terms."""
         path = int(np.searchsorted(np.cumsum(self._lengths), row, side="right"))
-        return f"path {path}, t = {self._clock.at(np.array([row]), self._lengths)[0]:.10g}"
+        return (
+            f"{self._place or f'path {path}'}, t = {self._clock.at(np.array([row]), self._lengths)[0]:.10g}"
+        )
 
     def _scan(self) -> bool:
         """Refuse infinite values, and say whether any are missing."""
@@ -230,7 +258,16 @@ def _stack(values: Any, names: tuple[str, ...] | None) -> tuple[np.ndarray, np.n
     return rows, lengths
 
 
+class OnDisk:
+    """Data that stay in their files."""
+
+    names: tuple[str, ...] | None
+    dim: int
+
+
 def require_trajectories(data: Any, verb: str) -> None:
+    if isinstance(data, OnDisk):
+        raise DataError(f"{verb} needs data in memory. Use sl.read on some of the files.")
     if not isinstance(data, Trajectories):
         raise DataError(
             f"{verb} takes Trajectories, not {type(data).__name__}. Use sl.Trajectories(values, dt=...) "
@@ -245,3 +282,7 @@ def require_particles(data: Trajectories) -> None:
             f"{len(data):,} separate path(s). For one run of shape (times, particles, dim), pass values[None]; "
             "for particles of one state, values[..., None]; for a table, sl.read(..., particle=...)."
         )
+
+
+def default_names(dim: int) -> tuple[str, ...]:
+    return tuple("xyz"[:dim]) if dim <= 3 else tuple(f"x{k + 1}" for k in range(dim))

@@ -4,7 +4,7 @@ import functools
 import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import sympy as sp
 
@@ -64,6 +64,9 @@ class Roles:
     variance_of: dict[Owner, int]  # the first state in whose variance it appears
     frequencies: tuple[Frequency, ...]
     _effects: dict[Owner, tuple[sp.Expr, ...]] = field(default_factory=dict)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return roles_of, (self.system, self.free)
 
     def calls(self, owners: Iterable[Owner]) -> list[Call]:
         wanted = set(owners)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -15,7 +16,7 @@ from sdelang.derive.system import TIME, System
 from sdelang.derive.values import model_constants
 from sdelang.errors import DataError
 from sdelang.estimation.frames import ParticleIncrements
-from sdelang.estimation.increments import Batch, Increments
+from sdelang.estimation.increments import Batch, Increments, Numbers
 from sdelang.language.calls import replace_calls
 from sdelang.language.spaces.base import Arguments
 
@@ -36,45 +37,68 @@ def find_arguments(
     numbers = np.array(constants, dtype=float), _NO_TABLE
     paired, single = map(tuple, sp.sift(uses, lambda use: any(map(varies_by_partner, use)), binary=True))
 
-    def checked(table: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        for row in rows[np.flatnonzero(~np.isfinite(table))[:1] // table.shape[1]]:
-            increments.refuse_if_coincident(row)
-            raise DataError(
-                f"An argument of {name} is not finite at {increments.describe(row, state)}. "
-                "Leave such points out by setting them to NaN, or with bounds."
-            )
-        return table.reshape(-1, len(uses[0]))
-
-    def of_particles(batch: Batch) -> np.ndarray:
-        kernel, pairs = _single_kernels(system, single)
-        inputs = [*batch.inputs, *increments.sums(batch.rows, pairs, numbers)]
-        return checked(tabulate(kernel, inputs, *numbers), batch.rows)
-
-    samples = [of_particles(increments.sample)] if single else []
+    sampled, finder = increments.sampled, _Finder(system, single, paired, numbers, name, tuple(state))
+    samples = [finder.of_particles(sampled, sampled.sample)] if single else []
     if paired:
-        assert isinstance(increments, ParticleIncrements)
-        rows, inputs = increments.pair_sample
-        if not len(rows):
-            raise DataError(
-                f"No particle in the data has a partner, so {name} cannot be learned. "
-                "Check the cutoff, and that the values are (paths, times, particles, dim)."
-            )
-        # An odd stride does not fall into step with the number of partners.
-        stride = len(rows) // _SAMPLE_SIZE | 1
-        table = tabulate(_pair_kernel(system, paired).one_sided, [v[::stride] for v in inputs], *numbers)
-        samples.append(checked(table[:, 1 : 1 + len(paired) * len(uses[0])], rows[::stride]))
+        assert isinstance(sampled, ParticleIncrements)
+        samples.append(finder.of_pairs(sampled))
 
     def extent() -> np.ndarray:
-        # Reducing along the short axis of a table is many times slower than along a column.
-        tables = (of_particles(batch).T.copy() for batch in (increments.batches() if single else ()))
-        ends = [(table.min(axis=1), table.max(axis=1)) for table in tables]
-        if paired:
-            assert isinstance(increments, ParticleIncrements)
-            low, high = increments.least(_pair_kernel(system, paired), numbers).reshape(2, len(paired), -1)
-            ends += zip(low, -high, strict=True)
+        ends = increments.each(finder.ends)
         return np.array([np.min(ends, axis=(0, 1)), np.max(ends, axis=(0, 1))])
 
     return Arguments(name, np.concatenate(samples), functools.cache(extent))
+
+
+class _Finder(NamedTuple):
+    system: System
+    single: Uses
+    paired: Uses  # those that differ from partner to partner
+    numbers: Numbers
+    name: str
+    state: tuple[object, ...]
+
+    def _checked(self, increments: Increments, table: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        for row in rows[np.flatnonzero(~np.isfinite(table))[:1] // table.shape[1]]:
+            increments.refuse_if_coincident(row)
+            raise DataError(
+                f"An argument of {self.name} is not finite at {increments.describe(row, self.state)}. "
+                "Leave such points out by setting them to NaN, or with bounds."
+            )
+        return table.reshape(-1, len((self.single or self.paired)[0]))
+
+    def of_particles(self, increments: Increments, batch: Batch) -> np.ndarray:
+        kernel, pairs = _single_kernels(self.system, self.single)
+        inputs = [*batch.inputs, *increments.sums(batch.rows, pairs, self.numbers)]
+        return self._checked(increments, tabulate(kernel, inputs, *self.numbers), batch.rows)
+
+    def of_pairs(self, increments: ParticleIncrements) -> np.ndarray:
+        rows, inputs = increments.pair_sample
+        if not len(rows):
+            raise DataError(
+                f"No particle in the data has a partner, so {self.name} cannot be learned. "
+                "Check the cutoff, and that the values are (paths, times, particles, dim)."
+            )
+        # An odd stride does not fall into step with the number of partners.
+        stride, count = len(rows) // _SAMPLE_SIZE | 1, len(self.paired) * len(self.paired[0])
+        table = tabulate(
+            _pair_kernel(self.system, self.paired).one_sided, [v[::stride] for v in inputs], *self.numbers
+        )
+        return self._checked(increments, table[:, 1 : 1 + count], rows[::stride])
+
+    def ends(self, part: Increments) -> list[tuple[np.ndarray, np.ndarray]]:
+        # Reducing along the short axis of a table is many times slower than along a column.
+        tables = (
+            self.of_particles(part, batch).T.copy() for batch in (part.batches() if self.single else ())
+        )
+        ends = [(table.min(axis=1), table.max(axis=1)) for table in tables]
+        if self.paired and part.count:
+            assert isinstance(part, ParticleIncrements)
+            low, high = part.least(_pair_kernel(self.system, self.paired), self.numbers).reshape(
+                2, len(self.paired), -1
+            )
+            ends += [pair for pair in zip(low, -high, strict=True) if np.isfinite(pair).all()]
+        return ends
 
 
 def without_calls(uses: Uses) -> list[sp.Expr]:

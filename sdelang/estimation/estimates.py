@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -12,7 +12,22 @@ from sdelang.language.fitted import Coefficient, Expansion
 from sdelang.language.printing import Display
 from sdelang.language.unknown import Covariance, entries
 
-_VALUES_AT_ONCE = 1 << 21
+_VALUES_AT_ONCE, _BINS = 1 << 21, 40
+
+
+class Histogram(NamedTuple):
+    """As `numpy.histogram` returns it, with unit area. In two dimensions, `edges` has a row for each."""
+
+    density: np.ndarray
+    edges: np.ndarray
+
+    @classmethod
+    def of(cls, sample: np.ndarray) -> "Histogram | None":
+        """For (points, 1 or 2) values."""
+        if not len(sample) or sample.shape[1] > 2:
+            return None
+        density, edges = np.histogramdd(sample, _BINS // sample.shape[1], density=True)
+        return cls(density, np.squeeze(edges))
 
 
 @dataclass(frozen=True)
@@ -36,6 +51,7 @@ class FunctionEstimate:
     _arguments: tuple[sp.Expr, ...]  # where the model first uses it
     _covariance: np.ndarray | None  # of the expansion's weights; None for a network
     _stderrs: np.ndarray  # of its coefficients
+    density: Histogram | None  # of its arguments on the data, if it has one or two
 
     @property
     def name(self) -> str:

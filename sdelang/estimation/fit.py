@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-from sdelang.data.trajectories import Trajectories, require_trajectories
+from sdelang.data.trajectories import OnDisk, Trajectories, require_trajectories
 from sdelang.derive.windows import Correction
-from sdelang.errors import ModelError, require_torch
+from sdelang.errors import DataError, ModelError, require_torch
 from sdelang.estimation.corrected.solve import fit_corrected
 from sdelang.estimation.methods import STAGES
 from sdelang.estimation.options import Options
@@ -14,11 +14,12 @@ from sdelang.estimation.reporting import build_fit
 from sdelang.estimation.resolution import choose_resolution
 from sdelang.estimation.result import Fit
 from sdelang.language.model import Model, require_model
+from sdelang.progress import progress
 
 
 def fit(
     model: Model,
-    data: Trajectories,
+    data: Trajectories | OnDisk,
     *,
     method: str = "likelihood",
     initial: Mapping[Any, float] | None = None,
@@ -26,6 +27,7 @@ def fit(
     coarse: bool = False,
     noisy: bool = False,
     seed: int | None = None,
+    client: Any = None,
     modes: Any = None,
 ) -> Fit:
     """Estimate every parameter and unknown of `model` that has no value.
@@ -39,22 +41,38 @@ def fit(
     noisy: allow for measurement errors that are independent from point to point, and estimate them.
     initial: starting values for nonlinear parameters. Seldom needed: they are searched for.
     seed: makes the training of networks repeatable. Other fits use no randomness.
+    client: a `dask.distributed.Client`, for data from `sl.scan`. Each worker reads its own files.
     modes: for an SPDE, the modes that `data` holds, counted from 0. If it holds all, only these are used.
     """
     require_model(model, "fit")
-    require_trajectories(data, "fit")
+    if not isinstance(data, OnDisk):
+        require_trajectories(data, "fit")
+    if client is not None and not (isinstance(data, OnDisk) and hasattr(client, "submit")):
+        raise DataError(
+            "client= takes a dask.distributed.Client, whose workers read files. Give the data as sl.scan(files)."
+        )
     if method not in STAGES:
         raise ModelError(f"method must be one of {list(STAGES)}; got {method!r}.")
-    options = Options(method, sparse, initial, seed, modes, Correction(bool(coarse), bool(noisy)))
+    options = Options(method, sparse, initial, seed, modes, client, Correction(bool(coarse), bool(noisy)))
+    with progress("fitting", "passes"):
+        return _fitted(model, data, options)
+
+
+def _fitted(model: Model, data: Any, options: Options) -> Fit:
     if options.correction:
         _require_correctable(model, options)
-        return build_fit(fit_corrected(Problem(model, data, modes=modes), options))
+        return build_fit(
+            fit_corrected(Problem(model, data, modes=options.modes, client=options.client), options)
+        )
     if not all(unknown.space.linear for unknown in model.unknowns):
+        require_trajectories(data, "A Neural space")
         require_torch("A Neural space")
         from sdelang.estimation.neural.fit import fit_networks
 
         return fit_networks(model, data, options)
-    return build_fit(choose_resolution(Problem(model, data, modes=modes), options))
+    return build_fit(
+        choose_resolution(Problem(model, data, modes=options.modes, client=options.client), options)
+    )
 
 
 def _require_correctable(model: Model, options: Options) -> None:

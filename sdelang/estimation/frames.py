@@ -29,17 +29,21 @@ class ParticleIncrements(Increments):
     def __init__(self, data: Trajectories, columns: Sequence[int], geometry: Geometry, timed: bool) -> None:
         super().__init__(data, columns, geometry.limits, timed)
         self.geometry, self.arrangement = geometry, replace(self.arrangement, in_rows=True)
-        self._by_frame(self.keep, len(data._rows) - 1)
+        self._use(self.keep)
 
-    def _by_frame(self, flags: np.ndarray, frames: int) -> None:
-        self._keep = flags[: frames * self.crowd].reshape(-1, self.crowd)
+    def _use(self, keep: np.ndarray) -> None:
+        super()._use(keep)
+        self._keep = keep[: (len(self.data._rows) - 1) * self.crowd].reshape(-1, self.crowd)
         self._counts = np.count_nonzero(self._keep, axis=1)
         self._frames = np.flatnonzero(self._counts)
         self._kept: tuple[object, list[Slab]] = None, []
 
-    def _keep_windows(self, per_row: int) -> None:
-        self._by_frame(self._flags, len(self.data._rows) - 1 + self.arrangement.span)
-        self.count = int(self._counts.sum())
+    def _window_rows(self) -> int:
+        return len(self.keep)
+
+    def _thinned_frames(self, thinning: int) -> np.ndarray:
+        frames = self._frames[self._frames % thinning == 0]
+        return frames if len(frames) else self._frames[:1]
 
     def batch(self, rows: np.ndarray) -> Batch:
         plain = super().batch(rows)
@@ -48,7 +52,7 @@ class ParticleIncrements(Increments):
         )
 
     def count_at(self, thinning: int) -> int:
-        return int(self._counts[self._frames[::thinning]].sum())
+        return int(self._counts[self._thinned_frames(thinning)].sum())
 
     @functools.cached_property
     def _cells(self) -> tuple[np.ndarray, np.ndarray]:
@@ -67,7 +71,7 @@ class ParticleIncrements(Increments):
     def total(self, plan: Plan, numbers: Numbers, thinning: int, work: PairWork | None) -> np.ndarray:
         summer = None if work is None else self._summer(work.kernel, numbers, work.sizes)
         rows = len(self.columns) + 2 + (summer.rows if summer else 0)
-        frames = self._frames[::thinning]
+        frames = self._thinned_frames(thinning)
         span = self.arrangement.span
         # The frames after a slab's last are worked out again for the next, so windows want longer slabs.
         per_slab = max(-(-max(_SLAB_VALUES // rows, _FEWEST_POINTS) // self.crowd), 6 * (span - 1))
@@ -109,7 +113,7 @@ class ParticleIncrements(Increments):
         keep[:-LANES].reshape(-1, crowd)[np.searchsorted(frames, skipped)] = self._keep[skipped]
         length = len(listed) * crowd
         if self.arrangement.flags:
-            table[dim + 1, :length] = self._keep[listed].ravel()
+            table[dim + 1, :length] = self._flags[(listed[:, None] * crowd + np.arange(crowd)).ravel()]
         listed = np.minimum(listed, len(self.data._rows) - 1)
         times, values = self._times(listed), self.data._rows.take(listed, axis=0).reshape(length, -1)
         for row, column in zip(table, self.columns, strict=False):

@@ -2,9 +2,10 @@
 
 import copy
 import functools
-from collections.abc import Iterator, Sequence
+import operator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import sympy as sp
@@ -15,7 +16,6 @@ from sdelang.data.trajectories import Trajectories
 from sdelang.derive.system import TIME, System
 from sdelang.language.model import Model
 
-_SAMPLE_SIZE = 2048
 _ROWS_AT_ONCE = 1 << 15
 
 Numbers = tuple[np.ndarray, np.ndarray]  # a kernel's constants and its table
@@ -73,8 +73,22 @@ class Batch(NamedTuple):
         return [*self.states.T, self.times]
 
 
+def sample_rows(rows: int, counted: int, size: int) -> np.ndarray:
+    """Rows from all over the data, of which about `size` count."""
+    wanted = size * rows // max(counted, 1)
+    # Steps of the golden ratio never fall into step with the length of the paths.
+    return (
+        np.arange(rows)
+        if wanted >= rows
+        else np.sort((np.arange(wanted) * 0.6180339887498949 % 1 * rows).astype(int))
+    )
+
+
 class Increments:
     """Increment n starts at row n, and counts if `keep[n]`."""
+
+    chosen = np.empty(0, dtype=int)  # for a field, the modes that the columns hold
+    per_row, sample_size = 1, 2048  # the increments that a row counts as, and the rows in a sample
 
     def __init__(self, data: Trajectories, columns: Sequence[int], bounds: np.ndarray, timed: bool) -> None:
         self.data, self.columns, self.step = data, list(columns), data.dt
@@ -108,18 +122,59 @@ class Increments:
     def windows(self, span: int, memory: int = 0) -> Self:
         """The same data as runs of `span` increments, for a kernel that also reads the next `memory` runs."""
         windows, shift = copy.copy(self), self.crowd
-        vars(windows).pop("points", None)
         windows.arrangement = replace(self.arrangement, span=span + memory, flags=memory)
         windows._flags = np.concatenate([self.keep, np.zeros(LANES + shift * (span + memory), dtype=bool)])
         for _ in range(span - 1):
             windows._flags[:-shift] &= windows._flags[shift:].copy()
-        windows._keep_windows(self.count // max(int(np.count_nonzero(self.keep)), 1))
+        windows._use(windows._flags[: windows._window_rows()])
         return windows
 
-    def _keep_windows(self, per_row: int) -> None:
+    def _window_rows(self) -> int:
         # A kernel must not read past the data, so the last few windows are left out of a variance.
-        self.keep = self._flags[: max(len(self._rows) - self.arrangement.span, LANES)]
-        self.count = int(np.count_nonzero(self.keep)) * per_row
+        return max(len(self._rows) - self.arrangement.span, LANES)
+
+    def restricted(self, allowed: np.ndarray) -> Self:
+        """Only those of the increments that start at `allowed` frames, or (frames, particles)."""
+        some, flags = copy.copy(self), np.zeros(len(self.keep), dtype=bool)
+        wide = np.broadcast_to(allowed.reshape(len(allowed), -1), (len(allowed), self.crowd)).ravel()[
+            : len(flags)
+        ]
+        flags[: len(wide)] = wide
+        some._use(self.keep & flags)
+        return some
+
+    def _use(self, keep: np.ndarray) -> None:
+        vars(self).pop("points", None)
+        self.keep, self.count = keep, int(np.count_nonzero(keep)) * self.per_row
+
+    # Data that are read in chunks offer the next few members too, and use them to stand in for this class.
+
+    @property
+    def sampled(self) -> Self:
+        """Increments in memory that hold the `sample`."""
+        return self
+
+    @property
+    def length(self) -> int:
+        """The number of frames."""
+        return len(self.data._rows)
+
+    @property
+    def first(self) -> int:
+        """The first frame with an increment that counts."""
+        return int(np.argmax(self.keep)) // self.crowd
+
+    def each(self, function: Callable[[Any], Any], combine: Callable[[Any, Any], Any] = operator.add) -> Any:
+        """The results of `function` on every part of the data, combined. It must pickle."""
+        return function(self)
+
+    def thinned(self, thinning: int) -> tuple[Any, int]:
+        """Increments, and a thinning of them, that together make this thinning."""
+        return self, thinning
+
+    def runs(self, frames: np.ndarray) -> tuple["Increments", np.ndarray]:
+        """Increments in memory that hold these (runs, steps) of frames, and their numbers there."""
+        return self, frames
 
     @functools.cached_property
     def points(self) -> Points:
@@ -168,11 +223,7 @@ class Increments:
     @functools.cached_property
     def sample(self) -> Batch:
         """A few thousand increments from all over the data."""
-        wanted = _SAMPLE_SIZE * len(self.keep) // max(self.count, 1)
-        if wanted >= len(self.keep):
-            return self.batch(np.flatnonzero(self.keep))
-        # Steps of the golden ratio never fall into step with the length of the paths.
-        rows = np.sort((np.arange(wanted) * 0.6180339887498949 % 1 * len(self.keep)).astype(int))
+        rows = sample_rows(len(self.keep), self.count // self.per_row, self.sample_size)
         return self.batch(rows[self.keep[rows]])
 
     @functools.cached_property

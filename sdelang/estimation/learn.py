@@ -6,7 +6,7 @@ from typing import Any
 
 import sympy as sp
 
-from sdelang.data.trajectories import Trajectories, require_trajectories
+from sdelang.data.trajectories import OnDisk, Trajectories, default_names, require_trajectories
 from sdelang.errors import ModelError
 from sdelang.estimation.fit import fit
 from sdelang.estimation.result import Fit
@@ -22,7 +22,7 @@ _MOST_STATES_FULLY_VARYING = 3
 
 
 def learn(
-    data: Trajectories,
+    data: Trajectories | OnDisk,
     drift: Space = Polynomial(3),  # noqa: B008
     diffusion: Space = Polynomial(2),  # noqa: B008
     *,
@@ -36,7 +36,8 @@ def learn(
     and `Sigma`. `structure` is that of a `Covariance`. By default Σ is full, but with more than
     three columns only its diagonal varies with the state.
     """
-    require_trajectories(data, "learn")
+    if not isinstance(data, OnDisk):
+        require_trajectories(data, "learn")
     for name, space in (("drift", drift), ("diffusion", diffusion)):
         if not isinstance(space, Space):
             raise ModelError(f"{name} must be a function space, such as sl.Polynomial(3); got {space!r}.")
@@ -47,7 +48,7 @@ def learn(
 def _default_names(dim: int, drift: Space) -> tuple[str, ...]:
     if isinstance(drift, Span) and len(drift.variables) == dim:
         return tuple(variable.name for variable in drift.variables)
-    return tuple("xyz"[:dim]) if dim <= 3 else tuple(f"x{k + 1}" for k in range(dim))
+    return default_names(dim)
 
 
 @functools.lru_cache(maxsize=32)

@@ -10,6 +10,7 @@ import sympy as sp
 
 from sdelang.estimation.problem import Problem
 from sdelang.estimation.stages import Stage
+from sdelang.progress import advance
 
 
 @dataclass(frozen=True)
@@ -49,8 +50,8 @@ class Objective(ABC):
         """None if the slopes cannot be mixed before they are summed."""
         return None
 
-    def first_undefined(self, theta: np.ndarray) -> int | None:
-        """The row of the first increment at which the loss or its score is not finite, if one is to blame."""
+    def first_undefined(self, theta: np.ndarray) -> str | None:
+        """Where the loss or its score is first not finite, if one increment is to blame."""
         return None
 
     def set(self, symbols: Iterable[sp.Symbol], values: Iterable[float]) -> None:
@@ -63,6 +64,7 @@ class Objective(ABC):
         key = (theta.tobytes(), self._settings.tobytes(), thinning)
         if self._last is None or self._last[0] != key:
             self._last = key, self._penalised(self._sum(theta, thinning), theta)
+            advance("passes")
         return self._last[1]
 
     def penalise(self, penalty: np.ndarray, theta: np.ndarray) -> None:

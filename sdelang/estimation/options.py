@@ -14,4 +14,5 @@ class Options:
     initial: Mapping[Any, float] | None = None
     seed: int | None = None
     modes: Any = None
+    client: Any = None
     correction: Correction = field(default_factory=Correction)

@@ -5,7 +5,7 @@ import functools
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import sympy as sp
@@ -22,6 +22,7 @@ from sdelang.errors import DataError, ModelError
 from sdelang.estimation.arguments import Uses, find_arguments
 from sdelang.estimation.fields.arguments import field_arguments
 from sdelang.estimation.fields.increments import FieldIncrements
+from sdelang.estimation.increments import Increments
 from sdelang.estimation.observed import increments_for
 from sdelang.language.calls import Call, calls_in
 from sdelang.language.model import Model
@@ -47,9 +48,10 @@ class Problem:
     def __init__(
         self,
         model: Model,
-        data: Trajectories,
+        data: Any,
         spaces: Mapping[Placeholder, Space] | None = None,
         modes: Any = None,
+        client: Any = None,
     ) -> None:
         self.model, self.anonymised = model, anonymise(model._template)
         self.system, self.known = self.anonymised.system, known_parameters(model)
@@ -60,7 +62,7 @@ class Problem:
                 f"{name} sets where a jump is, so the likelihood has no derivative by it. Smooth the jump "
                 f"with tanh, or fit model.subs({{{name}: value}}) for several values and compare result.loglik."
             )
-        self.increments = increments_for(model, data, is_timed(self.system), modes)
+        self.increments = _increments(model, data, is_timed(self.system), modes, client)
         self.noiseless = noiseless_states(self.anonymised, self.known)
         self.slack = tuple(slack_symbols(self.noiseless).values())
         self._literals = [float(number) for number in self.anonymised.literals]
@@ -237,9 +239,18 @@ class Problem:
 
     def _find_arguments(self, uses: Uses, name: str) -> Arguments:
         constants = [*(self.known.get(p, 1.0) for p in self.system.parameters), *self._literals]
-        if isinstance(self.increments, FieldIncrements):
-            return field_arguments(self.system, self.increments.modes, constants, uses, name, self.increments)
+        if isinstance(sampled := self.increments.sampled, FieldIncrements):
+            return field_arguments(self.system, sampled.modes, constants, uses, name, sampled)
         return find_arguments(self.system, self.increments, constants, uses, name, self.model.state)
+
+
+def _increments(model: Model, data: Any, timed: bool, modes: Any, client: Any) -> Increments:
+    if isinstance(data, Trajectories):
+        return increments_for(model, data, timed, modes)
+    # Imported here, since it brings in the readers of files.
+    from sdelang.estimation.streamed import Streamed
+
+    return cast(Increments, Streamed(model, data, timed, modes, client))
 
 
 @functools.lru_cache(maxsize=256)

@@ -10,17 +10,17 @@ import sympy as sp
 from sdelang.derive.slots import Owner
 from sdelang.errors import warn
 from sdelang.estimation.checks import SERIOUS, diagnose
-from sdelang.estimation.estimates import FunctionEstimate, ParameterEstimate
+from sdelang.estimation.estimates import FunctionEstimate, Histogram, ParameterEstimate
 from sdelang.estimation.outcome import Outcome
 from sdelang.estimation.problem import Problem
-from sdelang.estimation.result import Fit, Histogram
+from sdelang.estimation.result import Fit
 from sdelang.estimation.selection import candidates
 from sdelang.language.fitted import Coefficient, Expansion
 
 # Rounding all printed numbers moves the fit by less than this many standard errors.
 _ROUNDING = 0.1
 _FEWEST_DIGITS = 4
-_BINS = 50
+_DIRECTIONS = 200
 
 
 def build_fit(outcome: Outcome) -> Fit:
@@ -52,7 +52,11 @@ def build_fit(outcome: Outcome) -> Fit:
             weights = outcome.theta[place] * kept.any()
             values[original] = Expansion(original.name, basis, tuple(weights.tolist()), coefficients)
             estimates[original.name] = FunctionEstimate(
-                values[original], problem.arguments(owner), covariance, stderrs
+                values[original],
+                problem.arguments(owner),
+                covariance,
+                stderrs,
+                Histogram.of(problem.argument_values(owner).sample),
             )
     model = problem.model._with(values)
     outcome.warnings += problem.increments.cautions(model)
@@ -63,8 +67,6 @@ def build_fit(outcome: Outcome) -> Fit:
     for message in outcome.warnings:
         warn(message)
     notes = (*_notes(outcome), *outcome.warnings)
-    distances = problem.increments.pair_distances()
-    density = Histogram(*np.histogram(distances, _BINS, density=True)) if len(distances) else None
     options, measurement = outcome.options, outcome.measurement
     return Fit(
         model=model,
@@ -79,9 +81,21 @@ def build_fit(outcome: Outcome) -> Fit:
         measurement_covariance=measurement
         if measurement is None or measurement.ndim == 2
         else np.diag(measurement),
-        pair_density=density,
-        _modes=options.modes,
+        pair_density=Histogram.of(problem.increments.pair_distances()[:, None]),
+        _modes=None if options.modes is None else tuple(problem.increments.chosen.tolist()),
+        _joint=_joint_root(outcome),
     )
+
+
+def _joint_root(outcome: Outcome) -> np.ndarray:
+    """Of a large model, a random projection. It only serves for drawing bands."""
+    root = np.hstack([solution.spread for solution in outcome.solutions])[
+        outcome.problem.indices(outcome.problem.roles.free)
+    ]
+    if root.shape[1] <= _DIRECTIONS:
+        return root
+    signed = root * np.random.default_rng(0).choice([-1.0, 1.0], root.shape[1])
+    return np.column_stack([signed[:, k::_DIRECTIONS].sum(axis=1) for k in range(_DIRECTIONS)])
 
 
 def _has_formulas(problem: Problem, owner: Owner) -> bool:

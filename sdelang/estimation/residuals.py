@@ -64,9 +64,9 @@ def _simpson() -> Any:
 
 @np.errstate(all="ignore")
 def runs_at(problem: Problem, theta: np.ndarray) -> Runs:
-    increments, dim = problem.increments, len(problem.model.state)
+    increments, dim = problem.increments.sampled, len(problem.model.state)
     members = len(increments.columns) if isinstance(increments, FieldIncrements) else increments.crowd
-    frames = _frames(problem, members)
+    increments, frames = problem.increments.runs(_frames(problem, members))
     if isinstance(increments, FieldIncrements):
         return _of_field(problem, increments, theta, frames)
     chosen = np.unique(np.linspace(0, members - 1, min(members, _SAMPLE // frames.shape[1] + 1)).astype(int))
@@ -97,7 +97,7 @@ def runs_at(problem: Problem, theta: np.ndarray) -> Runs:
 def _frames(problem: Problem, members: int) -> np.ndarray:
     """(runs, steps) of successive frames, which may cross gaps and the ends of paths."""
     increments = problem.increments
-    available = len(increments.data._rows) - 1
+    available = increments.length - 1
     usable = increments.count / (available * members)
     wanted = math.ceil(_SAMPLE / math.sqrt(len(problem.model.state)) / members / max(usable, 0.05))
     length = min(max(wanted // 16, _SHORTEST_RUN), _LONGEST_RUN)
@@ -108,7 +108,7 @@ def _frames(problem: Problem, members: int) -> np.ndarray:
         (np.arange(-(-wanted // length)) * 0.6180339887498949 % 1 * (available // length)).astype(int)
     )
     # One run is sure to hold an increment that counts.
-    sure = min(int(np.argmax(increments.keep)) // increments.crowd // length * length, available - length)
+    sure = min(increments.first // length * length, available - length)
     return np.union1d(places * length, [sure])[:, None] + np.arange(length)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from sdelang.data.trajectories import Trajectories
 from sdelang.errors import ModelError
 from sdelang.estimation.diagnostics import Diagnostics
-from sdelang.estimation.estimates import CovarianceEstimate, FunctionEstimate, ParameterEstimate
+from sdelang.estimation.estimates import CovarianceEstimate, FunctionEstimate, Histogram, ParameterEstimate
 from sdelang.language.fitted import Coefficient
 from sdelang.language.model import Model
 from sdelang.language.names import latex_name, latex_text
@@ -38,13 +38,6 @@ class _Row(NamedTuple):
         return str(self.coefficient), f"{error:#.2g}" if error < 10 else f"{error:g}"
 
 
-class Histogram(NamedTuple):
-    """As `numpy.histogram` returns it, with unit area."""
-
-    density: np.ndarray
-    edges: np.ndarray
-
-
 class MissingName(ModelError, KeyError):  # noqa: N818
     __str__ = ModelError.__str__
 
@@ -67,7 +60,9 @@ class Fit:
     pair_density: Histogram | None = None  # of the distances between partners, for particles
     # Kept only with networks, for `distill`.
     _data: Trajectories | None = None
-    _modes: Any = None
+    _modes: tuple[int, ...] | None = None
+    # Times its transpose, the covariance of the parameters and weights that have errors, in the order of the estimates.
+    _joint: np.ndarray | None = None
 
     @property
     def noisy(self) -> bool:

@@ -97,10 +97,7 @@ def effective_size(objective: Objective, chart: Chart, inverse_root: np.ndarray)
 def require_defined(objective: Objective, theta: np.ndarray) -> Statistics:
     if (here := objective(theta)).usable:
         return here
-    problem, row = objective.problem, objective.first_undefined(theta)
-    if row is not None:
-        problem.increments.refuse_if_coincident(row)
-    place = "the data" if row is None else problem.increments.describe(row, problem.model.state)
+    problem, place = objective.problem, objective.first_undefined(theta) or "the data"
     guess = ", or give starting values with initial={...}" * bool(objective.parameters)
     raise FitError(
         f"The likelihood is not defined at {place}: there the noise is zero or negative, or a root, "

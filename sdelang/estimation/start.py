@@ -23,6 +23,7 @@ _NOISE_SAMPLE, _LINEAR_SAMPLE, _CURVED_SAMPLE = 4_096, 32_768, 131_072
 _MAGNITUDES = np.concatenate(
     [10.0 ** np.arange(-30, -3), 10 ** np.arange(-3, 3.1, 0.25), 10.0 ** np.arange(4, 31)]
 )
+_LARGEST_SAMPLE = 1_000_000
 _MOST_FREQUENCIES = 2000
 _RIVALS, _ROUNDS = 3, 4
 
@@ -84,7 +85,9 @@ class Start:
             _CURVED_SAMPLE if self._curved else _LINEAR_SAMPLE, 20 * self._problem.size // len(roles.drift)
         )
         # On large data, a sample of a few percent costs little and saves a pass over the whole.
-        wanted = max(wanted, 0 if self._curved else self._problem.increments.count // 30)
+        wanted = max(
+            wanted, 0 if self._curved else min(self._problem.increments.count // 30, _LARGEST_SAMPLE)
+        )
         self.thinning = self._problem.increments.thinning_for(wanted) if thin or self._curved else 1
 
     def find(self, theta: np.ndarray) -> np.ndarray:

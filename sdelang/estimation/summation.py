@@ -1,12 +1,14 @@
 """Running a program over the data, and putting its totals in the order of θ."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from sdelang.codegen.numpy_backend import numpy_function
 from sdelang.codegen.plan import Plan
+from sdelang.errors import FitError
 from sdelang.estimation.increments import Increments, Numbers, PairWork
 from sdelang.estimation.objective import Statistics
 from sdelang.estimation.problem import Problem
@@ -15,8 +17,10 @@ from sdelang.estimation.program import Part, Program
 
 class Summation:
     def __init__(
-        self, problem: Problem, program: Program, increments: Increments, sandwich: bool = False
+        self, problem: Problem, recipe: Callable[[], Program], increments: Increments, sandwich: bool = False
     ) -> None:
+        """`recipe` compiles the program, and must pickle."""
+        self._recipe, program = recipe, recipe()
         self.problem, self.program, self._increments, self._sandwich = problem, program, increments, sandwich
         self._factors, self._identity = numpy_function(program.factors), object()
         self._steady: dict[int, dict[int, np.ndarray]] = {}
@@ -57,7 +61,10 @@ class Summation:
             for c in self.program.contributions:
                 sizes[c.product] = (self._size(c.left), self._size(c.right))
             wanted = [everything or not steady for steady in self.program.steady]
-            self._plans[everything] = self.program.sweep.plan(constants, sizes, wanted)
+            plan = self._plans[everything] = self.program.sweep.plan(constants, sizes, wanted)
+            plan.recipe = functools.partial(
+                _planned, self._recipe, self.program.sweep.printed.source, constants, sizes, wanted
+            )
         return self._plans[everything]
 
     def _size(self, owner: object) -> int:
@@ -93,3 +100,12 @@ class Summation:
                     parts[c.part][opposite] += block.T
         variance = parts[Part.SCORE_VARIANCE] if self._sandwich else None
         return parts[Part.SCORE][:, 0], parts[Part.INFORMATION], variance
+
+
+def _planned(recipe: Callable[[], Program], source: str, *layout: Any) -> Plan:
+    sweep = recipe().sweep
+    if sweep.printed.source != source:
+        raise FitError(
+            "A worker generated other code than this process did. Install the same sdelang and sympy on all machines."
+        )
+    return sweep.plan(*layout)

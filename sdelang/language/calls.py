@@ -74,7 +74,7 @@ def call(source: Any, args: Sequence[sp.Expr], orders: tuple[int, ...] | None = 
         if hasattr(source, "evaluate"):
             members["_imp_"] = staticmethod(_implementation(source, orders))
         # sympy sorts by class name, and lambdify writes it into code: never the user's text.
-        name = getattr(source, "identifier", None) or f"function{next(_SERIAL)}"
+        name = getattr(source, "identifier", None) or f"function_{source.name.encode().hex()}_{next(_SERIAL)}"
         name += "".join(f"_{n}" for n in orders)
         kind = _CLASSES[source, orders] = type(name, (Call,), members)
     return kind(*args)

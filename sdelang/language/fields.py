@@ -39,13 +39,13 @@ class Field(sp.Function):
         return self.label
 
     def derivative(self, orders: Iterable[int]) -> Field:
-        return _field(self.label, self.axes, tuple(orders), self.args)
+        return field_at(self.label, self.axes, tuple(orders), self.args)
 
     def fdiff(self, argindex: int = 1) -> Field:
         return self.derivative(n + (k == argindex - 1) for k, n in enumerate(self.orders))
 
     def __reduce_ex__(self, protocol: Any) -> tuple[Any, ...]:
-        return _field, (self.label, self.axes, self.orders, self.args)
+        return field_at, (self.label, self.axes, self.orders, self.args)
 
     def _eval_evalf(self, prec: int) -> None:
         return None
@@ -74,7 +74,7 @@ def _class_for(label: str, axes: tuple[Axis, ...], orders: tuple[int, ...]) -> t
     return type(name, (Field,), {"label": label, "axes": axes, "orders": orders})
 
 
-def _field(label: str, axes: tuple[Axis, ...], orders: tuple[int, ...], args: tuple[sp.Expr, ...]) -> Field:
+def field_at(label: str, axes: tuple[Axis, ...], orders: tuple[int, ...], args: tuple[sp.Expr, ...]) -> Field:
     return _class_for(label, axes, orders)(*args)
 
 
@@ -98,7 +98,7 @@ def _declare(name: Any = None, domain: Any = None, boundary: Any = "dirichlet") 
         if not isinstance(kind, str) or kind.lower() not in BOUNDARIES:
             raise ModelError(f"The boundary for {x} must be one of {BOUNDARIES}; got {kind!r}.")
         axes.append(Axis(x, ends[0], ends[1], kind.lower()))
-    return _field(name, tuple(axes), (0,) * len(axes), tuple(domain))
+    return field_at(name, tuple(axes), (0,) * len(axes), tuple(domain))
 
 
 class Laplacian(sp.Function):

@@ -10,6 +10,7 @@ from sdelang.data.trajectories import Trajectories
 from sdelang.errors import SimulationError, require_torch
 from sdelang.language.model import Model, require_complete
 from sdelang.memory import shortfall
+from sdelang.progress import progress
 from sdelang.simulation import arguments, fields, particles
 from sdelang.simulation import paths as independent
 
@@ -76,9 +77,10 @@ def simulate(
     if backend == "torch":
         require_torch('backend="torch"')
     start = np.broadcast_to(start, (count, *start.shape[1:]))
-    saved = kind.run(
-        arguments.Request(model, start, schedule, key, increments, method, backend, device, x0, noise)
-    )
+    with progress("simulating", "steps", count * schedule.steps):
+        saved = kind.run(
+            arguments.Request(model, start, schedule, key, increments, method, backend, device, x0, noise)
+        )
     return Trajectories._from_simulation(
         saved[:, 1:] if schedule.last_only else saved, schedule.clock, model._columns
     )

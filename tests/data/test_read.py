@@ -81,7 +81,7 @@ def test_frames():
 @pytest.mark.parametrize(
     ("text", "options", "message"),
     [
-        ("", {}, "no rows of numbers"),
+        ("", {}, "no rows of numbers|is empty"),
         ("\x89PNG\r\n\x1a\n\0\0", {}, "binary"),
         ("x\n1.5\n2.5\n", {}, r"time=\.\.\..*dt=\.\.\."),
         ("t,x\n0,1\n1,oops\n2,3\n3,1\n", {}, "line 3: 'oops' in column 'x' is not a number"),

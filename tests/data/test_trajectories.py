@@ -16,7 +16,10 @@ def test_unequal_paths_are_padded_only_for_viewing():
     np.testing.assert_array_equal(data.values[..., 0], [[1, 2, 3], [4, np.nan, np.nan]])
     np.testing.assert_array_equal(data.times, [[0, 1, 3], [5, 6, np.nan]])
     assert data[1].times.tolist() == [5, 6]
-    assert repr(data) == "Trajectories of x: 2 paths of 2 to 3 points, steps of 1 to 2, 1 missing"
+    assert (
+        repr(data)
+        == "Trajectories of x: 2 paths of 2 to 3 points, steps of 1 to 2, 1 missing and 1 longer step(s)"
+    )
 
 
 def test_values_are_a_read_only_copy():

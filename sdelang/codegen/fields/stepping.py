@@ -8,6 +8,7 @@ import numpy as np
 from sdelang.codegen import random
 from sdelang.codegen.recurrence import NotFinite
 from sdelang.derive.fields.exponential import Stepper
+from sdelang.progress import advance
 
 _DRAWS_AT_ONCE, _MOST_STEPS = 1 << 16, 64
 
@@ -51,6 +52,7 @@ def run_modes(
         if not np.isfinite(state).all():
             step, path, mode = np.argwhere(~np.isfinite(rows))[0].tolist()
             raise NotFinite(path, first + step + 1, mode, state[path])
+        advance("steps", len(start) * len(rows))
         kept = rows[-(first + 1) % every :: every]
         saved[:, first // every + 1 :][:, : len(kept)] = kept.swapaxes(0, 1)
     return saved

@@ -4,6 +4,7 @@ Its information is then the inverse of the sandwich covariance, and differences 
 statistics. So the solver, the errors and the selection of terms are those of a likelihood.
 """
 
+import functools
 import math
 from abc import abstractmethod
 from typing import Any, NamedTuple
@@ -39,7 +40,7 @@ class Equations(Objective):
     def __init__(self, pilot: Outcome, correction: Correction) -> None:
         super().__init__(pilot.problem, Stage.JOINT, (), False)
         self.correction, self._pilot, self._prior = correction, pilot.theta, pilot.penalty
-        self.windows = pilot.problem.increments.windows(correction.span)
+        self.windows: Any = pilot.problem.increments.windows(correction.span)
         self.measurement: np.ndarray | None = None  # the Λ that the residuals allow for
         spread = pilot.solutions[-1].spread.copy()
         spread[self.problem.indices(self.problem.slack)] = 0
@@ -102,7 +103,9 @@ class SweptEquations(Equations):
         problem = self.problem
         self._structure = problem.roles, problem.noiseless, problem.shapes
         self._summation = Summation(
-            problem, compile_equations(*self._structure, self.windows.arrangement, correction), self.windows
+            problem,
+            functools.partial(compile_equations, *self._structure, self.windows.arrangement, correction),
+            self.windows,
         )
         runs = runs_at(problem, pilot.theta)
         squares = ((runs.changes - runs.drift * runs.steps) ** 2 / runs.steps)[runs.keep[..., 0]]
@@ -147,6 +150,6 @@ class SweptEquations(Equations):
 
     def _variance(self, theta: np.ndarray, thinning: int) -> np.ndarray:
         windows = self.problem.increments.windows(self.correction.span, self.correction.memory)
-        program = compile_variance(*self._structure, windows.arrangement, self.correction)
+        program = functools.partial(compile_variance, *self._structure, windows.arrangement, self.correction)
         found = Summation(self.problem, program, windows)(theta, self._numbers(theta), thinning)
         return found.information * (self.windows.count / max(found.count, 1))

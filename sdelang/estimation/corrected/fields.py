@@ -14,7 +14,6 @@ from sdelang.derive.slots import slope
 from sdelang.derive.steps import Steps, real, reals
 from sdelang.derive.windows import Correction, Local, measurement_covariance, residuals
 from sdelang.estimation.corrected.equations import Equations, Sums
-from sdelang.estimation.fields.increments import FieldIncrements
 from sdelang.estimation.fields.objective import FieldDrift
 from sdelang.estimation.fields.slopes import by_row
 from sdelang.estimation.outcome import Outcome
@@ -67,7 +66,6 @@ class FieldEquations(Equations):
         self._anchors.clear()
 
     def _stretches(self, theta: np.ndarray, slopes: Any, thinning: int) -> Iterator[_Windows]:
-        assert isinstance(self.windows, FieldIncrements)
         span, rates = self.correction.span, np.zeros(1)
         if self.correction.coarse and self.correction.noisy:
             operator = linear.operator(self._drift.equation, self.problem.numbers(theta))[0]
@@ -189,7 +187,6 @@ class FieldEquations(Equations):
             of_noise / np.maximum(pairs, 1),
         )
 
-        assert isinstance(self.windows, FieldIncrements)
         totals: list[Any] = [0] * len(lags)
         matrix, neighbours = np.zeros((len(theta),) * 2), np.zeros(len(lags))
         for states, times, _, keep in self.windows.stretches(max(instruments.rows_at_once, 64), thinning):

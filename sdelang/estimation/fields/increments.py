@@ -16,7 +16,7 @@ from sdelang.errors import DataError, ModelError
 from sdelang.estimation.increments import Increments
 from sdelang.language.model import Model
 
-_STRETCHES_SAMPLED, _FRAMES_SAMPLED = 12, 256
+_STRETCHES_SAMPLED = 12
 
 
 class Stretch(NamedTuple):
@@ -30,6 +30,8 @@ class Stretch(NamedTuple):
 
 class FieldIncrements(Increments):
     """A row is a frame. Each mode in it counts as one increment of a single state, in units of its noise."""
+
+    sample_size = 256
 
     def __init__(self, model: Model, data: Trajectories, modes: Any, timed: bool) -> None:
         self.modes = modes_of(model, "fit")
@@ -70,8 +72,7 @@ class FieldIncrements(Increments):
     @functools.cached_property
     def frames(self) -> np.ndarray:
         """Some rows from all over the data."""
-        rows = np.flatnonzero(self.keep)
-        return rows[np.linspace(0, len(rows) - 1, min(len(rows), _FRAMES_SAMPLED)).astype(int)]
+        return self.sample.rows
 
     @functools.cached_property
     def variances(self) -> np.ndarray:

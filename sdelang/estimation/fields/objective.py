@@ -6,6 +6,7 @@ through the mean squared residual, which is a quadratic wherever the drift is li
 
 import functools
 import math
+import operator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,8 +78,8 @@ class FieldDrift:
     """What any estimate for a field needs of its problem."""
 
     def __init__(self, problem: Problem, owners: tuple[Owner, ...]) -> None:
-        assert isinstance(problem.increments, FieldIncrements)
-        self.problem, self.increments = problem, problem.increments
+        assert isinstance(problem.increments.sampled, FieldIncrements)
+        self.problem, self.increments = problem, problem.increments.sampled
         self.equation = Equation(problem.system, problem.bases, self.increments.modes, self.increments.chosen)
         involved = owners_in(problem.roles.drift)
         self.owners = [owner for owner in problem.places if owner in owners and owner in involved]
@@ -159,25 +160,42 @@ class FieldObjective(Objective):
 
     def _summed(self, theta: np.ndarray, thinning: int) -> _Quadratic:
         slopes, weights, spectrum = self._drift.slopes(theta), self._weights, self._increments.spectrum
-        squares, rows, log_steps, totals = 0.0, 0, 0.0, list[Any]([0, 0, 0])
-        for states, times, steps, keep in self._increments.stretches(slopes.rows_at_once, thinning):
-            residuals = np.diff(states, axis=0)
-            if self.stage is not Stage.RAW_NOISE:
-                residuals -= slopes.drift(states[:-1], times[:-1]) * steps[:, None]
-            residuals[~keep] = 0
-            weighted = residuals * weights
-            squares += np.einsum("ij,ij->i", weighted, residuals) @ (1 / steps)
-            rows, log_steps = rows + int(keep.sum()), log_steps + np.log(steps) @ keep
-            if self._drift.owners:
-                features = slopes.features(states[:-1], times[:-1])
-                features[~keep] = 0
-                timed = by_row(np.sqrt(steps), features)
-                totals[0] += slopes.with_residuals(features, weighted)
-                totals[1] += slopes.with_features(timed, timed, weights)
-                totals[2] += slopes.with_features(timed, timed, spectrum) if self._plain else 0
+        increments, thinning = self.problem.increments.thinned(thinning)
+        grams = [weights, *[spectrum] * self._plain] if self._drift.owners else []
+        tally = functools.partial(_tally, thinning, slopes, weights, grams, self.stage is Stage.RAW_NOISE)
+        squares, rows, log_steps, *totals = increments.each(tally, lambda a, b: list(map(operator.add, a, b)))
         own = theta[self._drift.indices]
         if not self._drift.owners:
             return _Quadratic(own, squares, own, np.empty((0, 0)), np.empty((0, 0)), rows, log_steps)
         gram = slopes.gram(totals[1], weights, slopes)
         spread = slopes.gram(totals[2], spectrum, slopes) if self._plain else 0 * gram
         return _Quadratic(own, squares, slopes.pull(totals[0]), (gram + gram.T) / 2, spread, rows, log_steps)
+
+
+def _tally(
+    thinning: int, slopes: Any, weights: np.ndarray, grams: list[np.ndarray], raw: bool, part: FieldIncrements
+) -> list[Any]:
+    """The weighted squares, the rows, the logarithms of their steps, the pull, and a Gram total for each of `grams`."""
+    totals: list[Any] = [0] * (4 + len(grams))
+    for states, times, steps, keep in part.stretches(slopes.rows_at_once, thinning):
+        residuals = np.diff(states, axis=0)
+        if not raw:
+            residuals -= slopes.drift(states[:-1], times[:-1]) * steps[:, None]
+        residuals[~keep] = 0
+        weighted = residuals * weights
+        found = [
+            np.einsum("ij,ij->i", weighted, residuals) @ (1 / steps),
+            int(keep.sum()),
+            np.log(steps) @ keep,
+        ]
+        if grams:
+            features = slopes.features(states[:-1], times[:-1])
+            features[~keep] = 0
+            timed = by_row(np.sqrt(steps), features)
+            found += [
+                slopes.with_residuals(features, weighted),
+                *(slopes.with_features(timed, timed, own) for own in grams),
+            ]
+        for k, more in enumerate(found):
+            totals[k] += more
+    return totals

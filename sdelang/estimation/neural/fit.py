@@ -22,7 +22,7 @@ from sdelang.derive.slots import Owner, owners_in
 from sdelang.derive.system import Placeholder, anonymise
 from sdelang.derive.terms import scales
 from sdelang.errors import DataError, FitError, ModelError
-from sdelang.estimation.estimates import FunctionEstimate
+from sdelang.estimation.estimates import FunctionEstimate, Histogram
 from sdelang.estimation.methods import STAGES
 from sdelang.estimation.neural.field_loss import FieldLoss
 from sdelang.estimation.neural.loss import StageLoss, Use
@@ -85,7 +85,13 @@ def fit_networks(model: Model, data: Trajectories, options: Options) -> Fit:
         )
     )
     estimates = {
-        unknown.name: FunctionEstimate(trained[unknown], problem.arguments(owner), None, np.empty(0))
+        unknown.name: FunctionEstimate(
+            trained[unknown],
+            problem.arguments(owner),
+            None,
+            np.empty(0),
+            Histogram.of(problem.argument_values(owner).sample),
+        )
         for owner, unknown in zip(uses, trained, strict=True)
     }
     weights = sum(weight_count(trainee.layers) for trainee in {use.trainee for use in uses.values()})

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from sdelang.errors import FitError
-from sdelang.progress import progress_bar
+from sdelang.progress import advance, progress
 
 _HELD_OUT, _MOST_HELD_OUT = 0.1, 200_000
 _BATCHES, _SMALLEST_BATCH, _LARGEST_BATCH = 50, 128, 2048
@@ -80,7 +80,7 @@ def train(
     first = lowest = averaged_loss(split.held_out)
     mark = first + averaged_loss(watched)
     stale = cuts = 0
-    with progress_bar(epochs, f"training {names}") as bar:
+    with progress(f"training {names}", "epochs", epochs):
         for epoch in range(epochs):
             for setting, group in zip(optimiser.param_groups, groups, strict=True):
                 setting["lr"] = group.rate * min(_CUT**cuts, math.cos(math.pi / 2 * epoch / epochs) ** 2)
@@ -98,7 +98,7 @@ def train(
                 best, lowest = [tensor.clone() for tensor in average], min(now, lowest)
             total = now + averaged_loss(watched)
             mark, stale = (total, 0) if sound and total < mark - _PROGRESS else (mark, stale + 1)
-            bar.update()
+            advance("epochs")
             if stale == _PATIENCE:
                 if cuts == _CUTS:
                     break

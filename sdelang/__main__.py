@@ -1,0 +1,6 @@
+"""`python -m sdelang`."""
+
+from sdelang.cli.main import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

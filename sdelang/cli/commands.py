@@ -1,0 +1,199 @@
+"""The commands. Each returns what is to be printed."""
+
+import json
+import math
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+import sdelang as sl
+from sdelang.cli.inputs import as_flags, model_from, model_or_fit, space_from
+from sdelang.cli.parser import number
+from sdelang.codegen.geometry import Geometry
+from sdelang.data.files import mapped_array, reading
+from sdelang.data.writing import csv_text
+from sdelang.errors import DataError, ModelError, SimulationError, WritingError, require_extra
+from sdelang.safe_writing import replacing
+
+_READING = ("time", "state", "path", "particle", "dt", "layout", "dayfirst", "backwards", "sheet")
+_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+
+
+def _given(options: Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
+
+
+def _check_outputs(options: Namespace, inputs: list[str]) -> None:
+    """Before the work, so that a slip of the pen does not cost it."""
+    picture = getattr(options, "plot", None)
+    for file in filter(None, (options.save, picture)):
+        if not Path(file).expanduser().resolve().parent.is_dir():
+            raise WritingError(f"Cannot write {file}: its folder does not exist.")
+        if any(Path(file).resolve() == Path(source).resolve() for source in inputs):
+            raise WritingError(f"{file} is also an input, and would be overwritten. Choose another name.")
+    if picture:
+        if Path(picture).suffix.lower() not in _PICTURES:
+            raise WritingError(
+                f"--plot takes a file that ends in one of {', '.join(_PICTURES)}; got {picture}."
+            )
+        require_extra("matplotlib", "plot", "--plot")
+        import matplotlib
+
+        matplotlib.use("agg")
+
+
+def _draw(figure: Any, file: str) -> None:
+    with replacing(file) as temporary:
+        figure.savefig(temporary, dpi=130)
+
+
+def fit(options: Namespace) -> str:
+    _check_outputs(options, [*options.data, *filter(None, [options.model])])
+    spaces = {name: space_from(text) for name, text in _given(options, "drift", "diffusion").items()}
+    spaces.update(_given(options, "structure"))
+    if (spaces and options.model) or (options.set and not options.model):
+        raise ModelError(
+            "--drift, --diffusion and --structure are for fits without --model, and --set for those with it."
+        )
+    model = options.model and model_from(options.model, options.set)
+    data: Any = (sl.scan if options.scan else sl.read)(options.data, **_given(options, *_READING))
+    chosen = _given(options, "method", "sparse", "coarse", "noisy", "modes", "seed")
+    chosen["initial"] = dict(options.initial or ())
+    result = sl.fit(model, data, **chosen) if model else sl.learn(data, **spaces, **chosen)
+    if options.save:
+        sl.save(result, options.save)
+    if options.plot:
+        shown = data._first_chunk() if options.scan else data
+        drawable = result.model.kind != "field" or model.unknowns
+        _draw(sl.plot.fit(result, shown) if drawable else sl.plot.residuals(result, shown), options.plot)
+    return (
+        _formatted(result, options)
+        if options.json or options.latex
+        else f"{data}\n\n{_formatted(result, options)}"
+    )
+
+
+def _formatted(item: Any, options: Namespace) -> str:
+    if options.latex:
+        return str(sp.latex(item))
+    if not options.json:
+        text = str(item)
+        for note in getattr(item, "notes", ()):
+            text = text.replace(note, as_flags(note))
+        return text
+    model = getattr(item, "model", item)
+    facts = {
+        "equations": str(model).split("\n"),
+        "latex": sp.latex(model),
+        "state": [x.name for x in model.state],
+        "drift": list(map(str, model.drift)),
+        "covariance": [list(map(str, row)) for row in model.covariance.tolist()],
+        "free": [own.name for own in (*model.parameters, *model.unknowns)],
+    }
+    if model is not item:
+        names = (
+            "method",
+            "coarse",
+            "noisy",
+            "increments",
+            "loglik",
+            "aic",
+            "bic",
+            "measurement_covariance",
+            "notes",
+        )
+        facts |= {"estimates": item.table().to_dict("records")} | {
+            name: getattr(item, name) for name in names
+        }
+        facts["diagnostics"] = vars(item.diagnostics) | {"clean": item.diagnostics.clean}
+    return json.dumps(_plain(facts), indent=2, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no NaN or infinity, so those become null."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def show(options: Namespace) -> str:
+    if Path(options.file).suffix.lower() in (".py", ".json"):
+        return _formatted(model_or_fit(options.file), options)
+    if options.latex:
+        raise DataError(f"--latex is for a model or a fit, and {options.file} is read as data.")
+    data = sl.read(options.file, **_given(options, *_READING))
+    facts = {
+        "paths": len(data),
+        "particles": data.particles,
+        "dim": data.dim,
+        "names": data.names,
+        "dt": data.dt,
+        "understood": str(data),
+    }
+    return json.dumps(facts, indent=2) if options.json else str(data)
+
+
+def simulate(options: Namespace) -> str:
+    _check_outputs(options, [options.model, *options.x0])
+    model = model_from(options.model, options.set)
+    chosen = _given(options, "paths", "seed", "method", "save_every", "backend", "t_start")
+    data = sl.simulate(model, _start(model, options), options.t_end, options.dt, **chosen)
+    if options.save:
+        (data.to_parquet if Path(options.save).suffix.lower() in (".parquet", ".pq") else data.to_csv)(
+            options.save
+        )
+    if options.plot:
+        _draw(sl.plot.field(model, data) if model.kind == "field" else sl.plot.paths(data), options.plot)
+    return str(data) if options.save or options.plot else csv_text(data)
+
+
+def _start(model: Any, options: Namespace) -> Any:
+    words = [
+        word
+        for part in options.x0
+        for word in ([part] if part.endswith(".npy") else part.replace(",", " ").split())
+    ]
+    if words == ["stationary"]:
+        return "stationary"
+    if len(words) == 1 and words[0].endswith(".npy"):
+        with reading(Path(words[0])):
+            return np.array(mapped_array(Path(words[0])))
+    try:
+        start = np.squeeze([number(word) for word in words])
+    except ValueError:
+        raise SimulationError(
+            f'--x0 takes numbers, "stationary" or an npy file; got {" ".join(words)}.'
+        ) from None
+    if (model.kind == "particles") != bool(options.particles):
+        raise SimulationError(
+            "A particle system needs --particles N, or an npy file for --x0. Other models take no --particles."
+        )
+    if model.kind != "particles":
+        return start
+    if (
+        start.size not in (1, len(model.state))
+        or min(options.particles, options.paths or 1, (options.seed or 0) + 1) < 1
+    ):
+        raise SimulationError(
+            f"--x0 takes 1 or {len(model.state)} numbers here, and --particles, "
+            "--paths and --seed must not be negative."
+        )
+    low, periods = Geometry.of(model._template).box.T
+    shares = np.random.default_rng(options.seed).random(
+        (options.paths or 1, options.particles, len(model.state))
+    )
+    return np.where(periods > 0, low + periods * shares, start + shares)
+
+
+def export(options: Namespace) -> str:
+    _check_outputs(options, [options.model])
+    source = sl.export(model_from(options.model, options.set), options.backend, kernel=options.kernel)
+    if options.save:
+        with replacing(options.save) as temporary:
+            temporary.write_text(source, encoding="utf-8")
+    return "" if options.save else source

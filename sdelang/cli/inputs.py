@@ -1,0 +1,87 @@
+"""From the command's words to the library's objects, and from the library's messages to flags."""
+
+import ast
+import re
+import runpy
+import sys
+import traceback
+from pathlib import Path
+from typing import Any
+
+import sdelang as sl
+from sdelang.errors import ModelError
+
+_SPACES = ("Polynomial", "Fourier", "BSpline", "PiecewisePolynomial", "Neural")
+_SWITCHES = re.compile(r"\b(coarse|noisy|sparse|backwards|dayfirst)=(True|False)( or False)?")
+_FLAGS = re.compile(
+    r"(?<![\w(])(time|state|path|particle|dt|layout|sheet|method|modes|save_every)=(\"[\w-]+\"|\[?\.\.\.\]?|\d+|n\b)?"
+)
+
+
+def as_flags(message: str) -> str:
+    """The library names arguments, and here the same things are flags."""
+    message = _SWITCHES.sub(
+        lambda m: f"--{'no-' * (m[2] == 'False')}{m[1]}" + f" or --no-{m[1]}" * bool(m[3]), message
+    )
+    message = re.sub(r"(--[\w-]+)\.(?=,| [a-z])", r"\1", _FLAGS.sub(_flag, message))
+    return re.sub(r"model\.subs\(\{(\w+): \.\.\.\}\)", r"--set \1=VALUE", message).replace(
+        "Use sl.scan", "Use --scan"
+    )
+
+
+def _flag(match: re.Match[str]) -> str:
+    name, value = f"--{match[1].replace('_', '-')}", match[2] or ""
+    # Three dots may also end the sentence.
+    return name + "." * (value == "...") if "..." in value else f"{name} " + value.strip('"')
+
+
+def space_from(text: str) -> Any:
+    """A space as it is written in Python. The text is parsed, and never run."""
+
+    def built(node: ast.expr) -> Any:
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Mult):
+            left, right = built(node.left), built(node.right)
+            return left + right if isinstance(node.op, ast.Add) else left * right
+        if isinstance(node, ast.Constant) and isinstance(node.value, int):
+            return sl.Polynomial(node.value)
+        function = node.func if isinstance(node, ast.Call) else node
+        name = {kind.lower(): kind for kind in _SPACES}[ast.unparse(function).removeprefix("sl.").lower()]
+        keywords = {own.arg: ast.literal_eval(own.value) for own in getattr(node, "keywords", ())}
+        return getattr(sl, name)(*map(ast.literal_eval, getattr(node, "args", ())), **keywords)
+
+    try:
+        return built(ast.parse(text.strip(), mode="eval").body)
+    except ModelError:
+        raise
+    except (SyntaxError, ValueError, TypeError, KeyError, RecursionError):
+        raise ModelError(
+            f"{text!r} is not a space. Use one of {', '.join(_SPACES)} with plain numbers, as in "
+            '"Polynomial(3) + Fourier(2, 6.28)". For anything else, use --model.'
+        ) from None
+
+
+def model_or_fit(file: str) -> Any:
+    if Path(file).suffix.lower() != ".py":
+        return sl.load(file)
+    if not Path(file).is_file():
+        raise ModelError(f"Cannot read {file}: no such file.")
+    sys.path.insert(0, str(Path(file).resolve().parent))
+    try:
+        found = runpy.run_path(file).get("model")
+    except Exception as error:
+        lines = [
+            frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file
+        ]
+        line = lines[-1] if lines else getattr(error, "lineno", "?")
+        raise ModelError(f"{file}, line {line}: {type(error).__name__}: {error}") from None
+    finally:
+        sys.path.pop(0)
+    if not isinstance(found, sl.SDE | sl.ParticleSystem | sl.SPDE):
+        raise ModelError(f"{file} must define `model`, as in model = sl.SDE(...).")
+    return found
+
+
+def model_from(file: str, values: list[tuple[str, float]]) -> Any:
+    found = model_or_fit(file)
+    model = getattr(found, "model", found)
+    return model.subs(dict(values)) if values else model

@@ -1,0 +1,41 @@
+"""Running a command, and turning what goes wrong into one message."""
+
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from sdelang.cli.parser import build_parser
+from sdelang.errors import SdelangError, SdelangWarning
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = build_parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # An old console cannot show ± or Σ, which is no reason to lose a fit.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    from sdelang.cli.inputs import as_flags
+
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", SdelangWarning)
+            from sdelang.cli import commands
+
+            printed = getattr(commands, options.command)(options)
+        sys.stdout.write(printed and printed.rstrip("\n") + "\n")
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except (SdelangError, MemoryError) as error:
+        print(f"sdelang: error: {as_flags(str(error)) or 'out of memory'}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("sdelang: interrupted", file=sys.stderr)
+        return 130
+    # A printed fit has its warnings among its notes already.
+    for said in dict.fromkeys(as_flags(str(warning.message)) for warning in caught):
+        if options.command != "fit" or options.json or options.latex or said not in printed:
+            print(f"sdelang: warning: {said}", file=sys.stderr)
+    return 0

@@ -1,0 +1,114 @@
+"""Tables with a path in each row or in each column."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from sdelang.data import times as clock
+from sdelang.data.cells import Table, looks_like_value
+from sdelang.data.stamps import unrounded
+from sdelang.data.trajectories import Trajectories
+from sdelang.data.wishes import Wishes
+from sdelang.errors import DataError
+
+_NUMBERED = re.compile(r"(.*?)[\s_.#-]*(\d+)")
+_RUN_WORDS = re.compile(
+    r"(?i)path|run|track|traj(ectory)?|cell|rep(licate)?|trial|sample|particle|reali[sz]ation|sim(ulation)?"
+)
+# More columns than this are seldom the states of one system.
+_MOST_STATES = 12
+
+
+def roughness(values: np.ndarray, axis: int) -> float:
+    """The usual change from one entry to the next. It is least along time."""
+    steps = abs(np.diff(values[tuple(slice(400) for _ in values.shape)], axis=axis))
+    return float(np.median(steps[np.isfinite(steps)])) if np.isfinite(steps).any() else np.inf
+
+
+def layout_of(table: Table, states: list[int], timed: bool, wishes: Wishes) -> str:
+    """For a table without a column of paths."""
+    if wishes.layout or wishes.state is not None:
+        return wishes.layout or "long"
+    found = [_NUMBERED.fullmatch(table.names[k]) for k in states]
+    if len(states) > 1 and all(match and _RUN_WORDS.fullmatch(match[1]) for match in found):
+        return "columns"
+    # An SPDE's modes, as `to_frame` names them.
+    modes = (
+        all(re.fullmatch(r".+_\d+", table.names[k]) for k in states) and len({m and m[1] for m in found}) == 1
+    )
+    if len(states) <= _MOST_STATES or (modes and table.names[states[0]].endswith("_0")):
+        return "long"
+    values = np.column_stack([table.numbers(k) for k in states[:400]])
+    if not timed and 3 * roughness(values, 1) < roughness(values, 0):
+        return "rows"
+    raise DataError(
+        f"{table.source} has {len(states):,} columns of numbers. Say what they are: "
+        'layout="columns" for a path in each, '
+        f'layout="rows" for a path in each row, or layout="long" for {len(states):,} states. '
+        "Or choose some with state=[...]."
+    )
+
+
+def _trimmed(path: np.ndarray) -> np.ndarray:
+    """Without the padding after its end."""
+    return path[: len(path) - int(np.argmax(~np.isnan(path[::-1]).all(axis=1)))]
+
+
+def _assembled(
+    paths: list[np.ndarray], times: np.ndarray | None, step: float | None, unit: str, names: list[str] | None
+) -> Trajectories:
+    paths = [_trimmed(path) for path in paths if not np.isnan(path).all()]
+    if times is None:
+        return Trajectories(paths, step, names=names)
+    lengths = np.array([len(path) for path in paths])
+    return Trajectories(
+        paths,
+        times=clock.from_stamps(np.concatenate([times[:n] for n in lengths]), lengths, unit),
+        names=names,
+    )
+
+
+def from_columns(data: Trajectories) -> Trajectories:
+    """Each column of one long path as a path. Names like x_1, y_1, x_2, y_2 make paths of several states."""
+    found = [_NUMBERED.fullmatch(name) for name in data.names or [""]]
+    stems, runs = (list(dict.fromkeys(match[part] for match in found if match)) for part in (1, 2))
+    places = {match.groups(): k for k, match in enumerate(found) if match}
+    groups, names = [[k] for k in range(data.dim)], None
+    if len(places) == data.dim == len(stems) * len(runs) and all(stems):
+        groups = [[places[stem, run] for stem in stems] for run in runs]
+        names = None if _RUN_WORDS.fullmatch(stems[0]) else stems
+    times = data._clock
+    return _assembled([data._rows[:, group] for group in groups], times.stamps, times.step, times.unit, names)
+
+
+def from_rows(table: Table, wishes: Wishes) -> Trajectories:
+    """A first column may hold labels, and the header or the first row may hold the times."""
+    columns = [k for k in range(len(table.names)) if table.is_numeric(k) or k > 1]
+    values = np.column_stack([table.numbers(k) for k in columns])
+    for row, k in np.argwhere(np.isinf(values))[:1]:
+        table.refuse(columns[k], row, "is infinite. Leave the cell empty to treat it as missing")
+    labels = values[~np.isnan(values[:, 0]), 0]
+    counted = len(labels) > 2 and np.all(np.diff(labels[1:]) == 1) and not np.any(labels % 1)
+    if columns[0] == 0 and (
+        counted
+        or wishes.path is not None
+        or re.search(r"(?i)^id$|_id$", table.names[0])
+        or _RUN_WORDS.fullmatch(table.names[0])
+    ):
+        columns, values = columns[1:], values[:, 1:]
+    times, steps = None, np.diff(values[0])
+    if all(looks_like_value(table.names[k]) for k in columns):
+        times = Table(
+            pd.DataFrame({"": [table.names[k] for k in columns]}), f"the header of {table.source}", "cell"
+        ).numbers(0)
+    elif len(steps) > 2 and steps.min() > 0 and np.ptp(steps) < 0.45 * steps.mean():
+        times, values = values[0], values[1:]
+    if times is None and wishes.dt is None:
+        raise DataError(
+            f"{table.source} has a path in each row, and no times. Give the time between columns with dt=..."
+        )
+    if np.isnan(values).all():
+        raise DataError(f"{table.source} has no observations.")
+    times = None if times is None or wishes.dt is not None else unrounded(times, np.array([len(times)]))
+    return _assembled(list(values[:, :, None]), times, wishes.dt, "", None)

@@ -1,0 +1,141 @@
+"""Paths, fields and residuals over time."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from sdelang.data.columns import match_columns
+from sdelang.data.trajectories import Trajectories, default_names, require_trajectories
+from sdelang.derive.fields.grids import modes_of, reconstruct
+from sdelang.errors import DataError
+from sdelang.estimation.problem import Problem
+from sdelang.estimation.residuals import runs_at
+from sdelang.estimation.result import Fit
+from sdelang.estimation.start import default_theta
+from sdelang.language.model import Model
+from sdelang.report.checking import complete
+from sdelang.report.plot.canvas import as_text, panels
+from sdelang.simulation.replay import replay, usual_step
+
+_MOST_STATES, _MOST_TIMES = 6, 4000
+
+
+@as_text
+def paths(*items: Model | Fit | Trajectories, count: int = 3, seed: int | None = 0) -> Any:
+    """`paths(data)` draws the first `count` paths, or particles. `paths(truth, model, data)` instead runs
+    the models from where those start, under the same noise: the first solid, and the second dashed.
+    """
+    data: Any = next((item for item in items if isinstance(item, Trajectories)), None)
+    require_trajectories(data, "plot.paths")
+    models = [complete(item, "plot.paths") for item in items if not isinstance(item, Trajectories)]
+    some = data[: 1 if data.particles else count]
+    names, times, runs = data.names or default_names(data.dim), some.times, [some.values]
+    if models:
+        key, columns = (
+            np.random.default_rng(seed).integers(2**63).item(),
+            [match_columns(m._columns, data) for m in models],
+        )
+        runs = [replay(model, some, own, key) for model, own in zip(models, columns, strict=True)]
+        times, names = (
+            np.nanmin(times) + usual_step(some) * np.arange(runs[0].shape[1]),
+            tuple(names[k] for k in sorted(columns[0])),
+        )
+    figure, axes = panels(min(len(names), _MOST_STATES), 1, 8)
+    for number, (run, style) in enumerate(zip(runs, ("-", "--", ":", "-."), strict=False)):
+        stride, lines = run.shape[1] // _MOST_TIMES + 1, run[0].swapaxes(0, 1) if run.ndim == 4 else run
+        for k, own in enumerate(axes):
+            for n, line in enumerate(lines[:count]):
+                along = (times if times.ndim == 1 else times[min(n, len(times) - 1)])[::stride]
+                label = f"model {number + 1}" if not n and len(runs) > 1 else None
+                own.plot(
+                    along,
+                    line[::stride, k],
+                    style,
+                    color="black" if number else f"C{n}",
+                    linewidth=0.8,
+                    label=label,
+                )
+            own.set(ylabel=names[k])
+    axes[-1].set(xlabel="time" + f" ({data._clock.unit})" * bool(data._clock.unit))
+    if len(runs) > 1:
+        figure.legend(
+            *axes[0].get_legend_handles_labels(),
+            loc="outside upper right",
+            ncols=4,
+            frameon=False,
+            title="under the same noise",
+        )
+    return figure
+
+
+@as_text
+def field(model: Model | Fit, data: Trajectories, path: int = 0) -> Any:
+    """One path of a field: space against time in one dimension, and otherwise four moments, cut through the
+    middle in three.
+    """
+    model = model.model if isinstance(model, Fit) else model
+    axes, name = modes_of(model, "plot.field").axes, model.state[0].name
+    require_trajectories(data, "plot.field")
+    one = data[path]
+    frames = np.unique(np.linspace(0, len(one._rows) - 1, 600 if len(axes) == 1 else 4).astype(int))
+    times = one.times[frames]
+    grid = [
+        np.linspace(*a.ends, 400 // len(axes) ** 2) if k < 2 else np.array([sum(a.ends) / 2])
+        for k, a in enumerate(axes)
+    ]
+    values = reconstruct(model, Trajectories(one._rows[frames], times=times, names=one.names), grid)[0]
+    size = np.nanquantile(abs(values), 0.999) or 1.0
+    colours = {"cmap": "RdBu_r", "vmin": -size, "vmax": size, "rasterized": True}
+    figure, own = panels(1 if len(axes) == 1 else len(frames), 2, 8 if len(axes) == 1 else 4.4)
+    for panel, time, frame in zip(own, times, values, strict=False):
+        if len(axes) == 1:
+            mesh = panel.pcolormesh(times, grid[0], values.T, **colours)
+            panel.set(xlabel="time", ylabel=str(axes[0].symbol))
+        else:
+            mesh = panel.pcolormesh(*grid[:2], frame.reshape(frame.shape[:2]).T, **colours)
+            panel.set(xlabel=str(axes[0].symbol), ylabel=str(axes[1].symbol), title=f"t = {time:.4g}")
+    figure.colorbar(mesh, ax=own, label=name)
+    return figure
+
+
+@as_text
+def residuals(result: Fit | Model, data: Trajectories) -> Any:
+    """Standardised residuals of a sample: along time, against a normal density, and their autocorrelation."""
+    require_trajectories(data, "plot.residuals")
+    problem = Problem(complete(result, "plot.residuals"), data, modes=getattr(result, "_modes", None))
+    white, keep = runs_at(problem, default_theta(problem, {})).standardised(getattr(result, "coarse", False))
+    if not white.size or np.count_nonzero(keep) < 3:
+        raise DataError(
+            "There are no residuals to draw: the model has no noise, or the data have too few increments."
+        )
+    names = [x.name for k, x in enumerate(problem.model.state) if k not in problem.noiseless][:_MOST_STATES]
+    figure, (along, spread, memory) = panels(3)
+    lags = np.arange(1, min(21, keep.shape[1]))
+    for k, name in enumerate(names):
+        own = np.where(keep[..., 0], white[..., k], np.nan)
+        values = own[keep[..., 0]]
+        along.plot(own.swapaxes(1, 2).ravel()[:3000], ".", markersize=2, label=name)
+        spread.hist(values, 61, density=True, histtype="step", log=True)
+        centred = np.nan_to_num(own - values.mean())
+        memory.plot(
+            lags,
+            [np.sum(centred[:, n:] * centred[:, :-n]) / np.sum(centred**2) for n in lags],
+            "o-",
+            markersize=3,
+        )
+    points, chance = np.linspace(-4.2, 4.2, 100), 1.96 / math.sqrt(len(values))
+    spread.plot(
+        points, np.exp(-(points**2) / 2) / math.sqrt(2 * math.pi), "k--", linewidth=1, label="standard normal"
+    )
+    memory.axhspan(-chance, chance, color="0.85", zorder=0, label="chance")
+    if isinstance(result, Fit) and (free := result.diagnostics.first_free_lag) > 1:
+        memory.axvspan(0.5, free - 0.5, color="C1", alpha=0.15, label="allowed for")
+    along.set(title="standardised residuals", xlabel="increment of the sample")
+    spread.set(title="their density", xlabel="standard deviations")
+    spread.yaxis.set_major_formatter("{x:g}")
+    spread.yaxis.set_minor_formatter("")
+    memory.set(title="their autocorrelation", xlabel="lag", xticks=[1, *lags[4::5]])
+    for panel in (along, spread, memory):
+        panel.legend(frameon=False, markerscale=4)
+    return figure

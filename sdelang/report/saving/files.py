@@ -1,0 +1,103 @@
+"""Saving and loading models and fits."""
+
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from sdelang.errors import DataError, ModelError
+from sdelang.estimation.result import Fit
+from sdelang.language.model import Model
+from sdelang.report.saving.decode import Damaged, Decoder
+from sdelang.report.saving.encode import Encoder
+from sdelang.safe_writing import replacing
+
+VERSION = 1
+MOST_BYTES = 512 << 20
+
+
+def _checksum(records: Any) -> str:
+    return hashlib.sha256(json.dumps(records, separators=(",", ":"), sort_keys=True).encode()).hexdigest()
+
+
+def save(item: Model | Fit, file: str | os.PathLike[str]) -> None:
+    """Write a model or a fit as JSON. If anything fails, an old file of that name stays whole."""
+    if not isinstance(item, Model | Fit) or not isinstance(file, str | os.PathLike):
+        raise ModelError(
+            'save takes a model or a fit, and then a file name: sl.save(result, "fit.json"). For data, use to_csv.'
+        )
+    encoder = Encoder()
+    encoder(item)
+    head = {
+        "format": "sdelang",
+        "version": VERSION,
+        "printed": repr(item).split("\n"),
+        "checksum": _checksum(encoder.records),
+    }
+    records = ",\n  ".join(map(json.dumps, encoder.records))
+    text = f'{json.dumps(head, indent=1)[:-2]},\n "records": [\n  {records}\n ]\n}}\n'
+    try:
+        _parsed(text.encode(), "it")
+    except DataError as error:
+        raise ModelError(f"Nothing was saved, since it could not be loaded again: {error}") from None
+    with replacing(file) as temporary:
+        temporary.write_text(text, encoding="ascii")
+
+
+def load(file: str | os.PathLike[str]) -> Any:
+    """The model or fit that `save` wrote. No code or text in the file is run."""
+    try:
+        with open(Path(file).expanduser(), "rb") as opened:
+            content = opened.read(min(os.fstat(opened.fileno()).st_size or MOST_BYTES, MOST_BYTES) + 1)
+    except (OSError, TypeError) as error:
+        raise DataError(
+            f"Cannot read {file}: {getattr(error, 'strerror', None) or 'that is no file name'}."
+        ) from error
+    return _parsed(content, str(file))
+
+
+def _parsed(content: bytes, file: str) -> Any:
+    if not content.strip() or len(content) > MOST_BYTES:
+        raise DataError(
+            f"{file} is {'empty' if len(content) <= MOST_BYTES else f'past the limit of {MOST_BYTES >> 20} MB'}."
+        )
+    try:
+        document = json.loads(content)
+    except json.JSONDecodeError as error:
+        raise DataError(
+            f"{file}, line {error.lineno}: {error.msg}. It is cut short, or was not written by sl.save."
+        ) from None
+    except (ValueError, RecursionError):
+        raise DataError(
+            f"{file} was not written by sl.save: it is not JSON text, or it nests too deeply."
+        ) from None
+    if not isinstance(document, dict) or document.get("format") != "sdelang":
+        raise DataError(f'{file} was not written by sl.save: its field "format" is not "sdelang".')
+    if (version := document.get("version")) != VERSION:
+        remedy = (
+            "Upgrade sdelang." if isinstance(version, int) and version > VERSION else "The file is damaged."
+        )
+        raise DataError(
+            f'{file} has {version!r:.20} in its field "version", and this sdelang reads up to {VERSION}. {remedy}'
+        )
+    records = document.get("records")
+    if not isinstance(records, list) or not records or document.get("checksum") != _checksum(records):
+        raise DataError(
+            f'{file} is damaged or was edited: its field "records" does not match its "checksum". '
+            "Restore it from a copy."
+        )
+    decoder = Decoder()
+    try:
+        for record in records:
+            decoder.add(record)
+        if not isinstance(item := decoder.built[-1], Model | Fit):
+            raise Damaged("the last record is neither a model nor a fit")
+        # Printing visits every part, so a wrong one shows now and not later.
+        repr(item)
+    except (ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError) as error:
+        problem = f"{error} is missing or unknown" if isinstance(error, KeyError) else str(error)[:200]
+        raise DataError(
+            f"{file}, record {min(len(decoder.built), len(records) - 1)}, field {decoder.field!r:.40}: {problem}."
+        ) from None
+    return item

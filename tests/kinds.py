@@ -1,0 +1,67 @@
+"""A small model or fit of every kind that can be saved, and what must survive saving."""
+
+import numpy as np
+import sympy as sp
+from systems import HESTON, OU, VAN_DER_POL, WELL, a, cloud, dB, dW, heat, k, r, s, starts, swarm, x, y
+
+import sdelang as sl
+from sdelang import dt
+
+
+def well():
+    return sl.simulate(WELL, 0, 50, 0.01, 4, seed=0)
+
+
+def oscillations():
+    return sl.simulate(VAN_DER_POL, starts(40, 2, 2), 3, 0.01, seed=0)
+
+
+def spaces():
+    f = sl.Unknown("f", sl.PiecewisePolynomial(2, 1) * sl.Polynomial(1))
+    g = sl.Unknown("g", sl.BSpline(2) + sl.Fourier(1, period=1.5))
+    h = sl.Unknown("h", sl.Span([y], [y, sp.tanh(y) ** 2]))
+    return sl.fit(sl.SDE({x: f(x, y) * dt + s * dW, y: (g(x) + h(y)) * dt + a * dB}), oscillations())
+
+
+def particles():
+    data = sl.simulate(swarm(r - 1, box=3, cutoff=1.4), cloud(4, 8, 2), 1, 0.01, seed=0)
+    return sl.fit(swarm(sl.Unknown("phi", sl.BSpline(2))(r), s, box=3, cutoff=1.4), data)
+
+
+def field():
+    data = sl.simulate(heat(0.1, 8), 0, 20, 0.01, seed=0)
+    return sl.fit(heat(sl.Unknown("theta", sl.Fourier(1))(x), 8, s), data, modes=slice(2, 8))
+
+
+KINDS = {
+    "sde": lambda: HESTON,
+    "candidate": lambda: sl.SDE(
+        {x: sl.Unknown("f", sl.Neural(4))(x) * dt + sl.wiener("N", sl.Covariance("S", sl.BSpline(), 1)(x))}
+    ),
+    "particle-system": lambda: swarm(r - 1),
+    "spde": lambda: heat(sp.Piecewise((0.1, x < 3), (0.2, True)), 6, spectrum=lambda e: 1 / (1 + e)),
+    "parameters": lambda: sl.fit(OU, sl.simulate(OU.subs({k: 1, s: 2}), 0, 100, 0.01, seed=0)),
+    "sparse": lambda: sl.learn(oscillations()),
+    "spaces": spaces,
+    "corrected": lambda: sl.learn(well(), coarse=True, noisy=True, sparse=False),
+    "network": lambda: sl.learn(well(), sl.Neural(4, epochs=2), sl.Neural(3, epochs=2), sparse=False, seed=0),
+    "particles": particles,
+    "field": field,
+}
+
+
+def behaviour(item):
+    """What it prints, evaluates and simulates, as plain lists."""
+    model, found = getattr(item, "model", item), {"printed": [str(item), sp.latex(item)]}
+    if model is not item:
+        found["table"] = np.nan_to_num(item.table()[["value", "stderr"]].to_numpy(float)).tolist()
+        found["scores"] = [item.loglik, item.aic, item.bic, item.diagnostics.excess_kurtosis]
+    if model.parameters or model.unknowns:
+        return found
+    crowded, start = isinstance(model, sl.ParticleSystem), 0.3
+    if not isinstance(model, sl.SPDE):
+        start = cloud(3, len(model.state))
+        values = sl.evaluate(model, start)
+        found |= {"drift": values.drift.tolist(), "covariance": values.covariance.tolist()}
+    paths = sl.simulate(model, start, 0.05, 0.01, 1 if crowded else 3, seed=1)
+    return found | {"paths": paths.values[:, -1].tolist()}
