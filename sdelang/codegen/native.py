@@ -11,6 +11,8 @@ import importlib.metadata
 import os
 import sys
 import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -66,6 +68,15 @@ def _toolchain() -> bytes:
     return digest.digest()
 
 
+def _on_another_thread(function: Callable[..., Any], *arguments: Any) -> Any:
+    """LLVM calls back into Python, where a Ctrl-C would be lost. Only the main thread receives those."""
+    pool = ThreadPoolExecutor(1)
+    try:
+        return pool.submit(function, *arguments).result()
+    finally:
+        pool.shutdown(wait=False)
+
+
 @functools.cache
 def load(source: str) -> Native:
     """The function that `source` names `kernel`."""
@@ -75,7 +86,7 @@ def load(source: str) -> Native:
         if entry is None:
             from sdelang.codegen.simd.compiler import compile_source
 
-            symbol, code = compile_source(source)
+            symbol, code = _on_another_thread(compile_source, source)
             entry = symbol.encode() + b"\n" + code
             cache.write(key, entry)
         elif sys.platform == "win32":

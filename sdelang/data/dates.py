@@ -11,6 +11,7 @@ from sdelang.data.cells import Table
 _THREE_NUMBERS = re.compile(r"\d{1,2}([-/.])\d{1,2}\1\d{2}(\d{2})?\b")
 _DATE = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d|\d{4}-\d\d$|" + _THREE_NUMBERS.pattern)
 _MONTH = re.compile(r"\b(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\b.*\d\d", re.I)
+_NAMED_FOR_DATES = re.compile(r"(.*[ _])?(date|day|month|yyyymm(dd)?)", re.I)
 _TIME_OF_DAY = re.compile(r"\d+:\d\d:\d\d([.,]\d+)?")
 
 
@@ -18,10 +19,27 @@ def holds_dates(table: Table, k: int) -> bool:
     if table.column(k).dtype.kind in "mM" or isinstance(table.column(k).dtype, pd.PeriodDtype):
         return True
     if table.column(k).dtype.kind in "fiubc":
-        return False
+        return _from_numbers(table, k) is not None
     texts = table.texts(k).dropna()[:20]
     found = [_DATE.match(text) or _MONTH.search(text) or _TIME_OF_DAY.fullmatch(text) for text in texts]
     return sum(map(bool, found)) > len(found) / 2
+
+
+def _from_numbers(table: Table, k: int) -> pd.Series | None:
+    """20240131, 202401, or a spreadsheet's count of days, in a column that is named for dates."""
+    if table.column(k).dtype.kind not in "fiu" or not _NAMED_FOR_DATES.fullmatch(table.names[k].strip()):
+        return None
+    numbers = pd.Series(table.numbers(k), table.frame.index)
+    known = numbers.dropna()
+    if known.empty:
+        return None
+    if "date" in table.names[k].casefold() and known.between(10_000, 80_000).all():
+        return pd.to_datetime((numbers * 86_400_000).round(), unit="ms", origin="1899-12-30")
+    for form, scale in (("%Y%m%d", 10_000), ("%Y%m", 100)):
+        if (known // scale).between(1700, 2200).all() and not (known % 1).any():
+            dates = _to_datetime(numbers.astype("Int64").astype("string"), form)
+            return dates if dates.count() == len(known) else None
+    return None
 
 
 def elapsed(table: Table, k: int, dayfirst: bool | None) -> tuple[np.ndarray, str]:
@@ -29,6 +47,8 @@ def elapsed(table: Table, k: int, dayfirst: bool | None) -> tuple[np.ndarray, st
     column = table.column(k)
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.to_timestamp()
+    elif (dates := _from_numbers(table, k)) is not None:
+        column = dates
     elif column.dtype.kind not in "mM":
         column = _parse(table, k, dayfirst)
     seconds = (column - column.min()).dt.total_seconds().to_numpy(dtype=float, na_value=np.nan)

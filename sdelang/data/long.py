@@ -1,6 +1,7 @@
 """Tables with one row for each observation."""
 
 import re
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -63,6 +64,11 @@ def labels_of(table: Table, k: int | None) -> np.ndarray:
     if column.dtype.kind in "fiu":
         return pd.factorize(column, sort=True)[0]
     codes, labels = pd.factorize(table.texts(k))
+    # Spellings that look alike on a screen are one label.
+    merged, labels = pd.factorize(
+        labels.map(lambda text: " ".join(unicodedata.normalize("NFC", text).split()))
+    )
+    codes = np.append(merged, -1)[codes]
     spellings = pd.Series(labels).groupby(labels.str.casefold()).agg(list)
     for first, second, *_ in spellings[spellings.map(len) > 1][:1]:
         table.refuse(

@@ -11,7 +11,7 @@ from sdelang.data.arrays import from_arrays
 from sdelang.data.cells import Table
 from sdelang.data.files import listed, open_source
 from sdelang.data.long import from_long
-from sdelang.data.roles import Columns, assign
+from sdelang.data.roles import Columns, assign, plain
 from sdelang.data.trackers import recognised
 from sdelang.data.trajectories import Trajectories
 from sdelang.data.wishes import Wishes
@@ -80,7 +80,7 @@ def read_one(source: Any, wishes: Wishes) -> Trajectories:
         data = wide.from_rows(table, wishes)
         data._origin = f"From {table.source}, with a path in each row."
         return data
-    frames = table.numbers([name.casefold() for name in table.names].index("frame")) if program else None
+    frames = table.numbers(list(map(plain, table.names)).index("frame")) if program else None
     data = from_long(table, columns, wishes, frames)
     data = wide.from_columns(data) if layout == "columns" else data
     data._origin = described(table, columns, wishes, f" ({program})" * bool(program), layout)

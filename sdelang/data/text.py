@@ -15,7 +15,8 @@ import pandas as pd
 from sdelang.data.cells import MISSING, Table, looks_like_value
 from sdelang.errors import DataError
 
-_LINES_EXAMINED = 2000
+_LINES_EXAMINED, _MOST_LINES_IN_A_CELL = 2000, 10
+_OPENS, _CLOSES = re.compile(r'(^|[,;|\t])"([^"]|"")*$'), re.compile(r'([^"]|"")*"([,;|\t]|$)')
 # Older pandas misreads the last digit unless asked not to.
 _EXACT_FLOATS = (
     {"float_precision": "round_trip"}
@@ -51,13 +52,22 @@ def _marked_encoding(content: bytes) -> str | None:
     return encoding
 
 
+def _as_windows(error: UnicodeError) -> tuple[str, int]:
+    """Numbers read the same in every code page, so a wrong guess can only misspell a name."""
+    assert isinstance(error, UnicodeDecodeError)
+    byte = bytes(error.object[error.start : error.start + 1])
+    return byte.decode("cp1252", errors="ignore") or byte.decode("latin-1"), error.start + 1
+
+
+codecs.register_error("sdelang.windows", _as_windows)
+
+
 def decode(content: bytes, source: str) -> str:
     encoding = _marked_encoding(content)
     try:
-        text = content.decode(encoding or "utf-8")
+        text = content.decode(encoding) if encoding else content.decode("utf-8", "sdelang.windows")
     except UnicodeDecodeError:
-        # Numbers read the same in every code page, so a wrong guess can only misspell a name.
-        text = "\0" if encoding else content.decode("cp1252", errors="replace")
+        text = "\0"
     text = text.rstrip("\x1a")
     if re.search("[\0-\x08\x0e-\x1a]", text[:65536]) or "\0" in text:
         raise DataError(f"{source} is not a text table: it holds binary data. Save it as CSV.")
@@ -114,8 +124,21 @@ class _Layout:
         return Table(frame, self.source, self.unit, tuple(self.header[1:]))
 
 
+def _unbroken(lines: list[str]) -> list[str]:
+    """With each quoted cell on one line. Comments fill the places left, so that line numbers hold."""
+    odd = [n for n, line in enumerate(lines) if '"' in line and line.count('"') % 2]
+    for first, last in itertools.pairwise(odd):
+        if (
+            last - first < _MOST_LINES_IN_A_CELL
+            and _OPENS.search(lines[first])
+            and _CLOSES.match(lines[last])
+        ):
+            lines[first : last + 1] = [" ".join(lines[first : last + 1]), *["#"] * (last - first)]
+    return lines
+
+
 def parse_text(text: str, source: str, unit: str = "line") -> Table:
-    lines = text.rstrip().split("\n")
+    lines = _unbroken(text.rstrip().split("\n"))
     return _Layout.of(lines, source, unit).table(lines, 1, ended=text[-1:].isspace() or unit != "line")
 
 
@@ -125,16 +148,13 @@ def text_blocks(file: Path, rows: int) -> Iterator[Table]:
         head = opened.read(1 << 16)
     encoding = _marked_encoding(head)
     if encoding is None:
-        head = head[: head.rfind(b"\n") + 1]
-        encoding = (
-            "utf-8"
-            if decode(head, str(file)).encode().replace(b"\n", b"") == re.sub(b"[\r\n]", b"", head)
-            else "cp1252"
-        )
-    with open(file, encoding=encoding, errors="replace") as text:
+        decode(head, str(file))
+    with open(
+        file, encoding=encoding or "utf-8", errors="replace" if encoding else "sdelang.windows"
+    ) as text:
         layout, first = None, 1
         while lines := list(itertools.islice(text, max(rows, _LINES_EXAMINED if layout is None else 1))):
-            ended, lines = lines[-1].endswith("\n"), [line.rstrip("\n") for line in lines]
+            ended, lines = lines[-1].endswith("\n"), _unbroken([line.rstrip("\n") for line in lines])
             layout = layout or _Layout.of(lines, str(file), "line")
             if any(line.strip() and not _COMMENT.match(line) for line in lines):
                 yield layout.table(lines, first, ended)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from sdelang.data.cells import Table
+from sdelang.data.roles import plain
 from sdelang.data.wishes import Wishes
 
 _TRACKPY = {"mass", "size", "ecc", "signal", "raw_mass", "ep"}
@@ -12,7 +13,10 @@ _TRACKPY = {"mass", "size", "ecc", "signal", "raw_mass", "ep"}
 
 def recognised(table: Table, wishes: Wishes) -> tuple[Table, Wishes, str]:
     """The table and the wishes with a program's conventions filled in, and that program's name or nothing."""
-    names = {name.casefold(): k for k, name in enumerate(table.names)}
+    names = {plain(name): k for k, name in enumerate(table.names)}
+    if "spot_id" in names:
+        # The second line of TrackMate's header has its own spelling.
+        names |= {f"position_{axis}": names[axis] for axis in "xyzt" if axis in names}
     if {"track_id", "position_x", "frame"} <= names.keys():
         program, label, axes = (
             "TrackMate",
@@ -28,7 +32,7 @@ def recognised(table: Table, wishes: Wishes) -> tuple[Table, Wishes, str]:
     if wishes.state is None and len(table.frame):
         axes = [k for k in axes if len(np.unique(table.numbers(k))) > 1] or axes
         renamed = [
-            name[-1].lower() if k in axes else "" if name in ("x", "y", "z") else name
+            plain(name)[-1] if k in axes else "" if name in ("x", "y", "z") else name
             for k, name in enumerate(table.names)
         ]
         table, wishes = (

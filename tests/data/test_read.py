@@ -102,3 +102,23 @@ def test_bad_files(read, text, options, message):
 def test_a_file_that_is_not_there(tmp_path):
     with pytest.raises(sl.DataError, match=r"absent\.csv"):
         sl.read(tmp_path / "absent.csv")
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [
+        ("20240130", "20240131", "20240202"),
+        ("45321", "45322", "45324"),
+        ("30 Jan 2024", "31 Jan 2024", "2 Feb 2024"),
+    ],
+)
+def test_spellings_of_dates(read, dates):
+    text = "Date,x\n" + "".join(f"{date},{value}\n" for date, value in zip(dates, (1.5, 0.5, 4), strict=True))
+    assert (read(text).times.tolist(), read(text, dt=2).dt) == ([0, 1, 3], 2)
+
+
+def test_a_line_break_in_a_cell_and_labels_that_look_alike(read):
+    text = 'track,note,t,x\ncell a,"two\nlines",0,1.5\ncell\xa0a,,1,2.5\ncell a,5" dish,2,0.5\n'
+    assert read(text).values.tolist() == [[[1.5], [2.5], [0.5]]]
+    with pytest.raises(sl.DataError, match="line 6"):
+        read(text + "cell a,,3,oops\n")
