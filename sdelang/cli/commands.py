@@ -10,7 +10,7 @@ import numpy as np
 import sympy as sp
 
 import sdelang as sl
-from sdelang.cli.inputs import as_flags, model_from, model_or_fit, space_from
+from sdelang.cli.inputs import as_flags, space_from, specification
 from sdelang.cli.parser import number
 from sdelang.codegen.geometry import Geometry
 from sdelang.data.files import mapped_array, reading
@@ -58,7 +58,7 @@ def fit(options: Namespace) -> str:
         raise ModelError(
             "--drift, --diffusion and --structure are for fits without --model, and --set for those with it."
         )
-    model = options.model and model_from(options.model, options.set)
+    model = options.model and specification(options.model).model(options.set, to_fit=True)
     data: Any = (sl.scan if options.scan else sl.read)(options.data, **_given(options, *_READING))
     chosen = _given(options, "method", "sparse", "coarse", "noisy", "modes", "seed")
     chosen["initial"] = dict(options.initial or ())
@@ -123,7 +123,7 @@ def _plain(value: Any) -> Any:
 
 def show(options: Namespace) -> str:
     if Path(options.file).suffix.lower() in (".py", ".json"):
-        return _formatted(model_or_fit(options.file), options)
+        return _formatted(specification(options.file).item, options)
     if options.latex:
         raise DataError(f"--latex is for a model or a fit, and {options.file} is read as data.")
     data = sl.read(options.file, **_given(options, *_READING))
@@ -140,9 +140,11 @@ def show(options: Namespace) -> str:
 
 def simulate(options: Namespace) -> str:
     _check_outputs(options, [options.model, *options.x0])
-    model = model_from(options.model, options.set)
+    given = specification(options.model)
+    model = given.model(options.set)
+    start = _start(model, options) if options.x0 or options.particles or given.x0 is None else given.x0
     chosen = _given(options, "paths", "seed", "method", "save_every", "backend", "t_start")
-    data = sl.simulate(model, _start(model, options), options.t_end, options.dt, **chosen)
+    data = sl.simulate(model, start, options.t_end, options.dt, **chosen)
     if options.save:
         (data.to_parquet if Path(options.save).suffix.lower() in (".parquet", ".pq") else data.to_csv)(
             options.save
@@ -155,7 +157,7 @@ def simulate(options: Namespace) -> str:
 def _start(model: Any, options: Namespace) -> Any:
     words = [
         word
-        for part in options.x0
+        for part in options.x0 or ["0"]
         for word in ([part] if part.endswith(".npy") else part.replace(",", " ").split())
     ]
     if words == ["stationary"]:
@@ -192,7 +194,8 @@ def _start(model: Any, options: Namespace) -> Any:
 
 def export(options: Namespace) -> str:
     _check_outputs(options, [options.model])
-    source = sl.export(model_from(options.model, options.set), options.backend, kernel=options.kernel)
+    model = specification(options.model).model(options.set, to_fit=options.kernel == "fit")
+    source = sl.export(model, options.backend, kernel=options.kernel)
     if options.save:
         with replacing(options.save) as temporary:
             temporary.write_text(source, encoding="utf-8")

@@ -6,10 +6,11 @@ import runpy
 import sys
 import traceback
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import sdelang as sl
 from sdelang.errors import ModelError
+from sdelang.language.model import Model
 
 _SPACES = ("Polynomial", "Fourier", "BSpline", "PiecewisePolynomial", "Neural")
 _SWITCHES = re.compile(r"\b(coarse|noisy|sparse|backwards|dayfirst)=(True|False)( or False)?")
@@ -60,14 +61,27 @@ def space_from(text: str) -> Any:
         ) from None
 
 
-def model_or_fit(file: str) -> Any:
+class Specification(NamedTuple):
+    """What a Python file, or a saved one, gives to the commands."""
+
+    item: Any  # a model or a fit
+    candidate: Any = None
+    x0: Any = None
+
+    def model(self, values: list[tuple[str, float]], to_fit: bool = False) -> Any:
+        """`values` may replace those that the file gave."""
+        model = self.candidate if to_fit and self.candidate else getattr(self.item, "model", self.item)
+        return model._without(dict(values)).subs(dict(values)) if values else model
+
+
+def specification(file: str) -> Specification:
     if Path(file).suffix.lower() != ".py":
-        return sl.load(file)
+        return Specification(sl.load(file))
     if not Path(file).is_file():
         raise ModelError(f"Cannot read {file}: no such file.")
     sys.path.insert(0, str(Path(file).resolve().parent))
     try:
-        found = runpy.run_path(file).get("model")
+        names = runpy.run_path(file)
     except Exception as error:
         lines = [
             frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file
@@ -76,12 +90,8 @@ def model_or_fit(file: str) -> Any:
         raise ModelError(f"{file}, line {line}: {type(error).__name__}: {error}") from None
     finally:
         sys.path.pop(0)
-    if not isinstance(found, sl.SDE | sl.ParticleSystem | sl.SPDE):
+    model, candidate = names.get("model"), names.get("candidate")
+    if not isinstance(model, Model):
         raise ModelError(f"{file} must define `model`, as in model = sl.SDE(...).")
-    return found
-
-
-def model_from(file: str, values: list[tuple[str, float]]) -> Any:
-    found = model_or_fit(file)
-    model = getattr(found, "model", found)
-    return model.subs(dict(values)) if values else model
+    settled = isinstance(candidate, Model) and not (model.parameters or model.unknowns)
+    return Specification(model, candidate if settled else None, names.get("x0"))

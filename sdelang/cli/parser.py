@@ -66,7 +66,7 @@ def _add_model(parser: argparse.ArgumentParser, name: str = "model") -> None:
     parser.add_argument(
         name,
         metavar="MODEL",
-        help="a Python file that defines `model`, which is run; or a saved model or fit",
+        help="a Python file, which is run, with a `model` and perhaps a `candidate` to fit; or a saved model or fit",
     )
     parser.add_argument(
         "--set",
@@ -116,9 +116,9 @@ def _add_simulate(simulate: argparse.ArgumentParser) -> None:
     add(
         "--x0",
         nargs="+",
-        default=["0"],
+        default=[],
         metavar="VALUE",
-        help='a number, one for each state, "stationary", or an npy file; by default 0',
+        help='a number, one for each state, "stationary", or an npy file; by default the `x0` of MODEL, or 0',
     )
     add(
         "--particles",

@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any, ClassVar, Self
 
 import sympy as sp
@@ -124,6 +124,11 @@ class Model:
     def _with(self, values: Mapping[Any, Any]) -> Self:
         model = copy.copy(self)
         model._values = {**self._values, **values}
+        return model
+
+    def _without(self, names: Container[str]) -> Self:
+        model = copy.copy(self)
+        model._values = {key: value for key, value in self._values.items() if key.name not in names}
         return model
 
     def __getstate__(self) -> dict[str, Any]:
