@@ -4,11 +4,12 @@ import math
 
 import numba
 import numpy as np
-from particle_accuracy import KERNELS, STEP, r, run, s, swarm
-from peers import force_inference_pairs
-from timing import best_times, report
 
 import sdelang as sl
+from cases import KERNEL_II, STEP, gallery, r, run_swarm, s, swarm
+from comparisons.peers import force_inference_pairs
+from comparisons.timing import best_times, ratios
+from table import Row
 
 
 @numba.njit(parallel=True, fastmath=True, error_model="numpy")
@@ -45,37 +46,38 @@ def growth(periodic):
     for count in (1_000, 10_000):
         side = math.sqrt(count * math.pi / 10)
         options = {"over": sl.pair_sum, "cutoff": 1, "box": side if periodic else None}
-        truth, candidate = swarm(r - 1, (0.04, 0.04), **options), swarm(phi(r), (s, s), **options)
+        truth, candidate = swarm(r - 1, 0.2, **options), swarm(phi(r), s, **options)
         start = np.random.default_rng(0).uniform(0, side, (count, 2))
         jobs["simulate", count] = lambda m=truth, x0=start: sl.simulate(m, x0, 0.2, STEP, seed=0)
         jobs["fit", count] = lambda m=candidate, data=jobs["simulate", count](): sl.fit(m, data)  # noqa: B008
     times = best_times(jobs, rounds=5)
     for verb in ("simulate", "fit"):
-        small, large = times[verb, 1_000], times[verb, 10_000]
-        print(
-            f"{verb}, {'in a box' if periodic else 'open'}: {small * 1e3:,.0f} ms for 1,000 and {large * 1e3:,.0f} ms "
-            f"for 10,000 particles, {large / small:.1f}× (target at most 15×)"
+        title = f"{verb.title()} 10,000 particles with a cutoff, {'in a box' if periodic else 'in the open'}"
+        yield Row(
+            title,
+            times[verb, 10_000] / times[verb, 1_000],
+            high=15,
+            beside="over the time for 1,000",
+            unit="×",
         )
 
 
-def main():
-    truth, start = swarm(KERNELS["II"]), np.random.default_rng(0).random((100, 30, 2))
+def rows():
+    truth, start = gallery("particles_2").model, np.random.default_rng(0).random((100, 30, 2))
     contenders = {
         "sdelang": lambda: sl.simulate(truth, start, 1, STEP, seed=0),
         "numba loop": lambda: by_hand(start, 1000),
     }
-    report("Simulating kernel II, 100 × 1,000 × 30", best_times(contenders), {"numba loop": 2})
+    yield from ratios("Simulate particles II, 100 × 1,000 × 30", best_times(contenders), {"numba loop": 2})
 
-    data = run(swarm(KERNELS["II"], (0.0025, 0.0025)), 0)
-    candidate, peer = swarm(sl.Unknown("phi", sl.BSpline(8))(r) / r, (s, s)), "StochasticForceInference"
+    data = run_swarm(swarm(KERNEL_II, 0.05), 0)
+    candidate, peer = swarm(sl.Unknown("phi", sl.BSpline(8))(r) / r, s), "StochasticForceInference"
     times = best_times(
         {"sdelang": lambda: sl.fit(candidate, data), peer: force_inference_pairs(data[:10], 11, 2.3)}, 3
     )
     times[peer] *= 10
-    report("Fitting 11 functions (the peer: ten times its time on a tenth)", times, {peer: 30})
+    yield from ratios(
+        "Fit 11 kernel functions to those (the peer: ten times its time on a tenth)", times, {peer: 30}
+    )
     for periodic in (True, False):
-        growth(periodic)
-
-
-if __name__ == "__main__":
-    main()
+        yield from growth(periodic)

@@ -5,11 +5,13 @@ import subprocess
 import sys
 import tempfile
 import time
-from pathlib import Path
 
-from timing import best_times
+from cases import ROOT
+from comparisons.timing import best_times
+from table import Row
 
-EXAMPLE = str(Path(__file__).parents[1] / "tutorials" / "treasury.py")
+RATES, CKLS = ROOT / "tutorials" / "data" / "10yrCMrate.csv", ROOT / "models" / "ckls.py"
+EXAMPLE = "-m", "sdelang", "fit", RATES, "--dt", "1/252", "--model", CKLS
 TEN_DIMENSIONS = """
 import numpy as np, sympy as sp, sdelang as sl
 x, dW = sp.symbols("x:10"), sl.wiener(" ".join(f"W{{k}}" for k in range(10)))
@@ -26,30 +28,27 @@ def run(*arguments, cache=None):
         subprocess.run([sys.executable, *arguments], env=environment, check=True, stdout=subprocess.DEVNULL)
 
 
-def main():
+def rows():
     with tempfile.TemporaryDirectory() as cache:
         times = best_times(
             {
                 "imports": lambda: run("-c", "import sympy, numba, scipy.optimize, pandas"),
-                "empty cache": lambda: run(EXAMPLE),
-                "run again": lambda: run(EXAMPLE, cache=cache),
+                "empty cache": lambda: run(*EXAMPLE),
+                "run again": lambda: run(*EXAMPLE, cache=cache),
             },
             rounds=5,
         )
-    print(f"Importing sympy, numba, scipy.optimize and pandas: {times['imports']:.2f} s")
+    beside = f"over importing sympy, numba, scipy.optimize and pandas ({times['imports']:.1f} s)"
     for name, target in (("empty cache", 4), ("run again", 2)):
-        print(
-            f"    README example, {name}: {times[name]:.2f} s, {times[name] / times['imports']:.1f}× (target {target}×)"
+        yield Row(
+            f"The README's command, {name}",
+            times[name] / times["imports"],
+            high=target,
+            beside=beside,
+            unit="×",
         )
-    print("A quadratic drift in 10 dimensions, 10⁵ increments, empty cache (target 60 s):")
-    for degree, structure in ((0, "full"), (2, None)):
+    for degree, structure, noise in ((0, "full", "constant Σ"), (2, None, "quadratic variances")):
         start = time.perf_counter()
         run("-c", TEN_DIMENSIONS.format(degree=degree, structure=structure))
-        print(
-            f"    Σ of degree {degree}, structure={structure}: {time.perf_counter() - start:.1f} s",
-            flush=True,
-        )
-
-
-if __name__ == "__main__":
-    main()
+        title = f"Quadratic f in 10 dimensions, {noise}, 10⁵ increments, empty cache"
+        yield Row(title, time.perf_counter() - start, high=60, unit=" s")

@@ -8,22 +8,15 @@ import jax.numpy as jnp
 import lineax
 import numba
 import numpy as np
-import sympy as sp
-from timing import best_times, report
 
 import sdelang as sl
-from sdelang import dt
+from cases import STEP, gallery
+from comparisons.timing import best_times, ratios
 
 jax.config.update("jax_enable_x64", True)
-PATHS, STEPS, STEP = 10_240, 1_000, 1e-3
+PATHS, STEPS = 10_240, 1_000
 
-x, v = sp.symbols("x v")
-dW, dB = sl.wiener("W B")
-WELL = sl.SDE({x: (x - x**3) * dt + (1 + 0.4 * sp.sin(x)) * dW})
-HESTON = sl.SDE(
-    {x: 0.5 * x * dt + sp.sqrt(v) * x * dW, v: 3 * (0.04 - v) * dt + 0.45 * sp.sqrt(v) * dB},
-    bounds={v: (0, sp.oo)},
-)
+WELL, HESTON = gallery("double_well").model, gallery("heston").model
 
 
 @numba.njit(parallel=True, fastmath=True)
@@ -109,7 +102,7 @@ def many_paths(title, model, loop, terms, start, keep_all, target):
         "numba prange loop": lambda: loop(np.empty(shape), STEPS),
         "diffrax": with_diffrax(terms, start, keep_all),
     }
-    report(title, best_times(contenders), dict.fromkeys(contenders, target))
+    yield from ratios(title, best_times(contenders), dict.fromkeys(contenders, target))
 
 
 def one_path(title, keep_all, steps=10_000_000):
@@ -121,17 +114,17 @@ def one_path(title, keep_all, steps=10_000_000):
             np.empty(saves), steps, np.random.default_rng(0)
         ),
     }
-    report(title, best_times(contenders), dict.fromkeys(contenders, 1))
+    yield from ratios(title, best_times(contenders), dict.fromkeys(contenders, 1))
 
 
-def main():
-    many_paths("Double well, last state", WELL, well_loop, well_terms, [0.0], False, 6)
-    many_paths("Heston, last state", HESTON, heston_loop, heston_terms, [1.0, 0.04], False, 4)
-    many_paths("Double well, every step", WELL, well_loop, well_terms, [0.0], True, 3)
-    many_paths("Heston, every step", HESTON, heston_loop, heston_terms, [1.0, 0.04], True, 3)
-    one_path("One path of 10⁷ steps, last state", False)
-    one_path("One path of 10⁷ steps, every step", True)
-
-
-if __name__ == "__main__":
-    main()
+def rows():
+    yield from many_paths("Simulate double well, last state", WELL, well_loop, well_terms, [0.0], False, 6)
+    yield from many_paths(
+        "Simulate Heston, last state", HESTON, heston_loop, heston_terms, [1.0, 0.04], False, 4
+    )
+    yield from many_paths("Simulate double well, every step", WELL, well_loop, well_terms, [0.0], True, 3)
+    yield from many_paths(
+        "Simulate Heston, every step", HESTON, heston_loop, heston_terms, [1.0, 0.04], True, 3
+    )
+    yield from one_path("Simulate one path of 10⁷ steps, last state", False)
+    yield from one_path("Simulate one path of 10⁷ steps, every step", True)

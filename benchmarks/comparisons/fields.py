@@ -6,18 +6,18 @@ import sys
 import tempfile
 
 import numpy as np
-from field_accuracy import STEP, THETA_2, heat, x
-from timing import best_times, report
 
 import sdelang as sl
+from cases import ROOT, STEP, gallery
+from comparisons.timing import best_times, ratios
+from table import Row
 
-f = sl.Unknown("f", sl.Fourier(40))
 COLD = """
-import time
-from field_accuracy import heat, sl, x
+import time, sdelang as sl
+from heat_2 import candidate
 start = time.perf_counter()
-sl.galerkin(heat(sl.Unknown("f", sl.Fourier(40))(x), 200)).formulas
-print(f"Galerkin matrices and formulas for 81 functions, empty cache: {time.perf_counter() - start:.1f} s (target 5)")
+sl.galerkin(candidate).formulas
+print(time.perf_counter() - start)
 """
 
 
@@ -43,24 +43,26 @@ def euler_loop(operator, paths, steps=10_000):
     return values
 
 
-def main():
+def rows():
     with tempfile.TemporaryDirectory() as cache:
         environment = os.environ | {"SDELANG_CACHE_DIR": cache}
-        subprocess.run(
-            [sys.executable, "-c", COLD],
-            cwd=os.path.dirname(os.path.abspath(__file__)),
-            env=environment,
-            check=True,
+        seconds = subprocess.check_output(
+            [sys.executable, "-B", "-c", COLD], cwd=ROOT / "models", env=environment
         )
-    truth, candidate, seen = heat(THETA_2, 200), heat(f(x), 200), range(100, 200)
+    yield Row("Galerkin matrices and formulas for heat θ₂, empty cache", float(seconds), high=5, unit=" s")
+    heat = gallery("heat_2")
+    truth, candidate, seen = heat.model, heat.candidate, range(100, 200)
     data = sl.simulate(truth, 0, 10, STEP, method="euler", seed=0)
-    matrices, values = sl.galerkin(candidate)[f][:, 100:, 100:].copy(), data.values[0, :, 100:].copy()
+    matrices, values = (
+        sl.galerkin(candidate)[heat.theta][:, 100:, 100:].copy(),
+        data.values[0, :, 100:].copy(),
+    )
     contenders = {
         "sdelang": lambda: sl.fit(candidate, data, modes=seen),
         "NumPy, features at each step": lambda: with_features(values, matrices, 1),
         "NumPy, features of 100 steps at once": lambda: with_features(values, matrices, 100),
     }
-    report("Fit of θ₂", best_times(contenders, rounds=5), dict.fromkeys(contenders, 10))
+    yield from ratios("Fit heat θ₂", best_times(contenders, rounds=5), dict.fromkeys(contenders, 10))
     operator = sl.galerkin(truth).operator
     for paths in (1, 100):
         contenders = {
@@ -69,8 +71,8 @@ def main():
             ),
             "NumPy loop": lambda n=paths: euler_loop(operator, n),
         }
-        report(f"Euler, {paths} path(s)", best_times(contenders, rounds=3), {"NumPy loop": 1})
-
-
-if __name__ == "__main__":
-    main()
+        yield from ratios(
+            f"Simulate heat θ₂ by Euler, {paths} path{'s' * (paths > 1)}",
+            best_times(contenders, rounds=3),
+            {"NumPy loop": 1},
+        )

@@ -1,49 +1,18 @@
-"""The heat equations of Guo, Cialenco and Zhong at full size, and checks of the SPDE solver.
-
-Errors are relative, in L² over the domain, and medians over seeds 0 to 4.
-"""
-
-import warnings
+"""The SPDE solver against theory and py-pde, and fits beyond the paper's. Errors are medians of 5 seeds."""
 
 import numpy as np
 import sympy as sp
-from accuracy import STEP, show
 
 import sdelang as sl
+from cases import STEP, dW, relative, s, x, y
 from sdelang import dt
+from table import Row
 
-x, y, s, k = sp.symbols("x y s k")
-dW = sl.wiener("W")
-u, LINE = sl.Field("u", {x: (0, 2 * sp.pi)}), np.linspace(0, 2 * np.pi, 4001)
-THETA_1, THETA_2 = 0.001 * (sp.sin(x) - sp.cos(2 * x)), sp.Piecewise((0.1, x < sp.pi), (0.05, True))
+u, k = sl.Field("u", {x: (0, 2 * sp.pi)}), sp.Symbol("k")
 
 
 def heat(diffusivity, modes, noise=0.2, field=u, more=0, **options):
     return sl.SPDE({field: (diffusivity * sl.laplacian(field) + more) * dt + noise * dW}, modes, **options)
-
-
-def relative(estimate, truth, *points):
-    expected = sp.lambdify([x, y][: len(points)], truth)(*points)
-    return np.linalg.norm(estimate(*points) - expected) / np.linalg.norm(expected)
-
-
-def heat_errors(truth, modes, seen, order, method="euler", **options):
-    f, errors = sl.Unknown("f", sl.Fourier(order)), []
-    for seed in range(5):
-        data = sl.simulate(heat(truth, modes), 0, 10, STEP, method=method, seed=seed)
-        errors.append(
-            relative(
-                sl.fit(heat(f(x), modes), data, modes=range(modes - seen, modes), **options)[f], truth, LINE
-            )
-        )
-    return np.median(errors)
-
-
-def paper():
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", sl.SdelangWarning)
-        show("Heat θ₁, × 1000", 1e3 * heat_errors(THETA_1, 100, 40, 2), 0, 1)
-        show("Heat θ₂", heat_errors(THETA_2, 200, 100, 40), 0, 0.045)
 
 
 def stationary_variances():
@@ -52,10 +21,10 @@ def stationary_variances():
     for step in (0.1, 10):
         values = sl.simulate(model, 0, 200, step, 2000, seed=0, save_every="last").values[:, 0]
         ratios = values.var(axis=0) / expected
-        print(
-            f"Variances over σ²q²/(2θλ) at {step / 0.002:,.0f} times Euler's limit: mean {ratios.mean():.4f}, "
-            f"spread {ratios.std():.3f} (chance: {np.sqrt(2 / 2000):.3f})"
+        title = (
+            f"Mean of the modes' variances over σ²q²/(2θλ), at {step / 0.002:,.0f} times Euler's largest step"
         )
+        yield Row(title, ratios.mean(), 0.99, 1.01)
 
 
 def against_py_pde():
@@ -90,10 +59,7 @@ def against_py_pde():
         )
         data = sl.simulate(model, sp.sympify(start), 1, 1e-4, save_every="last")
         ours = sl.reconstruct(model, data, grid.axes_coords[0])[0, 0]
-        print(
-            f"Against py-pde, {name}: {np.linalg.norm(ours - theirs) / np.linalg.norm(theirs):.1e}",
-            flush=True,
-        )
+        yield Row(f"Difference from py-pde: {name}", relative(ours, theirs), high=1e-3)
 
 
 def two_dimensions():
@@ -106,10 +72,9 @@ def two_dimensions():
     fine, model, errors = heat(truth, (20, 20), field=w), heat(f(x, y), (14, 14), s, w), []
     for seed in range(5):
         values = sl.reconstruct(fine, sl.simulate(fine, 0, 20, STEP, seed=seed), grid)
-        errors.append(
-            relative(sl.fit(model, sl.project(model, values, grid, STEP))[f], truth, *np.meshgrid(*grid))
-        )
-    show("θ(x, y) from a grid", np.median(errors), 0, 0.1)
+        result, mesh = sl.fit(model, sl.project(model, values, grid, STEP)), np.meshgrid(*grid)
+        errors.append(relative(result[f](*mesh), sp.lambdify([x, y], truth)(*mesh)))
+    yield Row("θ(x, y) from a grid", np.median(errors), high=0.1)
 
 
 def allen_cahn():
@@ -118,13 +83,9 @@ def allen_cahn():
         data = sl.simulate(heat(0.2, 65, 0.4, w, w - w**3), 0, 100, 0.002, seed=seed)
         errors.append(abs(sl.fit(heat(k, 65, s, w, f(w)), data).table().value[["f[w]", "f[w**3]"]] - [1, -1]))
     for term, error in zip(("u", "u³"), np.median(errors, axis=0), strict=True):
-        show(f"Allen–Cahn, coefficient of {term}", error, 0, 0.1)
+        yield Row(f"Allen–Cahn, coefficient of {term}", error, high=0.1)
 
 
-def main():
-    for experiment in (paper, stationary_variances, two_dimensions, allen_cahn, against_py_pde):
-        experiment()
-
-
-if __name__ == "__main__":
-    main()
+def rows():
+    for part in (stationary_variances, two_dimensions, allen_cahn, against_py_pde):
+        yield from part()

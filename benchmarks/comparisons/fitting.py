@@ -4,16 +4,14 @@ import tracemalloc
 
 import numpy as np
 import sympy as sp
-from peers import force_inference
-from timing import best_times, report
 
 import sdelang as sl
-from sdelang import dt
+from cases import RIPPLE, f, well, x
+from comparisons.peers import force_inference
+from comparisons.timing import best_times, ratios
+from table import Row
 
-x, dW = sp.Symbol("x"), sl.wiener("W")
-WELL = sl.SDE({x: (x - x**3) * dt + (1 + 0.4 * sp.sin(x)) * dW})
-f, variance = sl.Unknown("f", sl.Polynomial(3)), sl.Unknown("a", sl.Polynomial(2))
-CANDIDATE = sl.SDE({x: f(x) * dt + sp.sqrt(variance(x)) * dW})
+WELL, CANDIDATE = well(RIPPLE), well(sp.sqrt(sl.Unknown("a", sl.Polynomial(2))(x)), f(x))
 
 
 def two_stage_in_numpy(values, step):
@@ -26,7 +24,7 @@ def two_stage_in_numpy(values, step):
     return np.linalg.solve(weighted @ design.T * step, weighted @ change), noise
 
 
-def main():
+def rows():
     data = sl.simulate(WELL, "stationary", 10, 1e-3, 500, seed=0)
     contenders = {
         "sdelang": lambda: sl.fit(CANDIDATE, data),
@@ -34,19 +32,18 @@ def main():
         "StochasticForceInference": force_inference(data, drift_degree=3, diffusion_degree=2),
     }
     targets = {"NumPy two-stage": 8, "StochasticForceInference": 50}
-    report("Fit of 5·10⁶ increments", best_times(contenders, rounds=5), targets)
+    yield from ratios(
+        "Fit cubic f and quadratic Σ to 5·10⁶ increments", best_times(contenders, rounds=5), targets
+    )
 
     tracemalloc.start()
     sl.fit(CANDIDATE, data)
-    print(
-        f"Extra memory: {tracemalloc.get_traced_memory()[1] / data.values.nbytes:.2f} of the data (target 0.5)"
-    )
+    peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
+    yield Row("Its extra memory", peak / data.values.nbytes, high=0.5, beside="over the data's", unit="×")
 
     larger = sl.simulate(WELL, "stationary", 10, 1e-3, 5000, seed=0)
     times = best_times({n: lambda d=d: sl.fit(CANDIDATE, d) for n, d in enumerate((data, larger))})
-    print(f"Ten times the data: {times[1] / times[0]:.1f}× the time (target 12×)")
-
-
-if __name__ == "__main__":
-    main()
+    yield Row(
+        "Its time on ten times the data", times[1] / times[0], high=12, beside="over the above", unit="×"
+    )

@@ -1,6 +1,9 @@
 """Timing that favours nobody."""
 
+import math
 import time
+
+from table import Row
 
 
 def best_times(contenders, rounds=7):
@@ -21,14 +24,15 @@ def best_times(contenders, rounds=7):
     return times
 
 
-def report(title, times, targets):
-    """Print each peer's time over ours. `targets` maps peers to the least ratio wanted."""
-    ours = times["sdelang"]
-    print(f"{title}: sdelang {ours * 1e3:,.1f} ms")
+def ratios(title, times, targets):
+    """Each peer's time over ours. `targets` maps peers to the least ratio wanted."""
     for name, seconds in times.items():
         if name != "sdelang":
-            ratio, target = seconds / ours, targets.get(name)
-            verdict = (
-                "" if target is None else f" (target {target}×: {'met' if ratio >= target else 'MISSED'})"
+            beside = f"{name}: {duration(seconds)} against {duration(times['sdelang'])}"
+            yield Row(
+                title, seconds / times["sdelang"], targets.get(name, -math.inf), beside=beside, unit="×"
             )
-            print(f"    {name}: {seconds * 1e3:,.1f} ms, {ratio:,.1f}×{verdict}", flush=True)
+
+
+def duration(seconds):
+    return f"{seconds * 1e3:.0f} ms" if seconds < 1 else f"{seconds:.1f} s"

@@ -1,11 +1,11 @@
 """A 2-D spline drift, 400 functions for each component, against scipy's sparse design matrix."""
 
 import numpy as np
-from accuracy import STEP, VAN_DER_POL, uniform
 from scipy import interpolate, linalg
-from timing import best_times, report
 
 import sdelang as sl
+from cases import STEP, gallery, uniform
+from comparisons.timing import best_times, ratios
 
 INTERVALS = 17
 
@@ -24,16 +24,12 @@ def with_scipy(data):
     return linalg.solve(normal, design.T @ rate, assume_a="pos")
 
 
-def main():
-    data = sl.simulate(VAN_DER_POL, uniform(2, (1000, 2), 0), 1, STEP, seed=0)
+def rows():
+    data = sl.simulate(gallery("van_der_pol").model, uniform(2, (1000, 2), 0), 1, STEP, seed=0)
     contenders = {
         "sdelang": lambda: sl.learn(
             data, sl.BSpline(INTERVALS), sl.Polynomial(0), structure="diagonal", sparse=False
         ),
         "scipy": lambda: with_scipy(data),
     }
-    report("Spline fit of 10⁶ increments", best_times(contenders), {"scipy": 5})
-
-
-if __name__ == "__main__":
-    main()
+    yield from ratios("Fit 2 × 400 splines to 10⁶ increments", best_times(contenders), {"scipy": 5})

@@ -1,0 +1,20 @@
+"""Strong orders, against the exact solution of geometric Brownian motion."""
+
+import numpy as np
+
+import sdelang as sl
+from cases import well, x
+from table import Row
+
+
+def rows():
+    fine, model = np.random.default_rng(0).normal(0, 2**-5, (10_000, 1024)), well(0.8 * x, 0.5 * x)
+    exact, counts = np.exp(0.18 + 0.8 * fine.sum(axis=1)), 2 ** np.arange(5, 11)
+    for method, order in (("euler", 0.5), ("tamed", 0.5), ("milstein", 1)):
+        errors = []
+        for count in counts:
+            noise = fine.reshape(len(fine), count, -1).sum(axis=2)
+            data = sl.simulate(model, 1, 1, 1 / count, noise=noise, method=method, save_every="last")
+            errors.append(np.mean(abs(data.values.ravel() - exact)))
+        slope = np.polyfit(np.log(counts), np.log(errors), 1)[0]
+        yield Row(f"Strong order of `{method}`", -slope, order - 0.1, order + 0.1)
