@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from sdelang.codegen.kernel import Kernel, PairKernel
-from sdelang.codegen.numpy_backend import tabulate
+from sdelang.codegen.numpy_backend import numpy_function, tabulate
 from sdelang.derive.expansion import Expander
 from sdelang.derive.pairs import PairTerms
 from sdelang.derive.separations import varies_by_partner
@@ -16,7 +16,7 @@ from sdelang.derive.system import TIME, System
 from sdelang.derive.values import model_constants
 from sdelang.errors import DataError
 from sdelang.estimation.frames import ParticleIncrements
-from sdelang.estimation.increments import Batch, Increments, Numbers
+from sdelang.estimation.increments import Increments, Numbers
 from sdelang.language.calls import replace_calls
 from sdelang.language.spaces.base import Arguments
 
@@ -38,7 +38,7 @@ def find_arguments(
     paired, single = map(tuple, sp.sift(uses, lambda use: any(map(varies_by_partner, use)), binary=True))
 
     sampled, finder = increments.sampled, _Finder(system, single, paired, numbers, name, tuple(state))
-    samples = [finder.of_particles(sampled, sampled.sample)] if single else []
+    samples = [finder.of_particles(sampled, sampled.sample.rows)] if single else []
     if paired:
         assert isinstance(sampled, ParticleIncrements)
         samples.append(finder.of_pairs(sampled))
@@ -67,10 +67,23 @@ class _Finder(NamedTuple):
             )
         return table.reshape(-1, len((self.single or self.paired)[0]))
 
-    def of_particles(self, increments: Increments, batch: Batch) -> np.ndarray:
-        kernel, pairs = _single_kernels(self.system, self.single)
-        inputs = [*batch.inputs, *increments.sums(batch.rows, pairs, self.numbers)]
-        return self._checked(increments, tabulate(kernel, inputs, *self.numbers), batch.rows)
+    def _inputs(self, increments: Increments, rows: np.ndarray) -> list[np.ndarray]:
+        pairs = _single_kernels(self.system, self.single)[1]
+        return [*increments.starts(rows), *increments.sums(rows, pairs, self.numbers)]
+
+    def of_particles(self, increments: Increments, rows: np.ndarray) -> np.ndarray:
+        kernel = _single_kernels(self.system, self.single)[0]
+        return self._checked(
+            increments, tabulate(kernel, self._inputs(increments, rows), *self.numbers), rows
+        )
+
+    def _ends_of_particles(self, increments: Increments, rows: np.ndarray) -> np.ndarray:
+        function = numpy_function(_single_kernels(self.system, self.single)[0])
+        columns = function(self._inputs(increments, rows), *self.numbers)
+        ends = np.array([(np.min(column), np.max(column)) for column in columns], dtype=float)
+        if not np.isfinite(ends).all():
+            self.of_particles(increments, rows)  # names the point
+        return ends.reshape(len(self.single), -1, 2).swapaxes(1, 2)
 
     def of_pairs(self, increments: ParticleIncrements) -> np.ndarray:
         rows, inputs = increments.pair_sample
@@ -87,11 +100,8 @@ class _Finder(NamedTuple):
         return self._checked(increments, table[:, 1 : 1 + count], rows[::stride])
 
     def ends(self, part: Increments) -> list[tuple[np.ndarray, np.ndarray]]:
-        # Reducing along the short axis of a table is many times slower than along a column.
-        tables = (
-            self.of_particles(part, batch).T.copy() for batch in (part.batches() if self.single else ())
-        )
-        ends = [(table.min(axis=1), table.max(axis=1)) for table in tables]
+        blocks = part.blocks() if self.single else ()
+        ends = [tuple(own) for rows in blocks for own in self._ends_of_particles(part, rows)]
         if self.paired and part.count:
             assert isinstance(part, ParticleIncrements)
             low, high = part.least(_pair_kernel(self.system, self.paired), self.numbers).reshape(

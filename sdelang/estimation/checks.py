@@ -12,6 +12,7 @@ from sdelang.estimation.diagnostics import Diagnostics
 from sdelang.estimation.outcome import Outcome
 from sdelang.estimation.problem import Problem
 from sdelang.estimation.residuals import Runs, runs_at
+from sdelang.estimation.solve import Solution
 
 # These flags bias the estimates themselves, so they are also raised as warnings.
 SERIOUS = ("coarse", "noisy", "memory")
@@ -56,13 +57,7 @@ def diagnose(outcome: Outcome) -> Diagnostics:
         correlations = acf.values[:, np.argmax(abs(acf.values).max(axis=0))]
         found |= _correlated(acf, correction)
         found |= _misshapen(shape := _shape(values), count, correction)
-    inflation = max(
-        (
-            float(np.max(np.sum(s.spread**2, axis=1) * np.sum(s.root**2, axis=0), initial=1))
-            for s in outcome.solutions
-        ),
-        default=1,
-    )
+    inflation = max(map(_variance_inflation, outcome.solutions), default=1)
     if inflation > 1e8:
         found["conditioning"] = (
             "Some terms are nearly combinations of the others. Their coefficients mean little one by one, "
@@ -73,6 +68,11 @@ def diagnose(outcome: Outcome) -> Diagnostics:
         tuple(found), tuple(found.values()), count, correlations, 1 + correction.memory, ratio, skewness,
         kurtosis, outliers, 1 / rate if rate else math.inf, rate * step, inflation, *_coverage(problem, runs),
     )  # fmt: skip
+
+
+def _variance_inflation(solution: Solution) -> float:
+    variances = np.einsum("ij,ij->i", solution.spread, solution.spread)
+    return float(np.max(variances * np.einsum("ij,ij->j", solution.root, solution.root), initial=1))
 
 
 def _correlations(

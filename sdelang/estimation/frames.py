@@ -51,6 +51,9 @@ class ParticleIncrements(Increments):
             states=self.geometry.wrapped(plain.states), changes=self.geometry.gaps(plain.changes)
         )
 
+    def starts(self, rows: np.ndarray) -> list[np.ndarray]:
+        return self.batch(rows).inputs
+
     def count_at(self, thinning: int) -> int:
         return int(self._counts[self._thinned_frames(thinning)].sum())
 

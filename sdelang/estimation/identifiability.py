@@ -9,6 +9,7 @@ from sdelang.errors import FitError
 from sdelang.estimation.linear import Chart, Factor, unit_scales
 from sdelang.estimation.objective import Objective, Statistics
 from sdelang.estimation.problem import Problem
+from sdelang.estimation.scoring import Descent
 
 # Below this eigenvalue at unit diagonal, the parameters' normal equations lose too many digits.
 _ILL_CONDITIONED = 1e-9
@@ -40,10 +41,10 @@ def separate_parameters(
     return None if mixed is None else (mixed, replace(chart, mixing=on_chart))
 
 
-def require_identified(objective: Objective, chart: Chart, here: Statistics) -> Factor:
+def require_identified(objective: Objective, chart: Chart, descent: Descent) -> Factor:
     """The factor of the information, or a FitError that names the dependent terms."""
-    information = chart.matrix(here.information)
-    factor = Factor(information)
+    information = chart.matrix(descent.statistics.information)
+    factor = descent.factor or Factor(information)
     scales = factor.scales
     if chart.mixing is not None:
         # Mixed directions are of unit size already. Scaling one up would pass rounding for signal.

@@ -194,7 +194,8 @@ class Increments:
         return sum(int(np.count_nonzero(self.keep[k :: LANES * thinning])) for k in range(LANES))
 
     def _states(self, rows: np.ndarray, later: int) -> np.ndarray:
-        return self._rows.take(rows + later * self.crowd, axis=0).take(self.columns, axis=1)
+        states = self._rows.take(rows + later * self.crowd, axis=0)
+        return states if self.columns == list(range(self.data.dim)) else states.take(self.columns, axis=1)
 
     def _times_at(self, rows: np.ndarray, later: int) -> np.ndarray:
         return self.data._clock.at(rows // self.crowd + later, self.data._lengths)
@@ -205,6 +206,11 @@ class Increments:
         steps = self._times_at(rows, 1) - times if self.step is None else np.full(len(rows), self.step)
         return Batch(rows, states, self._states(rows, 1) - states, times, steps)
 
+    def starts(self, rows: np.ndarray) -> list[np.ndarray]:
+        """The `inputs` of their batch, without the cost of the rest."""
+        times = self._times_at(rows, 0) if self.arrangement.timed else np.zeros(len(rows))
+        return [*self._states(rows, 0).T, times]
+
     def kernel_inputs(self, rows: np.ndarray) -> list[np.ndarray]:
         """What `arrangement.reads()` would load for these increments."""
         times = [self._times_at(rows, later) for later in (0, 1) * self.arrangement.timed]
@@ -214,11 +220,15 @@ class Increments:
         """The sums over partners at the start of these increments. Only particles have any."""
         return []
 
-    def batches(self) -> Iterator[Batch]:
+    def blocks(self) -> Iterator[np.ndarray]:
+        """The rows of all increments that count, some thousands at a time."""
         for start in range(0, len(self.keep), _ROWS_AT_ONCE):
             rows = start + np.flatnonzero(self.keep[start : start + _ROWS_AT_ONCE])
             if len(rows):
-                yield self.batch(rows)
+                yield rows
+
+    def batches(self) -> Iterator[Batch]:
+        return map(self.batch, self.blocks())
 
     @functools.cached_property
     def sample(self) -> Batch:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import threadpoolctl
+from scipy import sparse
 from scipy.linalg import lapack
 
 # A variable is lost to rounding when the others explain all but this share of it.
@@ -28,6 +29,12 @@ def quiet_blas(size: int) -> AbstractContextManager[object]:
 @functools.cache
 def _blas() -> Any:
     return threadpoolctl.ThreadpoolController()
+
+
+def as_sparse(matrix: np.ndarray) -> sparse.csr_array:
+    """Several times quicker than scipy's own search for the entries."""
+    places = np.divmod(np.flatnonzero(matrix != 0), matrix.shape[1])
+    return sparse.csr_array((matrix[places], places), matrix.shape)
 
 
 def unit_scales(matrix: np.ndarray) -> np.ndarray:
@@ -83,7 +90,8 @@ def _blocks(matrix: np.ndarray) -> list[slice]:
     size = len(matrix)
     if size < _WORTH_SPLITTING:
         return [slice(0, size)]
-    touched = (matrix != 0) | np.eye(size, dtype=bool)
+    touched = matrix != 0
+    np.fill_diagonal(touched, True)
     reach = np.maximum.accumulate(size - 1 - np.argmax(touched[:, ::-1], axis=1))
     ends = np.flatnonzero(reach == np.arange(size)) + 1
     return [slice(*pair) for pair in itertools.pairwise([0, *ends.tolist()])]

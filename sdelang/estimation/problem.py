@@ -97,7 +97,9 @@ class Problem:
         return problem
 
     def _bind(self) -> None:
-        self.bases = [self._basis(k) for k in range(len(self._functions))]
+        bases = [self._basis(k) for k in range(len(self._functions))]
+        # Equal bases become one object, and so share what they cache.
+        self.bases = [bases[bases.index(basis)] for basis in bases]
         self.shapes = shapes_of(self.bases)
         parameters = [owner for owner in self.roles.free if isinstance(owner, sp.Symbol)]
         owners = [*parameters, *self.slack, *self.roles.free[len(parameters) :]]

@@ -32,9 +32,10 @@ def build_fit(outcome: Outcome) -> Fit:
         solution = next(solution for solution in outcome.solutions if owner in solution.owners)
         spread, kept = solution.spread[place], ~outcome.left_out[place]
         # Where equations are fitted apart, most columns are zero.
-        spread = spread[:, spread.any(axis=0)]
+        used = np.flatnonzero(spread.any(axis=0))
+        spread = spread[:, used.min(initial=spread.shape[1]) : used.max(initial=0) + 1]
         covariance, (to_user, from_user) = spread @ spread.T, problem.conversions(owner)
-        stderrs = np.sqrt(abs(np.sum(to_user @ covariance * to_user, axis=1))) * kept
+        stderrs = np.sqrt(abs(np.einsum("ij,ij->i", to_user @ covariance, to_user))) * kept
         # Coefficients without a formula are not printed, so they need no rounding.
         shown = (
             solution.root[:, place] @ from_user if _has_formulas(problem, owner) else np.zeros((1, len(kept)))
@@ -89,13 +90,18 @@ def build_fit(outcome: Outcome) -> Fit:
 
 def _joint_root(outcome: Outcome) -> np.ndarray:
     """Of a large model, a random projection. It only serves for drawing bands."""
-    root = np.hstack([solution.spread for solution in outcome.solutions])[
-        outcome.problem.indices(outcome.problem.roles.free)
-    ]
-    if root.shape[1] <= _DIRECTIONS:
-        return root
-    signed = root * np.random.default_rng(0).choice([-1.0, 1.0], root.shape[1])
-    return np.column_stack([signed[:, k::_DIRECTIONS].sum(axis=1) for k in range(_DIRECTIONS)])
+    parts = []
+    for spread in (solution.spread for solution in outcome.solutions):
+        if spread.shape[1] > _DIRECTIONS:
+            signs, folded = (
+                np.random.default_rng(0).choice([-1.0, 1.0], spread.shape[1]),
+                np.zeros((len(spread), _DIRECTIONS)),
+            )
+            for some in (slice(k, k + _DIRECTIONS) for k in range(0, len(signs), _DIRECTIONS)):
+                folded[:, : len(signs[some])] += spread[:, some] * signs[some]
+            spread = folded
+        parts.append(spread[outcome.problem.indices(outcome.problem.roles.free)])
+    return np.hstack(parts)
 
 
 def _has_formulas(problem: Problem, owner: Owner) -> bool:

@@ -126,7 +126,10 @@ def _try(problem: Problem, options: Options, starts: Sequence[np.ndarray]) -> _T
         start, curved = outcome.begin(objective, hasty=True)[0], problem.roles.curved
         passes, near = _CURVED_PASSES if curved else _PASSES, math.sqrt(3 * chart.size + 10)
         descent = descend(objective, start, chart, curved=curved, tolerance=0.05, passes=passes, near=near)
-        if not descent.converged or (factor := Factor(chart.matrix(descent.statistics.information))).singular:
+        if (
+            not descent.converged
+            or (factor := descent.factor or Factor(chart.matrix(descent.statistics.information))).singular
+        ):
             return None
         freedom = effective_size(objective, chart, factor.inverse_root())
     return _Trial(problem, (descent.theta, descent.evaluated), descent.value, freedom)

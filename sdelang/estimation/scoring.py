@@ -26,6 +26,7 @@ class Descent:
     gain: float = 0.0  # by how much that last step lowers the loss
     pending: np.ndarray | None = None  # if not converged, the step that was wanted next
     last: np.ndarray | None = None  # that point, if it is not `theta`
+    factor: Factor | None = None  # of the information there, if it was needed
 
     @property
     def evaluated(self) -> np.ndarray:
@@ -75,7 +76,7 @@ def descend(
         ):
             # This step is not checked, so it must be as small as the distance says.
             step = step if step @ information @ step < 9 * distance**2 else newton
-            return Descent(chart.move(theta, step), here, True, distance**2 / 2, last=theta)
+            return Descent(chart.move(theta, step), here, True, distance**2 / 2, last=theta, factor=factor)
 
         found = _Search(counted, chart, theta, here, curved).run(step, newton, damping)
         if found is None or (distance < _NEAR and rate == 1 and previous and found[1].value >= here.value):

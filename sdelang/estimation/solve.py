@@ -6,12 +6,11 @@ from dataclasses import dataclass
 from typing import NoReturn
 
 import numpy as np
-from scipy import sparse
 
 from sdelang.derive.slots import Owner
 from sdelang.errors import FitError
 from sdelang.estimation.identifiability import involved, listing, require_identified, separate_parameters
-from sdelang.estimation.linear import Chart, Factor
+from sdelang.estimation.linear import Chart, Factor, as_sparse
 from sdelang.estimation.objective import Objective, Statistics
 from sdelang.estimation.scoring import Descent, descend
 
@@ -67,7 +66,7 @@ def conclude(objective: Objective, chart: Chart, descent: Descent) -> Solution:
     spread, root = np.zeros((problem.size, chart.size)), np.zeros((chart.size, problem.size))
     if not chart.size:
         return Solution(objective.owners, descent, spread, root, 0.0)
-    factor = require_identified(objective, chart, here)
+    factor = require_identified(objective, chart, descent)
     if not descent.converged:
         _refuse_unconverged(objective, chart, descent)
     inverse, upper = factor.inverse_root(), factor.root()
@@ -89,9 +88,7 @@ def effective_size(objective: Objective, chart: Chart, inverse_root: np.ndarray)
     )
     if objective.penalty is None:
         return size
-    return size - float(
-        np.vdot(inverse_root, sparse.csr_array(chart.matrix(objective.penalty)) @ inverse_root)
-    )
+    return size - float(np.vdot(inverse_root, as_sparse(chart.matrix(objective.penalty)) @ inverse_root))
 
 
 def require_defined(objective: Objective, theta: np.ndarray) -> Statistics:

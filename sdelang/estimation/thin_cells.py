@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from sdelang.estimation.linear import Factor
+from sdelang.estimation.linear import Factor, as_sparse
 from sdelang.estimation.objective import Objective
 from sdelang.language.spaces.base import Basis
 
@@ -52,7 +52,7 @@ def tie_thin_cells(objective: Objective, theta: np.ndarray) -> np.ndarray:
 
 def _sparse_matrices(basis: Basis) -> tuple[Any, Any]:
     """`from_user`, and the matrix that gives the difference of each pair of neighbours."""
-    to_user, from_user = sparse.csr_array(basis.to_user), sparse.csr_array(basis.from_user)
+    to_user, from_user = as_sparse(basis.to_user), as_sparse(basis.from_user)
     return from_user, to_user[basis.neighbours[:, 0]] - to_user[basis.neighbours[:, 1]]
 
 

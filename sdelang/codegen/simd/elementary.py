@@ -172,10 +172,14 @@ def _signed_sine(size: Vector, multiple: Vector, sign: Vector) -> Vector:
 
 def sin(x: Vector) -> Vector:
     size = abs(x)
-    rounded = size.fma(1 / math.pi, ROUNDER)
-    sign = (rounded.bits() << 63) ^ (x.bits() & SIGN_BIT)
-    result = _signed_sine(size, rounded - ROUNDER, sign)
-    return _unless(size > _LARGEST_REDUCED, result, "sin", x)
+
+    def reduced() -> Vector:
+        rounded = size.fma(1 / math.pi, ROUNDER)
+        sign = (rounded.bits() << 63) ^ (x.bits() & SIGN_BIT)
+        return _unless(size > _LARGEST_REDUCED, _signed_sine(size, rounded - ROUNDER, sign), "sin", x)
+
+    # Within ±π/2 the reduction changes no bit, and it is a third of what a single path waits for.
+    return either(x.builder, (size > 1.57).any(), reduced, lambda: sine_series(x, x * x, 11))
 
 
 def cos(x: Vector) -> Vector:

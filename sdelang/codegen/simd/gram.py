@@ -8,7 +8,7 @@ import itertools
 from typing import Any
 
 from sdelang.codegen.kernel import LANES
-from sdelang.codegen.simd.memory import add_total, load, spread
+from sdelang.codegen.simd.memory import add_total, lane_totals, load, spread, store
 from sdelang.codegen.simd.tracing import Array, Doubles, Index, Integer, Integers, straight_line
 from sdelang.codegen.simd.vector import Vector
 
@@ -50,6 +50,12 @@ _add_square, _add_part_of_square, _add_part_of_column = (
 def _add_tile(tile: list[Vector], sums: Array, corner: Index, columns: Index) -> None:
     for total, (i, j) in zip(tile, _TILE, strict=True):
         add_total(sums, corner + columns * i + j, total)
+
+
+@straight_line()
+def _store_tile(tile: list[Vector], rows: Array, at: Index) -> None:
+    for first in range(0, len(tile), LANES):
+        store(rows, at + first, lane_totals(tile[first : first + LANES]))
 
 
 def dense_products(
@@ -114,9 +120,7 @@ def local_products(
                             tile = _add_part_of_square(tile, rows, width, w + at, a + at, b + at, stop - at)
                         else:
                             tile = _add_part_of_column(tile, rows, width, w + at, a + at, b + at, stop - at)
-                    for k in range(16):
-                        rows[scratch + k] = 0.0
-                    _add_tile(tile, rows, scratch, 4)
+                    _store_tile(tile, rows, scratch)
                     for m in range(j, min(j + 4, right_count)):
                         for k in range(i, min(i + height, m + 1 if left == right else left_count)):
                             place = corner + plan[left_offsets + k] * columns + plan[right_offsets + m]

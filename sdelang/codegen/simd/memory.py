@@ -83,6 +83,14 @@ def add_total(
     sums.builder.store(combine(sums[index], vector).lanes()[0], sums.address(index))
 
 
+def lane_totals(vectors: Sequence[Vector]) -> Vector:
+    """Lane k is the sum over the lanes of vector k. Halving two vectors at once shares the additions."""
+    while len(vectors) > 1:
+        pairs = [_joined(pair) for pair in zip(vectors[::2], vectors[1::2], strict=True)]
+        vectors = [pair.pick(range(0, 2 * LANES, 2)) + pair.pick(range(1, 2 * LANES, 2)) for pair in pairs]
+    return vectors[0]
+
+
 def _joined(vectors: Sequence[Vector]) -> Vector:
     """The vectors end to end. A shuffle takes two of one width, so the count is padded to a power of 2."""
     if len(vectors) == 1:
