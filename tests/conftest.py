@@ -18,6 +18,9 @@ settings.load_profile("seeded")
 
 def pytest_configure(config):
     """Keep the user's kernel cache out of it. Workers inherit the folder, and so share kernels."""
+    if getattr(config.option, "numprocesses", None):
+        # Idle threads of torch and BLAS spin, and would starve the other workers.
+        os.environ.setdefault("OMP_NUM_THREADS", "1")
     if "SDELANG_CACHE_DIR" not in os.environ:
         folder = tempfile.TemporaryDirectory(prefix="sdelang-tests-")
         os.environ["SDELANG_CACHE_DIR"] = folder.name

@@ -65,10 +65,8 @@ def against_py_pde():
 def two_dimensions():
     """Simulated with more modes than are fitted, and seen on a grid of 32 × 32."""
     w, f = sl.Field("w", {x: (0, 1), y: (0, 1)}), sl.Unknown("f", sl.BSpline())
-    truth, grid = (
-        0.01 * (1 + 0.5 * sp.sin(2 * sp.pi * x) * sp.cos(sp.pi * y)),
-        [(np.arange(32) + 0.5) / 32] * 2,
-    )
+    truth = 0.01 * (1 + 0.5 * sp.sin(2 * sp.pi * x) * sp.cos(sp.pi * y))
+    grid = [(np.arange(32) + 0.5) / 32] * 2
     fine, model, errors = heat(truth, (20, 20), field=w), heat(f(x, y), (14, 14), s, w), []
     for seed in range(5):
         values = sl.reconstruct(fine, sl.simulate(fine, 0, 20, STEP, seed=seed), grid)

@@ -53,10 +53,8 @@ def rows():
     heat = gallery("heat_2")
     truth, candidate, seen = heat.model, heat.candidate, range(100, 200)
     data = sl.simulate(truth, 0, 10, STEP, method="euler", seed=0)
-    matrices, values = (
-        sl.galerkin(candidate)[heat.theta][:, 100:, 100:].copy(),
-        data.values[0, :, 100:].copy(),
-    )
+    matrices = sl.galerkin(candidate)[heat.theta][:, 100:, 100:].copy()
+    values = data.values[0, :, 100:].copy()
     contenders = {
         "sdelang": lambda: sl.fit(candidate, data, modes=seen),
         "NumPy, features at each step": lambda: with_features(values, matrices, 1),

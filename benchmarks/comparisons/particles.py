@@ -18,7 +18,10 @@ def by_hand(start, steps):
     paths, count, _ = start.shape
     values = np.empty((paths, steps + 1, count, 2))
     for path in numba.prange(paths):
-        x, y, fx, fy = start[path, :, 0].copy(), start[path, :, 1].copy(), np.empty(count), np.empty(count)
+        x = start[path, :, 0].copy()
+        y = start[path, :, 1].copy()
+        fx = np.empty(count)
+        fy = np.empty(count)
         values[path, 0] = start[path]
         for step in range(steps):
             fx[:], fy[:] = 0.0, 0.0

@@ -31,7 +31,8 @@ def with_splines(session, case):
     truth = system.model
     for seed in session.seeds(5):
         data, fresh = (run_swarm(truth, own, session.size(100, 8)) for own in (seed, seed + 100))
-        result, seen = sl.fit(system.candidate, data), np.linalg.norm(separations(data, [0, 1]), axis=1)
+        result = sl.fit(system.candidate, data)
+        seen = np.linalg.norm(separations(data, [0, 1]), axis=1)
         errors.append(
             [
                 relative(result["phi"](seen) / seen**power, kernel(seen)),

@@ -67,7 +67,7 @@ def fit(options: Namespace) -> str:
         sl.save(result, options.save)
     if options.plot:
         shown = data._first_chunk() if options.scan else data
-        drawable = result.model.kind != "field" or model.unknowns
+        drawable = result.model._kind != "field" or model.unknowns
         _draw(sl.plot.fit(result, shown) if drawable else sl.plot.residuals(result, shown), options.plot)
     return (
         _formatted(result, options)
@@ -150,7 +150,7 @@ def simulate(options: Namespace) -> str:
             options.save
         )
     if options.plot:
-        _draw(sl.plot.field(model, data) if model.kind == "field" else sl.plot.paths(data), options.plot)
+        _draw(sl.plot.field(model, data) if model._kind == "field" else sl.plot.paths(data), options.plot)
     return str(data) if options.save or options.plot else csv_text(data)
 
 
@@ -171,11 +171,11 @@ def _start(model: Any, options: Namespace) -> Any:
         raise SimulationError(
             f'--x0 takes numbers, "stationary" or an npy file; got {" ".join(words)}.'
         ) from None
-    if (model.kind == "particles") != bool(options.particles):
+    if (model._kind == "particles") != bool(options.particles):
         raise SimulationError(
             "A particle system needs --particles N, or an npy file for --x0. Other models take no --particles."
         )
-    if model.kind != "particles":
+    if model._kind != "particles":
         return start
     if (
         start.size not in (1, len(model.state))

@@ -46,10 +46,8 @@ def run_crowd(kernel: Kernel, run: Run, summer: Summer, clock: tuple[float, floa
         first_step, first_path = piece
         workspace = Workspace(summer)
         width, failure = workspace.width, np.full(3, -1, dtype=np.int64)
-        history, inputs = (
-            native.aligned_zeros(2 * states, width),
-            native.aligned_zeros(draws + summer.rows + 1, width),
-        )
+        history = native.aligned_zeros(2 * states, width)
+        inputs = native.aligned_zeros(draws + summer.rows + 1, width)
         march(
             *shared, summer.address, width * np.arange(states, dtype=np.int64), *workspace.arguments,
             history, native.aligned_zeros(_CHUNK * draws + SPARE_ROWS, width), inputs, inputs[draws:], _CHUNK,

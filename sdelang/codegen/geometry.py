@@ -25,9 +25,7 @@ class Geometry:
         around = equations.neighbourhood
         assert around is not None
         box = np.array([(ends[0], ends[1] - ends[0]) if ends else (0, 0) for ends in around.box], dtype=float)
-        return cls(
-            np.array(equations.bounds, dtype=float), box, around.positions, float(around.cutoff or math.inf)
-        )
+        return cls(equations.limits, box, around.positions, float(around.cutoff or math.inf))
 
     def distances(self, differences: np.ndarray) -> np.ndarray:
         gaps = self.gaps(differences)
@@ -68,8 +66,6 @@ class Geometry:
         for axis, (k, count) in enumerate(zip(chosen, counts, strict=True)):
             # Open axes get spare cells too, for the cloud to grow into.
             cells = max(int(min(count * (min(factor, 1) if periods[k] else factor), 2 * particles)), 3)
-            axes[[axis, 3 + axis]], densities[axis] = (
-                (k, cells),
-                cells / periods[k] if periods[k] else 1 / side,
-            )
+            axes[[axis, 3 + axis]] = (k, cells)
+            densities[axis] = cells / periods[k] if periods[k] else 1 / side
         return axes, densities

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import sympy as sp
 
 from sdelang.language.spaces.base import Patch
@@ -18,6 +19,7 @@ C_LIBRARY = {
     "gamma": "tgamma",
     "gammaln": "lgamma",
 }
+Numbers = tuple[np.ndarray, np.ndarray]  # a kernel's constants and its table
 
 
 @dataclass(frozen=True)

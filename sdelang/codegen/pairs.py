@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import sympy as sp
@@ -12,10 +12,18 @@ from sdelang.codegen.compiled import Compiled
 from sdelang.codegen.geometry import Geometry
 from sdelang.codegen.kernel import LANES, PairKernel
 from sdelang.codegen.pair_printer import print_pairs
+from sdelang.derive.pairs import PairTerms
+from sdelang.derive.system import System
+from sdelang.language.pairs import PairSum
+from sdelang.language.spaces.base import Shaped
 
 # A particle's runs of partners, at most, with cells along 0, 1, 2 or 3 axes.
 _RUNS = (1, 2, 6, 18)
 _NO_SUMS = PairKernel((), (), (), sp.S.One, ())
+
+
+def summing_kernel(system: System, shapes: Sequence[Shaped], sums: Collection[PairSum]) -> PairKernel | None:
+    return PairKernel(*PairTerms(system, shapes).summing(sums)) if sums else None
 
 
 @functools.lru_cache(maxsize=256)
@@ -71,16 +79,20 @@ class Workspace:
     """One thread's scratch for `simd.neighbours.sum_over_partners`."""
 
     def __init__(self, summer: Summer) -> None:
-        particles, dim, (axes, densities) = summer.particles, len(summer.geometry.limits), summer.cells
+        particles = summer.particles
+        dim = len(summer.geometry.limits)
+        axes, densities = summer.cells
         # A run may start at the last particle, and its vector must still lie inside the row.
         self.width = width = (-(-particles // LANES) + 1 | 1) * LANES
-        columns, sums = native.aligned_zeros(dim + 1, width), native.aligned_zeros(summer.rows + 1, width)
+        columns = native.aligned_zeros(dim + 1, width)
+        sums = native.aligned_zeros(summer.rows + 1, width)
         columns[dim, 2] = summer.empty
         dense, local = summer.bases[0], summer.rows - summer.bases[0]
         sizes = [particles, dim, width, dense, local, summer.arranger, summer.compiled.function.address]
         tables = [summer.geometry.limits, axes, densities, np.append(local, summer.bases[:-1] - dense)]
         # The order of the particles and the runs follow the header, so that the routine can read them too.
-        header, most_runs = len(sizes) + len(tables) + 4, particles * _RUNS[np.count_nonzero(axes[3:] > 1)]
+        header = len(sizes) + len(tables) + 4
+        most_runs = particles * _RUNS[np.count_nonzero(axes[3:] > 1)]
         space = np.empty(header + particles + 3 * most_runs + 5, np.int64)
         homes, starts = np.empty(particles, np.int64), np.empty(axes[3:].prod() + 2, np.int64)
         self._held = [*tables, space[header:], homes, starts, space[header + particles :]]

@@ -8,7 +8,8 @@ import pandas as pd
 from sdelang.data.cells import Table
 from sdelang.data.files import Arrays, from_frame
 from sdelang.data.roles import is_time
-from sdelang.data.trajectories import Trajectories, as_floats
+from sdelang.data.stacking import as_floats
+from sdelang.data.trajectories import Trajectories
 from sdelang.data.wide import roughness
 from sdelang.data.wishes import Wishes
 from sdelang.errors import DataError
@@ -75,10 +76,9 @@ def axis_order(values: np.ndarray, source: str, wishes: Wishes) -> list[int | No
         and 2 * roughness(values, 0) < roughness(values, 1)
     ):
         raise DataError(
-            f"{source} has shape {values.shape}, which is read as (paths, times, dim), "
-            "but it changes most smoothly along "
-            "its first axis. If that is the time, pass particle=1 for interacting particles, or path=1 for separate "
-            "paths. Otherwise pass path=0."
+            f"{source} has shape {values.shape}, which is read as (paths, times, dim), but it changes most "
+            "smoothly along its first axis. If that is the time, pass particle=1 for interacting particles, "
+            "or path=1 for separate paths. Otherwise pass path=0."
         )
     free = [axis for axis in leading if axis not in named]
     wanted = [values.ndim == 4 or wishes.particle is None, True, values.ndim == 4]

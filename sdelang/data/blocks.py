@@ -16,10 +16,10 @@ from sdelang.data.files import from_frame, kind_of, mapped_array, reading
 from sdelang.data.long import states_of
 from sdelang.data.read import read_one
 from sdelang.data.roles import FRAMES, Columns, assign, plain
+from sdelang.data.stacking import as_floats
 from sdelang.data.stamps import stamps_of, unrounded, whole_steps
 from sdelang.data.text import text_blocks
 from sdelang.data.trackers import recognised
-from sdelang.data.trajectories import as_floats
 from sdelang.data.wide import layout_of
 from sdelang.data.wishes import Wishes
 from sdelang.errors import DataError
@@ -103,10 +103,8 @@ def _from_axes(file: Path, wishes: Wishes) -> Iterator[Block]:
         return turned[None] if order[0] is None else turned
 
     paths, length, *shape = mapped().shape
-    rows, states = (
-        _BLOCK_VALUES // int(np.prod(shape)) + 1,
-        slice(None) if wishes.state is None else np.ravel(wishes.state),
-    )
+    rows = _BLOCK_VALUES // int(np.prod(shape)) + 1
+    states = slice(None) if wishes.state is None else np.ravel(wishes.state)
     for path, first in itertools.product(range(0, paths, some := rows // length + 1), range(0, length, rows)):
         values = as_floats(np.array(mapped()[path : path + some, first : first + rows][..., states]))
         counted = np.tile(first + np.arange(values.shape[1]), len(values))
@@ -153,17 +151,13 @@ class _Walker:
         self._settled = False
 
     def block(self, table: Table) -> Block:
-        (values, names), (stamps, unit) = (
-            states_of(table, self._columns),
-            stamps_of(table, self._columns.time, self._wishes),
-        )
+        values, names = states_of(table, self._columns)
+        stamps, unit = stamps_of(table, self._columns.time, self._wishes)
         begins = self._begins(table)
         if stamps is None:
-            self._grid, gaps, stamps = (
-                (1.0, self._wishes.dt or 1.0),
-                np.ones(len(values)),
-                np.zeros(len(values)),
-            )
+            self._grid = (1.0, self._wishes.dt or 1.0)
+            gaps = np.ones(len(values))
+            stamps = np.zeros(len(values))
         else:
             gaps = np.diff(stamps, prepend=self._stamp)
             for position in np.flatnonzero(~((gaps > 0) | begins) | ~np.isfinite(stamps))[:1]:

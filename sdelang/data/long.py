@@ -36,7 +36,8 @@ def from_long(
     table: Table, columns: Columns, wishes: Wishes, frames: np.ndarray | None = None
 ) -> Trajectories:
     """`frames` numbers each row's frame, if a frame without a row is a gap."""
-    (values, names), (stamps, unit) = states_of(table, columns), stamps_of(table, columns.time, wishes)
+    values, names = states_of(table, columns)
+    stamps, unit = stamps_of(table, columns.time, wishes)
     rows, lengths = _order(table, columns, stamps, values)
     paths, times = np.split(values[rows], np.cumsum(lengths)[:-1]), clock.Clock(wishes.dt)
     if stamps is not None and columns.time is not None:

@@ -46,10 +46,8 @@ def read(
     backwards: whether the time column is an age, so that larger is earlier.
     sheet: the sheet of a workbook, by name or position. Needed only if several hold numbers.
     """
-    wishes, sources = (
-        Wishes(time, state, path, particle, dt, layout, dayfirst, backwards, sheet),
-        listed(source),
-    )
+    wishes = Wishes(time, state, path, particle, dt, layout, dayfirst, backwards, sheet)
+    sources = listed(source)
     parts = [read_one(item, wishes) for item in sources]
     return (
         parts[0] if len(parts) == 1 else joined(parts, [str(item)[:200].split("\n")[0] for item in sources])

@@ -41,13 +41,11 @@ def is_age(name: str) -> bool:
 
 
 def assign(table: Table, wishes: Wishes) -> Columns:
-    time, state, path, particle, has_step = (
-        wishes.time,
-        wishes.state,
-        wishes.path,
-        wishes.particle,
-        wishes.dt is not None,
-    )
+    time = wishes.time
+    state = wishes.state
+    path = wishes.path
+    particle = wishes.particle
+    has_step = wishes.dt is not None
     listed = state if np.iterable(state) and not isinstance(state, str) else [state]
     states = [] if state is None else [_find(table, key, "state") for key in listed]
     clock = None if time is None else _find(table, time, "time")

@@ -87,9 +87,9 @@ class Surveyed:
         )
 
     def as_data(self, values: np.ndarray, times: np.ndarray, lengths: np.ndarray, place: str) -> Trajectories:
-        data = Trajectories.__new__(Trajectories)
-        data._store(values, lengths, Clock(self.step, stamps=times), self.files[0].names)
-        data._has_gaps, data._place = bool(np.isnan(values).any()), place
+        clock, has_gaps = Clock(self.step, stamps=times), bool(np.isnan(values).any())
+        data = Trajectories._unchecked(values, lengths, clock, self.files[0].names, has_gaps)
+        data._place = place
         return data
 
     def chunks(self, number: int, halo: int) -> Iterator[tuple[Trajectories, int, int]]:
@@ -118,10 +118,8 @@ class Surveyed:
                     else values
                 )
                 yield self.as_data(np.ascontiguousarray(padded), times, lengths, str(own.file)), first, count
-            held, first = (
-                [part[max(count, 0) :].copy() for part in (values, times, begins)],
-                first + max(count, 0),
-            )
+            held = [part[max(count, 0) :].copy() for part in (values, times, begins)]
+            first = first + max(count, 0)
 
 
 def _with_end(found: Iterator[Block], halo: int) -> Iterator[Block]:

@@ -26,9 +26,8 @@ def stamps_of(table: Table, k: int | None, wishes: Wishes) -> tuple[np.ndarray |
         return None, ""
     if wishes.backwards is None and is_age(table.names[k]):
         raise DataError(
-            f"The {table.title(k)} of {table.source} looks like an age, which runs against time: "
-            "the larger, the earlier. "
-            "If so, pass backwards=True. If it grows with time, pass backwards=False."
+            f"The {table.title(k)} of {table.source} looks like an age, which runs against time: the larger, "
+            "the earlier. If so, pass backwards=True. If it grows with time, pass backwards=False."
         )
     if holds_dates(table, k):
         stamps, unit = elapsed(table, k, wishes.dayfirst)
@@ -90,7 +89,9 @@ def _on_a_grid(stamps: np.ndarray, lengths: np.ndarray) -> np.ndarray | None:
     step, counts = whole_steps(gaps)
     if np.all(abs(gaps - step * counts) <= 1e-9 * step + 4 * np.spacing(abs(stamps).max())):
         return stamps
-    taken, firsts, rounding = _counted(counts, lengths), np.cumsum(lengths) - lengths, _last_digit(stamps)
+    taken = _counted(counts, lengths)
+    firsts = np.cumsum(lengths) - lengths
+    rounding = _last_digit(stamps)
     if rounding.max() > step / 2.4 or np.mean(counts == 1) < 0.5:
         return None
     weights = 1 / np.maximum(rounding, 1e-3 * rounding.max()) ** 2

@@ -1,6 +1,5 @@
 """Delimited text as people save it: the encoding, the separator, and where the table starts."""
 
-import codecs
 import csv
 import io
 import itertools
@@ -13,6 +12,7 @@ from pathlib import Path
 import pandas as pd
 
 from sdelang.data.cells import MISSING, Table, looks_like_value
+from sdelang.data.encoding import decode, marked_encoding
 from sdelang.errors import DataError
 
 _LINES_EXAMINED, _MOST_LINES_IN_A_CELL = 2000, 10
@@ -22,13 +22,6 @@ _EXACT_FLOATS = (
     {"float_precision": "round_trip"}
     if int(pd.__version__.split(".")[0]) < 3 or pd.__version__.startswith("3.0")
     else {}
-)
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
 )
 # In order of preference. A comma comes late, since it may be a decimal mark. " " is any blank.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
@@ -43,35 +36,6 @@ class _Line:
     @property
     def has_values(self) -> bool:
         return any(map(looks_like_value, self.cells))
-
-
-def _marked_encoding(content: bytes) -> str | None:
-    encoding, head = next((name for mark, name in _MARKS if content.startswith(mark)), None), content[:4096]
-    if encoding is None and head.count(0) > len(head) // 3:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    return encoding
-
-
-def _as_windows(error: UnicodeError) -> tuple[str, int]:
-    """Numbers read the same in every code page, so a wrong guess can only misspell a name."""
-    assert isinstance(error, UnicodeDecodeError)
-    byte = bytes(error.object[error.start : error.start + 1])
-    return byte.decode("cp1252", errors="ignore") or byte.decode("latin-1"), error.start + 1
-
-
-codecs.register_error("sdelang.windows", _as_windows)
-
-
-def decode(content: bytes, source: str) -> str:
-    encoding = _marked_encoding(content)
-    try:
-        text = content.decode(encoding) if encoding else content.decode("utf-8", "sdelang.windows")
-    except UnicodeDecodeError:
-        text = "\0"
-    text = text.rstrip("\x1a")
-    if re.search("[\0-\x08\x0e-\x1a]", text[:65536]) or "\0" in text:
-        raise DataError(f"{source} is not a text table: it holds binary data. Save it as CSV.")
-    return text.lstrip("\ufeff").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
 @dataclass(frozen=True)
@@ -146,7 +110,7 @@ def text_blocks(file: Path, rows: int) -> Iterator[Table]:
     """The same table, so many lines at a time."""
     with open(file, "rb") as opened:
         head = opened.read(1 << 16)
-    encoding = _marked_encoding(head)
+    encoding = marked_encoding(head)
     if encoding is None:
         decode(head, str(file))
     with open(
@@ -154,7 +118,8 @@ def text_blocks(file: Path, rows: int) -> Iterator[Table]:
     ) as text:
         layout, first = None, 1
         while lines := list(itertools.islice(text, max(rows, _LINES_EXAMINED if layout is None else 1))):
-            ended, lines = lines[-1].endswith("\n"), _unbroken([line.rstrip("\n") for line in lines])
+            ended = lines[-1].endswith("\n")
+            lines = _unbroken([line.rstrip("\n") for line in lines])
             layout = layout or _Layout.of(lines, str(file), "line")
             if any(line.strip() and not _COMMENT.match(line) for line in lines):
                 yield layout.table(lines, first, ended)

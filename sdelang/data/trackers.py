@@ -18,15 +18,15 @@ def recognised(table: Table, wishes: Wishes) -> tuple[Table, Wishes, str]:
         # The second line of TrackMate's header has its own spelling.
         names |= {f"position_{axis}": names[axis] for axis in "xyzt" if axis in names}
     if {"track_id", "position_x", "frame"} <= names.keys():
-        program, label, axes = (
-            "TrackMate",
-            "track_id",
-            [names[n] for axis in "xyz" if (n := f"position_{axis}") in names],
-        )
+        program = "TrackMate"
+        label = "track_id"
+        axes = [names[n] for axis in "xyz" if (n := f"position_{axis}") in names]
         # Spots that belong to no track have no label.
         table = replace(table, frame=table.frame[table.texts(names[label]).notna().to_numpy()])
     elif {"frame", "particle", "x"} <= names.keys() and _TRACKPY & names.keys():
-        program, label, axes = "trackpy", "particle", [names[axis] for axis in "xyz" if axis in names]
+        program = "trackpy"
+        label = "particle"
+        axes = [names[axis] for axis in "xyz" if axis in names]
     else:
         return table, wishes, ""
     if wishes.state is None and len(table.frame):
@@ -35,10 +35,8 @@ def recognised(table: Table, wishes: Wishes) -> tuple[Table, Wishes, str]:
             plain(name)[-1] if k in axes else "" if name in ("x", "y", "z") else name
             for k, name in enumerate(table.names)
         ]
-        table, wishes = (
-            replace(table, frame=table.frame.set_axis(renamed, axis=1)),
-            replace(wishes, state=axes),
-        )
+        table = replace(table, frame=table.frame.set_axis(renamed, axis=1))
+        wishes = replace(wishes, state=axes)
     if wishes.path is None and wishes.particle is None:
         wishes = replace(wishes, path=names[label])
     if wishes.time is None:

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sdelang.data import times as clock
+from sdelang.data.stacking import as_floats, stacked
 from sdelang.errors import DataError
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_LARGEST_COPY = 16 << 20
 _VALUES_AT_ONCE = 1 << 16
 
 
@@ -38,7 +38,7 @@ class Trajectories:
         names: Sequence[Any] | str | None = None,
     ) -> None:
         labels = _labels(names)
-        rows, lengths = _stack(values, labels)
+        rows, lengths = stacked(values, labels)
         self._store(rows, lengths, clock.resolve(dt, times, lengths), labels)
         if labels and (len(labels) != self.dim or len(set(labels)) < len(labels)):
             raise DataError(
@@ -55,17 +55,29 @@ class Trajectories:
         self._has_gaps, self._origin, self._place = False, "", ""
 
     @classmethod
+    def _unchecked(
+        cls,
+        rows: np.ndarray,
+        lengths: np.ndarray,
+        times: clock.Clock,
+        names: tuple[str, ...] | None,
+        has_gaps: bool,
+    ) -> "Trajectories":
+        data = cls.__new__(cls)
+        data._store(rows, lengths, times, names)
+        data._has_gaps = has_gaps
+        return data
+
+    @classmethod
     def _from_simulation(cls, values: Any, times: clock.Clock, names: Sequence[Any]) -> "Trajectories":
         """Skips the copy and the checks: the values are new, and none is infinite."""
-        data = cls.__new__(cls)
-        lengths = np.full(len(values), values.shape[1])
         rows = as_floats(values).reshape(-1, *values.shape[2:])
-        data._store(rows, lengths, times, _labels(names))
+        # Only a particle that is absent from the start can be missing.
+        has_gaps = rows.ndim == 3 and bool(np.isnan(rows[:: values.shape[1]]).any())
+        data = cls._unchecked(rows, np.full(len(values), values.shape[1]), times, _labels(names), has_gaps)
         if not isinstance(values, np.ndarray):
             # A tensor stays one, with its device and its gradients.
             data.values = values
-        # Only a particle that is absent from the start can be missing.
-        data._has_gaps = rows.ndim == 3 and bool(np.isnan(rows[:: values.shape[1]]).any())
         return data
 
     @functools.cached_property
@@ -107,11 +119,12 @@ class Trajectories:
         rows = [self._rows[ends[k] - self._lengths[k] : ends[k]] for k in chosen]
         if not rows:
             raise DataError(f"{paths!r} selects none of the {len(self)} paths.")
-        data = Trajectories.__new__(Trajectories)
-        times = self._clock.select(chosen, self._lengths)
-        data._store(np.concatenate(rows), self._lengths[chosen], times, self._names)
-        data._has_gaps = self._has_gaps
-        return data
+        return self._with_paths(np.concatenate(rows), chosen)
+
+    def _with_paths(self, rows: np.ndarray, paths: np.ndarray) -> "Trajectories":
+        """New rows, at the times of these paths."""
+        times = self._clock.select(paths, self._lengths)
+        return self._unchecked(rows, self._lengths[paths], times, self._names, self._has_gaps)
 
     def __repr__(self) -> str:
         shortest, longest = self._lengths.min(), self._lengths.max()
@@ -158,10 +171,7 @@ class Trajectories:
             return self
         runs = np.split(self._rows, np.cumsum(self._lengths)[:-1])
         rows = np.concatenate([run.swapaxes(0, 1).reshape(-1, self.dim) for run in runs])
-        data, paths = Trajectories.__new__(Trajectories), np.arange(len(self)).repeat(self.particles)
-        data._store(rows, self._lengths[paths], self._clock.select(paths, self._lengths), self._names)
-        data._has_gaps = self._has_gaps
-        return data
+        return self._with_paths(rows, np.arange(len(self)).repeat(self.particles))
 
     def _column_name(self, column: int) -> str:
         return self._names[column] if self._names else f"column {column}"
@@ -193,69 +203,6 @@ def _labels(names: Sequence[Any] | str | None) -> tuple[str, ...] | None:
     if names is None:
         return None
     return tuple(map(str, [names] if isinstance(names, str) or not np.iterable(names) else names))
-
-
-def as_floats(values: Any) -> np.ndarray:
-    if hasattr(values, "columns"):
-        raise DataError("For a DataFrame use sl.read(frame), which tells times and states apart by name.")
-    if hasattr(values, "detach"):
-        values = values.detach().cpu()
-    if np.ma.isMaskedArray(values):
-        values = np.ma.filled(values.astype(float), np.nan)
-    try:
-        array = np.asarray(values)
-        if array.dtype.kind in "cmM":
-            raise TypeError(f"they are of type {array.dtype}")
-        return np.asarray(array, dtype=float, order="C")
-    except (TypeError, ValueError) as error:
-        raise DataError(f"The values must be real numbers ({error}). For a file, use sl.read.") from None
-
-
-def _is_list_of_paths(values: Any, names: tuple[str, ...] | None) -> bool:
-    if not isinstance(values, list | tuple) or not values or not all(map(np.iterable, values)):
-        return False
-    lengths = {len(item) for item in values}
-    if len(lengths) > 1 or np.ndim(values[0]) > 1:
-        return True
-    length = lengths.pop()
-    if names:
-        return len(names) == 1 and length > 1
-    if len(values) <= length:
-        return True
-    if isinstance(values[0], list | tuple) or length == 1:
-        return False
-    raise DataError(
-        f"A list of {len(values)} arrays of length {length} could be as many paths, or as many points. "
-        "Pass np.array(values) for (times, dim), or np.array(values)[:, :, None] for paths."
-    )
-
-
-def _stack(values: Any, names: tuple[str, ...] | None) -> tuple[np.ndarray, np.ndarray]:
-    """All paths end to end as (rows, dim), and the length of each."""
-    if _is_list_of_paths(values, names):
-        paths = [path[:, None] if path.ndim == 1 else path for path in map(as_floats, values)]
-        if all(path.ndim == 3 for path in paths):
-            most = max(path.shape[1] for path in paths)
-            paths = [
-                np.pad(p, ((0, 0), (0, most - p.shape[1]), (0, 0)), constant_values=np.nan) for p in paths
-            ]
-        for k, path in enumerate(paths):
-            if path.shape[1:] != paths[0].shape[1:] or not len(path):
-                raise DataError(
-                    f"Path {k} has shape {path.shape}, and path 0 has {paths[0].shape}. "
-                    "Each path must be (times, dim), with one dim for all and at least one time."
-                )
-        rows, lengths = np.concatenate(paths), np.array([len(path) for path in paths])
-    else:
-        array = as_floats(values)
-        if array.ndim == 0 or array.size == 0:
-            raise DataError(f"There are no points in values of shape {array.shape}.")
-        array = array.reshape(1, len(array), -1) if array.ndim < 3 else array
-        rows, lengths = array.reshape(-1, *array.shape[2:]), np.full(len(array), array.shape[1])
-        rows = rows.copy() if rows.nbytes <= _LARGEST_COPY else rows
-    if rows.ndim > 3:
-        raise DataError(f"values must be at most (paths, times, particles, dim); got {rows.ndim + 1} axes.")
-    return rows, lengths
 
 
 class OnDisk:

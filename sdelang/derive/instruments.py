@@ -76,13 +76,11 @@ class Windows:
         steps: Sequence[sp.Expr],
         sum_at: Callable[[PairSum, int], sp.Symbol],
     ) -> None:
-        self._roles, self._correction, self._functions, self._steps, self._sum_at = (
-            roles,
-            correction,
-            functions,
-            steps,
-            sum_at,
-        )
+        self._roles = roles
+        self._correction = correction
+        self._functions = functions
+        self._steps = steps
+        self._sum_at = sum_at
         self._slack, self.derived, self._dim = slack_symbols(noiseless), Steps(), len(roles.drift)
         state = roles.system.equations.state
         self._plain = {(i,): f for i, f in enumerate(roles.drift)} | {
@@ -198,7 +196,8 @@ class Windows:
             )
             for i, row in enumerate(roles.covariance)
         )
-        inverse, overlap = weights(covariance, self.derived, self._slack).matrix, 1 + self._correction.coarse
+        inverse = weights(covariance, self.derived, self._slack).matrix
+        overlap = 1 + self._correction.coarse
         # Over a very short time, measurement noise is all that a square sees.
         per_time = let(1 / (at_least(length, USUAL_LENGTH) if self._correction.noisy else length))
         found = {}

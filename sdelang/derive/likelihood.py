@@ -102,7 +102,8 @@ def likelihood_terms(
     varied = {} if fixed_noise else {(i, j): covariance[i][j] for i in states for j in states[i:]}
     noise_slopes = [_slopes(varied, slot, steps) for slot in slots]
     if mixed:
-        drift_slopes, noise_slopes = mix(drift_slopes, slots, steps), mix(noise_slopes, slots, steps)
+        drift_slopes = mix(drift_slopes, slots, steps)
+        noise_slopes = mix(noise_slopes, slots, steps)
     drift_slopes += [{} for _ in slack]
     noise_slopes += [{(i, i): sp.S.One} for i in slack]
 

@@ -105,7 +105,9 @@ def residuals(
     derived: Steps,
 ) -> Residuals:
     """`changes` and `steps` belong to the window's increments, and `points` has one entry more."""
-    dim, first, blur = len(changes[0]), int(correction.noisy), measurement_covariance(len(changes[0]))
+    dim = len(changes[0])
+    first = int(correction.noisy)
+    blur = measurement_covariance(len(changes[0]))
     moved = [
         [derived.sum(change[i] for change in changes[:k]) for i in range(dim)] for k in range(len(points))
     ]

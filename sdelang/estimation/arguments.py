@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from sdelang.codegen.kernel import Kernel, PairKernel
+from sdelang.codegen.kernel import Kernel, Numbers, PairKernel
 from sdelang.codegen.numpy_backend import numpy_function, tabulate
+from sdelang.codegen.pairs import summing_kernel
 from sdelang.derive.expansion import Expander
 from sdelang.derive.pairs import PairTerms
 from sdelang.derive.separations import varies_by_partner
@@ -16,7 +17,7 @@ from sdelang.derive.system import TIME, System
 from sdelang.derive.values import model_constants
 from sdelang.errors import DataError
 from sdelang.estimation.frames import ParticleIncrements
-from sdelang.estimation.increments import Increments, Numbers
+from sdelang.estimation.increments import Increments
 from sdelang.language.calls import replace_calls
 from sdelang.language.spaces.base import Arguments
 
@@ -37,7 +38,8 @@ def find_arguments(
     numbers = np.array(constants, dtype=float), _NO_TABLE
     paired, single = map(tuple, sp.sift(uses, lambda use: any(map(varies_by_partner, use)), binary=True))
 
-    sampled, finder = increments.sampled, _Finder(system, single, paired, numbers, name, tuple(state))
+    sampled = increments.sampled
+    finder = _Finder(system, single, paired, numbers, name, tuple(state))
     samples = [finder.of_particles(sampled, sampled.sample.rows)] if single else []
     if paired:
         assert isinstance(sampled, ParticleIncrements)
@@ -121,7 +123,7 @@ def _single_kernels(system: System, uses: Uses) -> tuple[Kernel, PairKernel | No
     expander = Expander(())
     outputs = tuple(map(expander, without_calls(uses)))
     inputs = (*system.equations.state, TIME, *expander.sums.values())
-    pairs = PairKernel(*PairTerms(system, ()).summing(expander.sums)) if expander.sums else None
+    pairs = summing_kernel(system, (), expander.sums)
     return Kernel(inputs, model_constants(system, expander), (), outputs), pairs
 
 

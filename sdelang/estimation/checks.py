@@ -34,7 +34,8 @@ class _Correlations(NamedTuple):
 
     def beyond(self, lags: slice, size: float, signs: tuple[int, ...]) -> float | None:
         """The largest sum over these lags that has one of the signs, is significant, and exceeds `size`."""
-        total, error = self.values[lags].sum(axis=0), np.sqrt(np.sum(self.errors[lags] ** 2, axis=0))
+        total = self.values[lags].sum(axis=0)
+        error = np.sqrt(np.sum(self.errors[lags] ** 2, axis=0))
         found = total[(abs(total) > np.maximum(size, _SIGNIFICANT * error)) & np.isin(np.sign(total), signs)]
         return float(max(found, key=abs)) if len(found) else None
 
@@ -46,10 +47,8 @@ def diagnose(outcome: Outcome) -> Diagnostics:
     white, keep = runs.standardised(correction.coarse)
     values = white[keep[..., 0]].T.copy()
     count = values.shape[1] if values.size else 0
-    rate, step = (
-        _fastest_rate(runs, problem),
-        problem.increments.step or float(np.sqrt(np.mean(problem.increments.sample.steps**2))),
-    )
+    rate = _fastest_rate(runs, problem)
+    step = problem.increments.step or float(np.sqrt(np.mean(problem.increments.sample.steps**2)))
     found = dict(_too_coarse(rate, step, problem.increments.count, correction))
     correlations, shape = np.zeros(_LAGS), [1.0, 0.0, 0.0, 0.0]
     if count > 2 and values.any():
@@ -87,10 +86,8 @@ def _correlations(
         joined = (stretch[:, lag:] == stretch[:, :-lag]) & keep[:, :-lag, :, 0]
         products = (centred[:, :, lag:] * centred[:, :, :-lag] * joined).reshape(len(values), -1)
         scale = max(np.count_nonzero(joined), 1) * variances
-        found[lag - 1], errors[lag - 1] = (
-            products.sum(axis=1) / scale,
-            np.sqrt(np.einsum("ij,ij->i", products, products)) / scale,
-        )
+        found[lag - 1] = products.sum(axis=1) / scale
+        errors[lag - 1] = np.sqrt(np.einsum("ij,ij->i", products, products)) / scale
     # Overlapping windows make neighbouring lags move together.
     return _Correlations(found, errors * math.sqrt(1 + correction.memory))
 
@@ -120,10 +117,8 @@ def _correlated(acf: _Correlations, correction: Correction) -> Iterator[tuple[st
             "memory",
             (
                 f"The residuals are correlated ({where}), so the data have memory that the model lacks: "
-                "inertia, a hidden "
-                "variable, averaging by the instrument, or a drift outside its space. "
-                "Add a state such as the velocity, "
-                "or keep only every n-th point."
+                "inertia, a hidden variable, averaging by the instrument, or a drift outside its space. Add a "
+                "state such as the velocity, or keep only every n-th point."
             ),
         )
 

@@ -24,9 +24,7 @@ class Diagnostics:
     Where there are several states, each number is that of the worst.
     """
 
-    flags: tuple[
-        str, ...
-    ]  # of "coarse", "noisy", "memory", "variance", "tails", "skew", "outliers", "conditioning"
+    flags: tuple[str, ...]  # keys of FLAGS
     advice: tuple[str, ...]  # a sentence or two for each flag
     sample: int  # the increments that were looked at
     autocorrelation: np.ndarray  # at lags 1 to 10
@@ -38,9 +36,7 @@ class Diagnostics:
     time_scale: float  # the fastest in the fitted drift
     step_ratio: float  # the step over that time scale
     variance_inflation: float  # the most that a coefficient's variance grows because others resemble it
-    covered: dict[
-        str, tuple[float, float]
-    ]  # for each variable, where 99% of the data lie. Beyond that they are thin
+    covered: dict[str, tuple[float, float]]  # for each variable, where 99% of the data lie
     gaps: dict[str, tuple[tuple[float, float], ...]]  # thin stretches inside that range
 
     @property

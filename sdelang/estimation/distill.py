@@ -30,8 +30,12 @@ def distill(result: Fit, space: Space, *, data: Trajectories | None = None, spar
         )
     data, model = result._data if data is None else data, copy.copy(result.model)
     networks = [u for u, value in model._values.items() if isinstance(getattr(value, "basis", None), Network)]
-    if not networks or data is None:
+    if not networks:
         raise ModelError("This fit trained no network, so there is nothing to distill.")
+    if data is None:
+        raise ModelError(
+            "A saved fit does not keep its data. Pass them: sl.distill(result, space, data=...)."
+        )
     swapped = {unknown: _in_space(unknown, space) for unknown in networks}
 
     def swap(node: Any) -> Any:
@@ -45,7 +49,7 @@ def distill(result: Fit, space: Space, *, data: Trajectories | None = None, spar
         for key, value in model._values.items()
         if key not in swapped and key.name not in list(result)
     }
-    modes = result._modes if data is result._data else None
+    modes = result._modes if result._data is None or data is result._data else None
     distilled = fit(model, data, method=result.method, sparse=sparse, modes=modes)
 
     problem, gaps = Problem(model, data, modes=modes), []

@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from sdelang.codegen.geometry import Geometry
-from sdelang.codegen.kernel import LANES, PairKernel
+from sdelang.codegen.kernel import LANES, Numbers, PairKernel
 from sdelang.codegen.pairs import Summer
 from sdelang.codegen.plan import Plan, Points, Slab, Supplied
 from sdelang.codegen.threads import in_order
 from sdelang.data.trajectories import Trajectories
 from sdelang.errors import DataError
-from sdelang.estimation.increments import Batch, Increments, Numbers, PairWork
+from sdelang.estimation.increments import Batch, Increments, PairWork
 
 # Values in a slab, to stay near the second-level cache, and the fewest points worth a call.
 _SLAB_VALUES, _FEWEST_POINTS = 100_000, 2048
@@ -107,18 +107,17 @@ class ParticleIncrements(Increments):
             skipped, frames = frames, np.arange(frames[0], frames[-1] + 1)
             listed, shift = np.arange(frames[0], frames[-1] + span + 1), crowd
         else:
-            skipped, listed, shift = (
-                frames,
-                (frames + np.arange(span + 1)[:, None]).ravel(),
-                len(frames) * crowd,
-            )
+            skipped = frames
+            listed = (frames + np.arange(span + 1)[:, None]).ravel()
+            shift = len(frames) * crowd
         keep = np.zeros(len(frames) * crowd + LANES, dtype=bool)
         keep[:-LANES].reshape(-1, crowd)[np.searchsorted(frames, skipped)] = self._keep[skipped]
         length = len(listed) * crowd
         if self.arrangement.flags:
             table[dim + 1, :length] = self._flags[(listed[:, None] * crowd + np.arange(crowd)).ravel()]
         listed = np.minimum(listed, len(self.data._rows) - 1)
-        times, values = self._times(listed), self.data._rows.take(listed, axis=0).reshape(length, -1)
+        times = self._times(listed)
+        values = self.data._rows.take(listed, axis=0).reshape(length, -1)
         for row, column in zip(table, self.columns, strict=False):
             row[:length] = values[:, column]
         if self.arrangement.timed:

@@ -62,7 +62,8 @@ def require_identified(objective: Objective, chart: Chart, descent: Descent) -> 
 
 def involved(problem: Problem, chart: Chart, information: np.ndarray, directions: np.ndarray) -> list[str]:
     """The user's terms that take a real part in some changes of θ[chart.indices]."""
-    moves, sizes = np.zeros((problem.size, directions.shape[1])), np.zeros((problem.size, problem.size))
+    moves = np.zeros((problem.size, directions.shape[1]))
+    sizes = np.zeros((problem.size, problem.size))
     moves[chart.indices] = directions
     back = (
         np.linalg.pinv(chart.displacement(np.eye(chart.size)), rcond=0)

@@ -10,15 +10,14 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import sympy as sp
 
-from sdelang.codegen.kernel import LANES, PairKernel, Read
+from sdelang.codegen.kernel import LANES, Numbers, PairKernel, Read
 from sdelang.codegen.plan import Plan, Points
 from sdelang.data.trajectories import Trajectories
 from sdelang.derive.system import TIME, System
+from sdelang.estimation.sampling import sample_rows
 from sdelang.language.model import Model
 
 _ROWS_AT_ONCE = 1 << 15
-
-Numbers = tuple[np.ndarray, np.ndarray]  # a kernel's constants and its table
 
 
 class PairWork(NamedTuple):
@@ -39,9 +38,7 @@ class Arrangement:
     timed: bool  # whether the kernel reads the times
     span: int = 1  # the increments that a kernel reads for each of its points
     flags: int = 0  # for how many of the following points it reads whether they count
-    in_rows: bool = (
-        False  # whether inputs come as rows: the states, the time, the flags, then sums over partners
-    )
+    in_rows: bool = False  # whether inputs are rows: the states, the time, the flags, sums over partners
 
     def reads(self, sums: Sequence[tuple[int, int]] = ()) -> list[Read]:
         """The state at each point of a window, their times, the flags, and each (row, point) of the sums."""
@@ -71,17 +68,6 @@ class Batch(NamedTuple):
     @property
     def inputs(self) -> list[np.ndarray]:
         return [*self.states.T, self.times]
-
-
-def sample_rows(rows: int, counted: int, size: int) -> np.ndarray:
-    """Rows from all over the data, of which about `size` count."""
-    wanted = size * rows // max(counted, 1)
-    # Steps of the golden ratio never fall into step with the length of the paths.
-    return (
-        np.arange(rows)
-        if wanted >= rows
-        else np.sort((np.arange(wanted) * 0.6180339887498949 % 1 * rows).astype(int))
-    )
 
 
 class Increments:
@@ -179,7 +165,8 @@ class Increments:
     @functools.cached_property
     def points(self) -> Points:
         rows, reach = self.data._rows, LANES + self.arrangement.span
-        arrays, period = [rows if len(rows) >= reach else np.resize(rows, (reach, self.data.dim))], 1
+        arrays = [rows if len(rows) >= reach else np.resize(rows, (reach, self.data.dim))]
+        period = 1
         if self.arrangement.timed:
             times = self.data._clock.cycle(self.data._lengths)
             arrays.append(times if reach <= len(times) == len(rows) else np.resize(times, len(times) + reach))

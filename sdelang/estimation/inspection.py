@@ -41,7 +41,7 @@ def fitting_source(model: Model, vectorised: bool) -> str:
             else model._values.get(source, source).basis
         )
     arrangement = Arrangement(
-        dim, tuple(range(dim)), True, is_timed(anonymised.system), in_rows=model.kind == "particles"
+        dim, tuple(range(dim)), True, is_timed(anonymised.system), in_rows=model._kind == "particles"
     )
     noiseless = noiseless_states(anonymised, known_parameters(model))
     roles = roles_of(anonymised.system, free_owners(model))

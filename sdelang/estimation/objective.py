@@ -76,7 +76,8 @@ class Objective(ABC):
     def _penalised(self, plain: Statistics, theta: np.ndarray) -> Statistics:
         if self.penalty is None:
             return plain
-        pull, information = np.einsum("ij,j->i", self.penalty, theta), plain.information + self.penalty
+        pull = np.einsum("ij,j->i", self.penalty, theta)
+        information = plain.information + self.penalty
         return replace(
             plain, value=plain.value + theta @ pull / 2, score=plain.score + pull, information=information
         )

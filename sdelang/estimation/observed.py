@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from sdelang.codegen.geometry import Geometry
 from sdelang.data.columns import match_columns
 from sdelang.data.trajectories import Trajectories, require_particles
@@ -24,4 +22,4 @@ def increments_for(model: Model, data: Trajectories, timed: bool, modes: Any = N
         require_particles(data)
         return ParticleIncrements(data, match_columns(model._columns, data), Geometry.of(equations), timed)
     columns = match_columns(model._columns, data)
-    return Increments(data._particles_as_paths(), columns, np.array(equations.bounds, dtype=float), timed)
+    return Increments(data._particles_as_paths(), columns, equations.limits, timed)

@@ -12,6 +12,7 @@ from sdelang.derive.slots import Owner, owners_in
 from sdelang.derive.terms import scales
 from sdelang.errors import FitError
 from sdelang.estimation.fields.objective import FieldObjective
+from sdelang.estimation.guesses import default_theta, read_initial
 from sdelang.estimation.objective import Objective, Statistics
 from sdelang.estimation.options import Options
 from sdelang.estimation.problem import Problem
@@ -19,7 +20,7 @@ from sdelang.estimation.residuals import tail_factor
 from sdelang.estimation.selection import protections, select
 from sdelang.estimation.solve import Solution, conclude, minimise
 from sdelang.estimation.stages import Stage
-from sdelang.estimation.start import Start, default_theta, read_initial
+from sdelang.estimation.start import Start
 from sdelang.estimation.support import chart_without, without_terms
 from sdelang.estimation.swept import SweptObjective
 from sdelang.estimation.thin_cells import tie_thin_cells
@@ -143,7 +144,8 @@ class Outcome:
             tail_factor(problem, estimate) if problem.roles.noise and objective.stage is Stage.JOINT else 1.0
         )
         for protected in protections(problem, objective.owners):
-            selection, judged = select(problem, full.root, judged, before, protected, tails), estimate
+            selection = select(problem, full.root, judged, before, protected, tails)
+            judged = estimate
             self.left_out = before | selection.dropped
             refit: Solution | None = full
             if selection.dropped.any():

@@ -221,7 +221,8 @@ class Problem:
                 # Declared constant, like an oscillator's own frequency. Any scale will do for it.
                 self.increments.variances[k] = 1.0
                 continue
-            name, column = self.model.state[k], self.increments.data._column_name(self.increments.columns[k])
+            name = self.model.state[k]
+            column = self.increments.data._column_name(self.increments.columns[k])
             raise DataError(
                 f"{column if column == name.name else f'{column} (the state {name})'} is constant along every "
                 "path, so it has no dynamics to learn. Leave it out, for example with sl.read(..., state=[...])."

@@ -28,7 +28,9 @@ def build_fit(outcome: Outcome) -> Fit:
     values: dict[Any, Any] = {}
     estimates: dict[str, ParameterEstimate | FunctionEstimate] = {}
     for owner in problem.roles.free:
-        place, basis, original = problem.places[owner], problem.basis(owner), problem.original(owner)
+        place = problem.places[owner]
+        basis = problem.basis(owner)
+        original = problem.original(owner)
         solution = next(solution for solution in outcome.solutions if owner in solution.owners)
         spread, kept = solution.spread[place], ~outcome.left_out[place]
         # Where equations are fitted apart, most columns are zero.
@@ -93,10 +95,8 @@ def _joint_root(outcome: Outcome) -> np.ndarray:
     parts = []
     for spread in (solution.spread for solution in outcome.solutions):
         if spread.shape[1] > _DIRECTIONS:
-            signs, folded = (
-                np.random.default_rng(0).choice([-1.0, 1.0], spread.shape[1]),
-                np.zeros((len(spread), _DIRECTIONS)),
-            )
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], spread.shape[1])
+            folded = np.zeros((len(spread), _DIRECTIONS))
             for some in (slice(k, k + _DIRECTIONS) for k in range(0, len(signs), _DIRECTIONS)):
                 folded[:, : len(signs[some])] += spread[:, some] * signs[some]
             spread = folded

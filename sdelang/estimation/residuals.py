@@ -13,9 +13,9 @@ import sympy as sp
 
 from sdelang.codegen.kernel import Kernel, PairKernel
 from sdelang.codegen.numpy_backend import numpy_function
+from sdelang.codegen.pairs import summing_kernel
 from sdelang.derive.expansion import Expander
 from sdelang.derive.likelihood import slack_symbols, weights
-from sdelang.derive.pairs import PairTerms
 from sdelang.derive.slots import Roles
 from sdelang.derive.steps import Steps
 from sdelang.derive.system import TIME
@@ -24,6 +24,7 @@ from sdelang.derive.windows import simpson
 from sdelang.estimation.fields.increments import FieldIncrements
 from sdelang.estimation.fields.objective import FieldDrift
 from sdelang.estimation.problem import Problem
+from sdelang.estimation.sampling import spread_over
 from sdelang.language.spaces.base import Shaped
 
 # Enough increments to see a correlation of 0.03, and few enough to cost a fit little.
@@ -47,10 +48,8 @@ class Runs(NamedTuple):
             residuals = (
                 self.changes[:, now] + self.changes[:, soon] - sum(w * self.drift[:, at] for w, at in rule)
             )
-            length, keep = (
-                self.steps[:, now] + self.steps[:, soon],
-                keep[:, now] & keep[:, soon],
-            )
+            length = self.steps[:, now] + self.steps[:, soon]
+            keep = keep[:, now] & keep[:, soon]
         white = np.einsum("...ij,...j->...i", self.whitening[:, : keep.shape[1]], residuals) / np.sqrt(length)
         keep = keep & np.isfinite(white).all(axis=-1, keepdims=True)
         return np.where(keep, white, 0.0), keep
@@ -71,10 +70,8 @@ def runs_at(problem: Problem, theta: np.ndarray) -> Runs:
         return _of_field(problem, increments, theta, frames)
     chosen = np.unique(np.linspace(0, members - 1, min(members, _SAMPLE // frames.shape[1] + 1)).astype(int))
     rows = frames[..., None] * members + chosen
-    batch, (kernel, pairs) = (
-        increments.batch(rows.ravel()),
-        _local_kernels(problem.roles, problem.noiseless, problem.shapes),
-    )
+    batch = increments.batch(rows.ravel())
+    kernel, pairs = _local_kernels(problem.roles, problem.noiseless, problem.shapes)
     constants, table = problem.numbers(theta)
     inputs = [*batch.inputs, *increments.sums(batch.rows, pairs, (constants, table))]
     found = numpy_function(kernel)(
@@ -103,17 +100,16 @@ def _frames(problem: Problem, members: int) -> np.ndarray:
     length = min(max(wanted // 16, _SHORTEST_RUN), _LONGEST_RUN)
     if available < wanted + length:
         return np.arange(available)[None]
-    # Steps of the golden ratio never fall into step with the length of the paths.
-    places = np.unique(
-        (np.arange(-(-wanted // length)) * 0.6180339887498949 % 1 * (available // length)).astype(int)
-    )
+    places = np.unique(spread_over(available // length, -(-wanted // length)))
     # One run is sure to hold an increment that counts.
     sure = min(increments.first // length * length, available - length)
     return np.union1d(places * length, [sure])[:, None] + np.arange(length)
 
 
 def _of_field(problem: Problem, increments: FieldIncrements, theta: np.ndarray, frames: np.ndarray) -> Runs:
-    drift, batch, noisy = FieldDrift(problem, ()), increments.batch(frames.ravel()), increments.weights > 0
+    drift = FieldDrift(problem, ())
+    batch = increments.batch(frames.ravel())
+    noisy = increments.weights > 0
     variance = numpy_function(drift.equation.kernel(problem.roles.covariance[0]))(
         [], *problem.numbers(theta)
     )[0]
@@ -148,7 +144,7 @@ def _local_kernels(
     outputs = tuple(map(expander, (*roles.drift, *itertools.chain(*rows))))
     inputs = (*roles.system.equations.state, TIME, *expander.sums.values())
     constants = (*model_constants(roles.system, expander), *slack.values())
-    pairs = PairKernel(*PairTerms(roles.system, shapes).summing(expander.sums)) if expander.sums else None
+    pairs = summing_kernel(roles.system, shapes, expander.sums)
     return Kernel(inputs, constants, tuple(expander.steps.definitions.items()), outputs), pairs
 
 

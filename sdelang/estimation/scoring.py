@@ -126,7 +126,8 @@ class _Search:
         self, step: np.ndarray, newton: np.ndarray, damping: float
     ) -> tuple[np.ndarray, Statistics, float] | None:
         """A step that lowers the loss, the statistics after it, and the damping to try next."""
-        score, information = self.chart.vector(self.here.score), self.chart.matrix(self.here.information)
+        score = self.chart.vector(self.here.score)
+        information = self.chart.matrix(self.here.information)
         wanted = step
         for attempt in range(_RETRIES):
             if damping:

@@ -67,7 +67,7 @@ class Stage(enum.Enum):
         return likelihood_terms(drift, covariance, slots, noiseless=noiseless, fixed_noise=held, mixed=mixed)
 
 
-class Compiled(NamedTuple):
+class CompiledStage(NamedTuple):
     program: Program
     settings: tuple[sp.Symbol, ...]
     sandwich: bool
@@ -82,7 +82,7 @@ def compile_stage(
     shapes: tuple[Shaped, ...],
     arrangement: Arrangement,
     mixed: bool,
-) -> Compiled:
+) -> CompiledStage:
     terms = stage.terms(roles, noiseless, mixed)
     expander = Expander(shapes, terms.steps)
     value, score = expander.steps.let(expander(terms.value)), [expander(s) for s in terms.score]
@@ -112,7 +112,7 @@ def compile_stage(
     kernel = over_increments(roles, arrangement, expander, settings, sums)
     varied = {*settings, *roles.system.parameters, *expander.starts}
     pointwise = Kernel((*kernel.inputs, *sides.inputs), kernel.constants, kernel.steps, (value, *score))
-    return Compiled(
+    return CompiledStage(
         build_program(kernel, reports, wanted, sides, arrangement, varied),
         terms.settings,
         terms.sandwich,
@@ -128,12 +128,10 @@ def over_increments(
     sums: tuple[sp.Expr, ...],
 ) -> Kernel:
     equations, dim = roles.system.equations, len(roles.drift)
-    before, after, later, even_step = (
-        reals("before", dim),
-        reals("after", dim),
-        real("later"),
-        real("even_step"),
-    )
+    before = reals("before", dim)
+    after = reals("after", dim)
+    later = real("later")
+    even_step = real("even_step")
     values = (*in_box(equations, before), *gaps(equations, before, after))
     steps = list(zip((*equations.state, *changes(dim)), values, strict=True))
     steps.append((STEP, even_step if arrangement.even else later - TIME))

@@ -6,17 +6,15 @@ magnitude, on a thinned sample, with the linear ones solved for at every value.
 
 import functools
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import sympy as sp
 
 from sdelang.derive.slots import Owner
-from sdelang.errors import ModelError
+from sdelang.estimation.guesses import set_level
 from sdelang.estimation.linear import Chart, Factor
 from sdelang.estimation.objective import Objective, Statistics
-from sdelang.estimation.problem import Problem
 from sdelang.estimation.scoring import Descent, descend
 
 _NOISE_SAMPLE, _LINEAR_SAMPLE, _CURVED_SAMPLE = 4_096, 32_768, 131_072
@@ -26,45 +24,6 @@ _MAGNITUDES = np.concatenate(
 _LARGEST_SAMPLE = 1_000_000
 _MOST_FREQUENCIES = 2000
 _RIVALS, _ROUNDS = 3, 4
-
-
-def read_initial(problem: Problem, initial: Any) -> dict[Owner, float]:
-    if not isinstance(initial, Mapping | None):
-        raise ModelError("initial is a dict from parameter to number, as in initial={k: 2.0}.")
-    by_name = {problem.original(o).name: o for o in problem.roles.free if isinstance(o, sp.Symbol)}
-    guesses = {}
-    for key, value in (initial or {}).items():
-        if str(key) not in by_name:
-            raise ModelError(f"initial names {key}, which is not among the free parameters {list(by_name)}.")
-        try:
-            guesses[by_name[str(key)]] = number = float(value)
-        except (TypeError, ValueError):
-            number = math.nan
-        if not math.isfinite(number):
-            raise ModelError(f"The initial value of {key} must be a finite number; got {value!r}.")
-    return guesses
-
-
-def default_theta(problem: Problem, guesses: Mapping[Owner, float]) -> np.ndarray:
-    """No drift, and independent noises of about the right size."""
-    roles, variances = problem.roles, problem.increments.variances
-    theta = np.zeros(problem.size)
-    for owner in roles.free:
-        if owner in roles.variance_of:
-            level = variances[roles.variance_of[owner]] if owner in roles.linear_noise else 1.0
-        else:
-            level = float(owner not in roles.linear_drift and owner not in roles.linear_noise)
-        if isinstance(owner, sp.Symbol) and problem.original(owner).is_nonpositive:
-            level = -level
-        _set_level(problem, theta, owner, guesses.get(owner, level))
-    theta[problem.indices(problem.slack)] = variances[list(problem.noiseless)]
-    return theta
-
-
-def _set_level(problem: Problem, theta: np.ndarray, owner: Owner, level: float) -> None:
-    """Make a parameter equal to `level`, or a function roughly so."""
-    basis = problem.basis(owner)
-    theta[problem.places[owner]] = level * basis.one if basis else level
 
 
 class Start:
@@ -115,7 +74,7 @@ class Start:
             for level in self._levels(group[0]) if group and not here.usable else ():
                 trial = theta.copy()
                 for owner in group:
-                    _set_level(self._problem, trial, owner, level)
+                    set_level(self._problem, trial, owner, level)
                 there = self._objective(trial, thinning)
                 if _rank(there) < _rank(here):
                     theta, here = trial, there
@@ -149,7 +108,7 @@ class Start:
     def _level_chart(self, owners: Sequence[Owner]) -> Chart:
         span = np.zeros((len(owners), self._problem.size))
         for row, owner in zip(span, owners, strict=True):
-            _set_level(self._problem, row, owner, 1.0)
+            set_level(self._problem, row, owner, 1.0)
         indices = np.flatnonzero(span.any(axis=0))
         return Chart(indices, span[:, indices].T)
 
@@ -206,7 +165,7 @@ class Start:
         for level in (*levels, None):
             trial = base.copy()
             if level is not None:
-                _set_level(self._problem, trial, owner, level)
+                set_level(self._problem, trial, owner, level)
             here = self._objective(trial, thinning)
             solved, value = self._solve_linear(trial, here, linear)
             trials.append(solved)

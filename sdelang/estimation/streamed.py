@@ -14,12 +14,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from sdelang.codegen.kernel import LANES
+from sdelang.codegen.kernel import LANES, Numbers
 from sdelang.codegen.plan import Plan
 from sdelang.data.scan import Scan, Surveyed, survey
 from sdelang.errors import ModelError
-from sdelang.estimation.increments import Increments, Numbers, PairWork, sample_rows
+from sdelang.estimation.increments import Increments, PairWork
 from sdelang.estimation.observed import increments_for
+from sdelang.estimation.sampling import sample_rows
 from sdelang.language.model import Model
 from sdelang.progress import advance
 
@@ -109,11 +110,14 @@ class Streamed:
                 "scan them with path= in place of particle=."
             )
         files = list(_mapped(client, functools.partial(survey, wishes=data._wishes), data._files))
-        self._client, self._reader = client, _Reader(Surveyed.of(data._wishes, files), model, timed, modes)
-        self._plain, self._offsets = self._reader, np.cumsum([0, *(file.frames for file in files)]).tolist()
+        self._client = client
+        self._reader = _Reader(Surveyed.of(data._wishes, files), model, timed, modes)
+        self._plain = self._reader
+        self._offsets = np.cumsum([0, *(file.frames for file in files)]).tolist()
         self.length, self.crowd = self._offsets.pop(), self._reader.data.particles or 1
         counts = self._over(_counted, operator.add)
-        self.count, self.first = sum(own[0] for own in counts), next((own[2] for own in counts if own[0]), 0)
+        self.count = sum(own[0] for own in counts)
+        self.first = next((own[2] for own in counts if own[0]), 0)
         self._excerpts: dict[object, Increments] = {}
         # One frame shows how many values each increment stands for, and how large a sample should be.
         self.sampled = self._excerpt(np.zeros(1, dtype=int), 1)[0]
@@ -122,10 +126,8 @@ class Streamed:
         frames, places = np.unique(rows // self.crowd, return_inverse=True)
         self.sampled = self._excerpt(frames, 1)[0]
         rows = 2 * places * self.crowd + rows % self.crowd
-        self.sampled.sample, self.sampled.on_bounds = (
-            self.sampled.batch(rows[self.sampled.keep[rows]]),
-            sum(own[1] for own in counts),
-        )
+        self.sampled.sample = self.sampled.batch(rows[self.sampled.keep[rows]])
+        self.sampled.on_bounds = sum(own[1] for own in counts)
         self.arrangement = self.sampled.arrangement
 
     def __getattr__(self, name: str) -> Any:

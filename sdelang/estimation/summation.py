@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from sdelang.codegen.kernel import Numbers
 from sdelang.codegen.numpy_backend import numpy_function
 from sdelang.codegen.plan import Plan
 from sdelang.errors import FitError
-from sdelang.estimation.increments import Increments, Numbers, PairWork
+from sdelang.estimation.increments import Increments, PairWork
 from sdelang.estimation.objective import Statistics
 from sdelang.estimation.problem import Problem
 from sdelang.estimation.program import Part, Program

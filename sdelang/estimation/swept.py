@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from sdelang.codegen.kernel import Kernel, PairKernel
+from sdelang.codegen.kernel import Kernel, Numbers, PairKernel
 from sdelang.codegen.numpy_backend import tabulate
 from sdelang.derive.terms import mixing_symbols
-from sdelang.estimation.increments import Increments, Numbers
+from sdelang.estimation.increments import Increments
 from sdelang.estimation.objective import Objective, Statistics
 from sdelang.estimation.problem import Problem
 from sdelang.estimation.program import Program
@@ -23,9 +23,9 @@ class SweptObjective(Objective):
         structure = stage, problem.roles, problem.noiseless, problem.shapes, arrangement, mixing is not None
         self._program, settings, sandwich, self._pointwise = compile_stage(*structure)
         super().__init__(problem, stage, settings, bool(self._program.reports))
-        self._slack, self._summation = (
-            problem.indices(problem.slack),
-            Summation(problem, functools.partial(_program, *structure), problem.increments, sandwich),
+        self._slack = problem.indices(problem.slack)
+        self._summation = Summation(
+            problem, functools.partial(_program, *structure), problem.increments, sandwich
         )
 
     def with_mixing(self, mixing: np.ndarray) -> Objective:

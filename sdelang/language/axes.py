@@ -54,10 +54,8 @@ class Axis:
         """The same derivative in sympy: height × cos(frequency × x + phase)."""
         (number, turns), length = self.wave(sp.sympify(index)), self.high - self.low
         flat = sp.Eq(index, 0) if self.boundary != "dirichlet" else False
-        height, frequency = (
-            sp.Piecewise((1, flat), (sp.sqrt(2), True)) / sp.sqrt(length),
-            number * sp.pi / length,
-        )
+        height = sp.Piecewise((1, flat), (sp.sqrt(2), True)) / sp.sqrt(length)
+        frequency = number * sp.pi / length
         return height * frequency**order, frequency, (order - turns) * sp.pi / 2 - frequency * self.low
 
     def function(self, index: Any, order: int = 0) -> sp.Expr:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
@@ -53,6 +54,11 @@ class Equations:
     @property
     def expressions(self) -> list[sp.Expr]:
         return [*self.drift, *itertools.chain(*self.loading, *self.correlation, *self.bounds)]
+
+    @property
+    def limits(self) -> np.ndarray:
+        """The bounds as numbers: (states, 2)."""
+        return np.array(self.bounds, dtype=float)
 
     @property
     def variables(self) -> tuple[sp.Symbol, ...]:

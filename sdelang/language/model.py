@@ -22,7 +22,7 @@ from sdelang.language.unknown import Unknown
 class Model:
     """What SDEs, particle systems and SPDEs share."""
 
-    kind: ClassVar[str]  # the key under which each verb finds its handling of this class
+    _kind: ClassVar[str]  # the key under which each verb finds its handling of this class
 
     # Values stay beside the template, not in it, so that new values reuse all derived work.
     _template: Equations
@@ -185,7 +185,7 @@ class SDE(Model):
     increments that start on a bound.
     """
 
-    kind = "sde"
+    _kind = "sde"
 
     def __init__(
         self,

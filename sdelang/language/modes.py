@@ -63,6 +63,11 @@ class Modes:
         """How many functions are in use along each axis."""
         return tuple((self.indices.max(axis=0) + 1).tolist())
 
+    @functools.cached_property
+    def places(self) -> np.ndarray:
+        """Where each mode lies in the flattened tensor of all products of those functions."""
+        return np.ravel_multi_index(tuple(self.indices.T), self.counts)
+
     @property
     def strengths(self) -> np.ndarray:
         """q."""

@@ -23,7 +23,7 @@ class ParticleSystem(Model):
     cutoff: only particles nearer than this interact, and the work grows as N, not N².
     """
 
-    kind = "particles"
+    _kind = "particles"
 
     def __init__(
         self,

@@ -25,7 +25,7 @@ class SPDE(Model):
         eigenvalues. By default q is 1, which is space-time white noise.
     """
 
-    kind = "field"
+    _kind = "field"
 
     def __init__(self, equations: Mapping[Field, Any], modes: Any = None, *, spectrum: Any = None) -> None:
         fields = list(equations) if isinstance(equations, Mapping) else []

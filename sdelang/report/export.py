@@ -41,7 +41,7 @@ def export(model: Model, backend: str = "numba", *, kernel: str = "simulate") ->
         table=values.table.tolist(),
         states=[x.name for x in model.state],
         noises=[noise.name for noise in model.noises],
-        limits=[[float(end) for end in ends] for ends in model._template.bounds],
+        limits=model._template.limits.tolist(),
         equations=str(model),
         box=Geometry.of(model._template).box.T.tolist() if model._template.neighbourhood else None,
     )

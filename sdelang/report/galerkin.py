@@ -77,11 +77,9 @@ def galerkin(model: Model) -> Galerkin:
 
     Terms that are not linear in the field have no matrix, and neither do functions of the field.
     """
-    modes, anonymised, known = (
-        modes_of(model, "galerkin"),
-        anonymise(model._template),
-        known_parameters(model),
-    )
+    modes = modes_of(model, "galerkin")
+    anonymised = anonymise(model._template)
+    known = known_parameters(model)
     system, roles = anonymised.system, roles_of(anonymised.system, free_owners(model))
     constants = [*(known.get(p, 0.0) for p in system.parameters), *map(float, anonymised.literals)]
     functions = [model._values.get(source, source) for source in anonymised.functions]

@@ -113,7 +113,7 @@ def initial_states(model: Model, x0: Any) -> np.ndarray:
             f'x0 must be a number, ({len(names)},), (paths, {len(names)}), a dict or "stationary", '
             f"for the states {', '.join(names)}; got {given}."
         ) from None
-    limits = np.array(model._template.bounds, dtype=float)
+    limits = model._template.limits
     allowed = np.isfinite(start) & (start >= limits[:, 0]) & (start <= limits[:, 1])
     for path, k in np.argwhere(~allowed)[:1]:
         raise SimulationError(

@@ -35,7 +35,7 @@ def require_commuting(model: Model, starts: np.ndarray, span: tuple[float, float
     centres = starts[random.integers(len(starts), size=_PROBES)]
     reach = np.where(centres == 0, 1, centres) * 10 ** random.uniform(-3, 2, (_PROBES, 1))
     points = centres + reach * random.normal(size=centres.shape)
-    limits = np.array(model._template.bounds, dtype=float)
+    limits = model._template.limits
     inputs = [*points.clip(*limits.T).T, random.uniform(*span, _PROBES)]
     table = tabulate(_kernel(values.system, values.shapes), inputs, values.constants, values.table)
     one_way, other_way = np.moveaxis(table.reshape(_PROBES, len(pairs), 2, -1), 2, 0)

@@ -27,12 +27,12 @@ def tracked_parameters(model: Model) -> dict[int, torch.Tensor]:
 
 
 def simulate_in_torch(kernel: Kernel, run: Run, request: Request) -> torch.Tensor:
-    return run_in_torch(kernel, run, *as_tensors(request, run.state, run.constants))
+    return run_in_torch(kernel, run, *_given_tensors(request, run.state, run.constants))
 
 
 def simulate_crowd_in_torch(kernel: Kernel, run: Run, request: Request, geometry: Geometry) -> torch.Tensor:
     """All particles that are present go in one list, so that no NaN reaches a gradient."""
-    numbers, state, noise = as_tensors(request, run.state, run.constants)
+    numbers, state, noise = _given_tensors(request, run.state, run.constants)
     paths, particles, dim = state.shape
     present, table = ~torch.isnan(state[..., 0]), state.new_tensor(run.table)
     partners, chosen = Partners(present, state.new_tensor(run.limits)), present.flatten()
@@ -55,11 +55,9 @@ def simulate_crowd_in_torch(kernel: Kernel, run: Run, request: Request, geometry
 
 
 def simulate_field_in_torch(dynamics: Dynamics, start: np.ndarray, request: Request) -> torch.Tensor:
-    numbers, state, given = as_tensors(request, start, dynamics.numbers[0])
-    parts, schedule = (
-        TorchDynamics(dynamics, numbers, state.new_tensor(dynamics.numbers[1]), state),
-        request.schedule,
-    )
+    numbers, state, given = _given_tensors(request, start, dynamics.numbers[0])
+    parts = TorchDynamics(dynamics, numbers, state.new_tensor(dynamics.numbers[1]), state)
+    schedule = request.schedule
     stepper = Stepper(
         parts.operator, parts.source, parts.loading, parts.rest, schedule.step, request.method, torch
     )
@@ -75,7 +73,7 @@ def simulate_field_in_torch(dynamics: Dynamics, start: np.ndarray, request: Requ
     return torch.stack(saved, dim=1)
 
 
-def as_tensors(
+def _given_tensors(
     request: Request, start: np.ndarray, constants: np.ndarray
 ) -> tuple[list[torch.Tensor], torch.Tensor, torch.Tensor | None]:
     """The constants, the start and any given noise: in float64, or in the type of `x0` if that is a tensor."""

@@ -27,11 +27,11 @@ def evaluate(model: Model, points: Any, t: Any = None) -> Evaluation:
     """f and Σ at `points`, an (n, dim) array. A model that depends on time needs `t` too.
 
     For a field, `points` are coefficients of modes. For particles, `points` is one frame (particles, dim) or
-    several (n, particles, dim), and the
-    results are for each particle. Outside its bounds a state counts as being on them, as in a simulation.
+    several (n, particles, dim), and the results are for each particle.
+    Outside its bounds a state counts as being on them, as in a simulation.
     """
     require_complete(model, "evaluate")
-    dim, axes = len(model._columns), _AXES[model.kind]
+    dim, axes = len(model._columns), _AXES[model._kind]
     try:
         given = np.asarray(points, dtype=float)
         given = given.reshape(-1, 1 if dim == 1 else given.size) if given.ndim < 2 else given

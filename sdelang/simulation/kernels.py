@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import sympy as sp
 
-from sdelang.codegen.kernel import Kernel, PairKernel
+from sdelang.codegen.kernel import Kernel
+from sdelang.codegen.pairs import summing_kernel
 from sdelang.derive.bounds import held_within_bounds
 from sdelang.derive.diffusion import diffusion
 from sdelang.derive.expansion import Expander
-from sdelang.derive.pairs import PairTerms
 from sdelang.derive.schemes import NOISE_SCALE, update
 from sdelang.derive.steps import Steps, real
 from sdelang.derive.system import STEP, TIME, System
@@ -30,7 +30,7 @@ def step_kernel(system: System, shapes: tuple[Shaped, ...], method: str) -> Kern
         constants=(*model_constants(system, expander), _START, STEP, NOISE_SCALE),
         steps=((TIME, _START + _STEP_NUMBER * STEP), *expander.steps.definitions.items()),
         outputs=after,
-        pairs=_pairs(system, shapes, expander),
+        pairs=summing_kernel(system, shapes, expander.sums),
     )
 
 
@@ -62,9 +62,5 @@ def _at_a_point(
         model_constants(system, expander),
         tuple(expander.steps.definitions.items()),
         outputs,
-        pairs=_pairs(system, shapes, expander),
+        pairs=summing_kernel(system, shapes, expander.sums),
     )
-
-
-def _pairs(system: System, shapes: tuple[Shaped, ...], expander: Expander) -> PairKernel | None:
-    return PairKernel(*PairTerms(system, shapes).summing(expander.sums)) if expander.sums else None

@@ -31,7 +31,8 @@ def initial_states(model: Model, x0: Any) -> np.ndarray:
             f"x0 sets the number of particles, so it must be (particles, {dim}), (paths, particles, {dim}) "
             f"or a dict of arrays, for the states {', '.join(model._columns)}; got {given}."
         ) from None
-    limits, absent = np.array(model._template.bounds, dtype=float), np.isnan(start).all(axis=2, keepdims=True)
+    limits = model._template.limits
+    absent = np.isnan(start).all(axis=2, keepdims=True)
     allowed = np.isfinite(start) & (start >= limits[:, 0]) & (start <= limits[:, 1])
     for path, particle, k in np.argwhere(~allowed & ~(absent & ~absent.all(axis=1, keepdims=True)))[:1]:
         raise SimulationError(
@@ -82,10 +83,8 @@ def run(request: Request) -> Any:
 
 
 def _refuse(failure: NotFinite, request: Request, geometry: Geometry) -> NoReturn:
-    (particle, variable), time = (
-        divmod(failure.variable, len(request.model.state)),
-        request.schedule.time(failure.step - 1),
-    )
+    particle, variable = divmod(failure.variable, len(request.model.state))
+    time = request.schedule.time(failure.step - 1)
     drift, covariance = coefficients(request.model, failure.before[None], np.array([time]))
     found = Evaluation(drift[:, particle], covariance[:, particle])
     if (

@@ -59,7 +59,7 @@ def prepare(request: Request, start: np.ndarray, increments: np.ndarray | None) 
         steps=schedule.steps,
         noise=request.key if increments is None else increments,
         every=schedule.every,
-        limits=np.array(model._template.bounds, dtype=float),
+        limits=model._template.limits,
     )
 
 

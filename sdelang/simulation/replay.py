@@ -37,7 +37,7 @@ def replay(
     if not steps:
         return x0[:, None]
     canonical = model if model._template.modes else _driven_by_covariance(model, order.tolist())
-    x0 = x0.clip(*np.array(canonical._template.bounds, dtype=float).T)
+    x0 = x0.clip(*canonical._template.limits.T)
     every = substeps if until is None else "last"
     return simulate(
         canonical,

@@ -50,7 +50,7 @@ def simulate(
         For particles, (paths, steps, particles, noises). For a field, (paths, steps, modes).
     """
     require_complete(model, "simulate")
-    kind = _KINDS[model.kind]
+    kind = _KINDS[model._kind]
     if (method := kind.METHODS[0] if method is None else method) not in kind.METHODS:
         raise SimulationError(f"method must be one of {list(kind.METHODS)}; got {method!r}.")
     if backend not in ("numba", "torch") or (device is not None and backend != "torch"):

@@ -59,7 +59,8 @@ class TorchField(_Module):
         dynamics = dynamics_of(model, (0.0, 0.0))
         whole = dynamics.equation.terms.whole
         self._grid = grid_for(dynamics.equation, whole, scrambled(dynamics.numbers), [0.0, 0.37, 1.0])
-        self._drift, self._variance = dynamics.equation.kernel([flux for _, flux in whole]), dynamics.variance
+        self._drift = dynamics.equation.kernel([flux for _, flux in whole])
+        self._variance = dynamics.variance
         self._strengths = dynamics.equation.modes.strengths
 
     def f(self, t: Any, y: torch.Tensor) -> torch.Tensor:
@@ -79,10 +80,8 @@ class TorchSDE(_Module):
         super().__init__(model)
         values = values_of(model)
         self._kernels = drift_and_diffusion_kernels(values.system, values.shapes)
-        self._dim, self._limits = (
-            len(model.state),
-            [list(map(float, ends)) for ends in model._template.bounds],
-        )
+        self._dim = len(model.state)
+        self._limits = model._template.limits.tolist()
         self.noise_type = "diagonal" if _is_diagonal(model) else "general"
 
     def f(self, t: Any, y: torch.Tensor) -> torch.Tensor:

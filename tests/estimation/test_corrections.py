@@ -65,10 +65,8 @@ def test_the_equations_and_the_sandwich_written_out(options):
     )
     powers = np.stack([np.ones_like(points), points], axis=-1)
     whole = np.isfinite(points).all(axis=-1, keepdims=True)
-    instruments, changes = (
-        np.where(whole, powers[:, :, 0], 0),
-        np.where(whole, points[..., -1:] - points[..., first, None], 0),
-    )
+    instruments = np.where(whole, powers[:, :, 0], 0)
+    changes = np.where(whole, points[..., -1:] - points[..., first, None], 0)
     regressors = np.where(whole, sum(w[:, None] * powers[:, :, first + n] for n, w in enumerate(rule)), 0)
     slopes = np.einsum("pti,ptj->ij", instruments, regressors)
     expected = np.linalg.solve(slopes, np.sum(instruments * changes, axis=(0, 1)))
@@ -179,7 +177,8 @@ def test_particles_in_a_box_with_gaps(options, space):
 
 def test_the_second_heat_case_from_exact_data():
     theta, line = sl.Unknown("f", sl.Fourier(40)), np.linspace(0, 2 * np.pi, 2001)
-    data, truth = sl.simulate(heat(STEP_DOWN, 200), 0, 10, 1e-3, seed=0), np.where(line < np.pi, 0.1, 0.05)
+    data = sl.simulate(heat(STEP_DOWN, 200), 0, 10, 1e-3, seed=0)
+    truth = np.where(line < np.pi, 0.1, 0.05)
     found = sl.fit(heat(theta(x), 200), data, modes=range(100, 200), coarse=True)[theta](line)
     assert np.linalg.norm(found - truth) / np.linalg.norm(truth) < 0.06
 
@@ -187,10 +186,8 @@ def test_the_second_heat_case_from_exact_data():
 @pytest.mark.parametrize("options", OPTIONS, ids=str)
 @pytest.mark.parametrize("reaction", [-c * u, -c * u**3], ids=["matrices", "grid"])
 def test_fields_and_their_error_bars(options, reaction):
-    model, truth = (
-        heat(a + b * sp.sin(x), 10, s, more=reaction, spectrum=np.linspace(1, 2, 10)),
-        {a: 0.3, b: 0.1, c: 1, s: 0.5},
-    )
+    model = heat(a + b * sp.sin(x), 10, s, more=reaction, spectrum=np.linspace(1, 2, 10))
+    truth = {a: 0.3, b: 0.1, c: 1, s: 0.5}
     _, seen = observed(model.subs(truth), np.zeros((40, 10)), 20, options, 0.03, fine_step=0.001)
     results = [sl.fit(model, seen[path], **options) for path in range(40)]
     scores = np.array(

@@ -29,18 +29,14 @@ def test_the_estimate_is_least_squares_on_features_with_gaps_and_uneven_steps(me
     result = sl.fit(model, sl.Trajectories(values[..., seen], times=times), modes=seen, method=method)
 
     found, steps = sl.galerkin(model), np.diff(times)[:, None]
-    matrices, changes = (
-        np.array([found[k], *found[f]])[:, seen][:, :, seen],
-        np.diff(values[..., seen], axis=1),
-    )
+    matrices = np.array([found[k], *found[f]])[:, seen][:, :, seen]
+    changes = np.diff(values[..., seen], axis=1)
     kept, roots = ~np.isnan(changes.sum(axis=2)), np.sqrt(steps) * spectrum[seen]
     design = (np.einsum("ajk,ptk->ptja", matrices, values[:, :-1, seen]) * (steps / roots)[..., None])[
         kept
     ].reshape(-1, 4)
-    target, weights = (
-        (changes / roots)[kept].ravel(),
-        np.resize(spectrum[seen] ** (2 * (method == "least-squares")), len(design)),
-    )
+    target = (changes / roots)[kept].ravel()
+    weights = np.resize(spectrum[seen] ** (2 * (method == "least-squares")), len(design))
     inverse = np.linalg.inv(design.T * weights @ design)
     expected = inverse @ (design.T * weights) @ target
     residuals = target - design @ expected
@@ -64,10 +60,8 @@ def test_both_heat_cases_of_the_paper():
         (0.001 * (sp.sin(x) - sp.cos(2 * x)), 100, 40, 2, 1e-3),
         (STEP_DOWN, 200, 100, 40, 0.045),
     ):
-        f, data = (
-            sl.Unknown("f", sl.Fourier(order)),
-            sl.simulate(heat(truth, modes), 0, 10, 1e-3, method="euler", seed=0),
-        )
+        f = sl.Unknown("f", sl.Fourier(order))
+        data = sl.simulate(heat(truth, modes), 0, 10, 1e-3, method="euler", seed=0)
         assert (
             error(sl.fit(heat(f(x), modes), data, modes=range(modes - seen, modes))[f], truth, LINE) < bound
         )
@@ -105,11 +99,10 @@ def test_parameters_that_are_not_linear():
 
 
 def test_a_diffusivity_in_two_dimensions_from_a_grid():
-    w, f = sl.Field("w", {x: (0, 1), y: (0, 2)}, "neumann"), sl.Unknown("f", sl.BSpline(2, degree=2))
-    truth, grid = (
-        0.02 * (1 + x * sp.sin(sp.pi * y / 2)),
-        ((np.arange(12) + 0.5) / 12, (np.arange(20) + 0.5) / 10),
-    )
+    w = sl.Field("w", {x: (0, 1), y: (0, 2)}, "neumann")
+    f = sl.Unknown("f", sl.BSpline(2, degree=2))
+    truth = 0.02 * (1 + x * sp.sin(sp.pi * y / 2))
+    grid = ((np.arange(12) + 0.5) / 12, (np.arange(20) + 0.5) / 10)
     values = sl.reconstruct(
         heat(1, (8, 12), field=w), sl.simulate(heat(truth, (8, 12), field=w), 0, 40, 0.002, seed=0), grid
     )

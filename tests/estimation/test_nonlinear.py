@@ -76,10 +76,8 @@ def test_unknowns_parameters_and_known_terms_together():
         {x: (sp.sin(2 * (y - x)) - 1.5 * x) * dt + 0.5 * dW, y: (sp.sin(2 * (x - y)) - y**3) * dt + dB}
     )
     data = sl.simulate(truth, starts(100, 2, 1), 10, 0.01, seed=1)
-    coupling, root = (
-        sl.Unknown("c", sl.Span(x, [sp.sin(2 * x), sp.cos(x)])),
-        sl.Unknown("r", sl.Polynomial(1)),
-    )
+    coupling = sl.Unknown("c", sl.Span(x, [sp.sin(2 * x), sp.cos(x)]))
+    root = sl.Unknown("r", sl.Polynomial(1))
     model = sl.SDE(
         {x: (coupling(y - x) - k * x) * dt + root(y) * dW, y: (coupling(x - y) - y**3) * dt + s * dB}
     )

@@ -24,10 +24,8 @@ def test_the_fit_does_not_depend_on_units(method, scale, shift):
     data = sl.simulate(VAN_DER_POL, starts(100, 2, 2), 1, 0.002, seed=1)
     moved = sl.Trajectories(data.values * scale + shift, dt=data.dt)
     plain, scaled = (sl.learn(d, method=method, sparse=False) for d in (data, moved))
-    expected, found = (
-        sl.evaluate(plain.model, data.values[:, 0]),
-        sl.evaluate(scaled.model, moved.values[:, 0]),
-    )
+    expected = sl.evaluate(plain.model, data.values[:, 0])
+    found = sl.evaluate(scaled.model, moved.values[:, 0])
     np.testing.assert_allclose(found.drift / scale, expected.drift, atol=1e-5)
     np.testing.assert_allclose(found.covariance / np.outer(scale, scale), expected.covariance, atol=1e-7)
     np.testing.assert_allclose(

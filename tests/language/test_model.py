@@ -51,11 +51,9 @@ def test_stratonovich_gains_the_ito_correction():
 
 
 def test_one_name_declared_twice_is_one_symbol():
-    positive_x, real_k, other_t = (
-        sp.Symbol("x", positive=True),
-        sp.Symbol("k", real=True),
-        sp.Symbol("t", real=True),
-    )
+    positive_x = sp.Symbol("x", positive=True)
+    real_k = sp.Symbol("k", real=True)
+    other_t = sp.Symbol("t", real=True)
     model = sl.SDE({x: (-k * positive_x + real_k * other_t) * dt + dW})
     assert [p.name for p in model.parameters] == ["k"]
     assert model.subs({k: 2}).drift[0] == -2 * x + 2 * t

@@ -46,7 +46,8 @@ def test_operators_and_sources(boundary, coefficient, closed):
     drift = (
         coefficient * (sl.laplacian(w) + w.diff(x) + 1) - w / 2 + sp.Derivative(coefficient * w.diff(x), x)
     )
-    found, (points, weights) = sl.galerkin(sl.SPDE({w: drift * dt + dW}, 13)), nodes(-1, -0.5, 0.25, 2, 3)
+    found = sl.galerkin(sl.SPDE({w: drift * dt + dW}, 13))
+    points, weights = nodes(-1, -0.5, 0.25, 2, 3)
     h, slope, bend = (values([f.diff(x, n) for f in found.eigenfunctions], [x], [points]) for n in range(3))
     c = values([coefficient], [x], [points])[0] * weights
     assert_close(h * weights @ h.T, np.eye(13))
@@ -80,7 +81,8 @@ def test_each_basis_function_has_its_matrix(boundary, space):
 
 
 def test_the_second_heat_case_at_full_size():
-    found, (points, weights) = sl.galerkin(heat(STEP_DOWN, 200)), nodes(*np.linspace(0, 2 * np.pi, 9))
+    found = sl.galerkin(heat(STEP_DOWN, 200))
+    points, weights = nodes(*np.linspace(0, 2 * np.pi, 9))
     h = np.sin(np.arange(1, 201)[:, None] * points / 2) / np.sqrt(np.pi)
     expected = h * weights * np.where(points < np.pi, 0.1, 0.05) @ h.T
     np.testing.assert_allclose(found.operator / -found.eigenvalues, expected, rtol=0, atol=1e-13)
@@ -101,10 +103,8 @@ def test_three_dimensions(coefficient):
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)
 def test_the_formulas_shown_are_right(boundary):
-    w, f = (
-        sl.Field("w", {x: (0, 2)}, boundary),
-        sl.Unknown("f", sl.PiecewisePolynomial(2, degree=1) + sl.Fourier(1)),
-    )
+    w = sl.Field("w", {x: (0, 2)}, boundary)
+    f = sl.Unknown("f", sl.PiecewisePolynomial(2, degree=1) + sl.Fourier(1))
     formulas = sl.galerkin(sl.SPDE({w: f(x) * w.diff(x) * dt}, 4)).formulas
     assert len(formulas) == 3
     for formula in formulas:
@@ -119,10 +119,8 @@ def test_the_formulas_shown_are_right(boundary):
 
 def test_grids_go_to_modes_and_back():
     plate = sl.Field("w", {x: (0, 1), y: (0, 2)}, {x: "dirichlet", y: "periodic"})
-    model, grid = (
-        heat(0.1, 20, field=plate),
-        (np.sort(np.random.default_rng(0).random(60)), np.arange(16) / 8),
-    )
+    model = heat(0.1, 20, field=plate)
+    grid = (np.sort(np.random.default_rng(0).random(60)), np.arange(16) / 8)
     data = sl.simulate(model, sp.sin(sp.pi * x) * sp.cos(sp.pi * y), 0.1, 0.01, 2, seed=0)
     field = sl.reconstruct(model, data, grid)
     np.testing.assert_allclose(

@@ -61,7 +61,8 @@ def test_a_negative_diffusivity_is_warned_of():
 def test_products_of_modes_do_not_alias(boundary, term):
     w = sl.Field("w", {x: (0, 3)}, boundary)
     model = sl.SPDE({w: sp.sympify(term, {"w": w, "slope": w.diff(x)}) * dt}, 11)
-    state, (points, weights) = np.random.default_rng(0).normal(size=11), np.polynomial.legendre.leggauss(200)
+    state = np.random.default_rng(0).normal(size=11)
+    points, weights = np.polynomial.legendre.leggauss(200)
     points, functions = 1.5 * (points + 1), sl.galerkin(model).eigenfunctions
     h, slope = (
         np.array([sp.lambdify(x, f.diff(x, n))(points) + 0 * points for f in functions]) for n in range(2)
@@ -109,7 +110,8 @@ def test_exports_give_the_same_paths(backend, model):
     if backend == "torch":
         pytest.importorskip("torch")
     model, module = model.subs({k: 0.02, s: 0.3}), {}
-    x0, noise = np.linspace(0, 1, model.modes), np.random.default_rng(0).normal(0, 0.1, (2, 10, model.modes))
+    x0 = np.linspace(0, 1, model.modes)
+    noise = np.random.default_rng(0).normal(0, 0.1, (2, 10, model.modes))
     exec(sl.export(model, backend), module)
     for method in ("exponential", "euler"):
         expected = sl.simulate(model, x0, 0.1, 0.01, noise=noise, method=method).values

@@ -26,11 +26,9 @@ _POINTS = (1000, 100, 24)
 class Dynamics:
     def __init__(self, values: Values, modes: Modes, span: tuple[float, float]) -> None:
         self.equation = equation = Equation(values.system, [shape.basis for shape in values.shapes], modes)
-        self.numbers, self._values, self._times = (
-            (values.constants, values.table),
-            values,
-            np.linspace(*span, _TIMES),
-        )
+        self.numbers = (values.constants, values.table)
+        self._values = values
+        self._times = np.linspace(*span, _TIMES)
         count = _POINTS[equation.dim - 1]
         self._points = flattened(
             [a.ends[0] + (np.arange(count) + 0.5) * a.length / count for a in modes.axes]
@@ -111,9 +109,8 @@ class Dynamics:
         axes, worst = self.equation.modes.axes, np.argmin(least)
         place = ", ".join(f"{a.symbol} = {x[worst]:.3g}" for a, x in zip(axes, self._points, strict=True))
         return (
-            f"The diffusivity is negative in {np.mean(least < 0):.1%} of the domain, "
-            f"down to {least.min():.3g} at {place}. "
-            "The equation is ill-posed there: solutions grow faster the more modes are kept."
+            f"The diffusivity is negative in {np.mean(least < 0):.1%} of the domain, down to {least.min():.3g} "
+            f"at {place}. The equation is ill-posed there: solutions grow faster the more modes are kept."
         )
 
 

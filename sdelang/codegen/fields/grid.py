@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
-from sdelang.codegen.fields.pointwise import Equation, Numbers
+from sdelang.codegen.fields.pointwise import Equation
+from sdelang.codegen.kernel import Numbers
 from sdelang.derive.fields.jets import Orders, jets_in, places
 from sdelang.derive.fields.quadrature import Rule, flattened, midpoints
 from sdelang.derive.fields.terms import Fluxes, polynomial_degree
@@ -50,8 +51,9 @@ def grid_for(equation: Equation, fluxes: Fluxes, numbers: Numbers, times: Sequen
         rows = zip(modes.axes, modes.counts, rules, orders, strict=True)
         return [axis.values(count, rule.nodes, order) for axis, count, rule, order in rows]
 
-    target = np.ravel_multi_index(tuple(modes.indices[equation.chosen].T), modes.counts)
-    source, present = np.zeros(math.prod(modes.counts), dtype=int), np.zeros(math.prod(modes.counts))
+    target = modes.places[equation.chosen]
+    source = np.zeros(math.prod(modes.counts), dtype=int)
+    present = np.zeros(math.prod(modes.counts))
     source[target], present[target] = range(len(target)), 1
     analysis = [
         [

@@ -63,4 +63,5 @@ class TorchDynamics:
         dense = self.operator.ndim == 2
         states = torch.eye(size + 1, size).roll(1, 0) if dense else torch.arange(2.0)[:, None].expand(2, size)
         drifts = self._on(equation.kernel([flux for _, flux in fluxes]), grid, states.to(self._like), frozen)
-        self.source, self.operator = drifts[0], (drifts[1:] - drifts[0]).T if dense else drifts[1] - drifts[0]
+        self.source = drifts[0]
+        self.operator = (drifts[1:] - drifts[0]).T if dense else drifts[1] - drifts[0]

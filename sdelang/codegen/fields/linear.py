@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from sdelang.codegen.fields.pointwise import Equation, Numbers, scrambled
+from sdelang.codegen.fields.pointwise import Equation, scrambled
+from sdelang.codegen.kernel import Numbers
 from sdelang.derive.fields import matrices
 from sdelang.derive.fields.jets import places
 from sdelang.derive.fields.pieces import Decomposer, NoClosedForm, Piece, Sum, is_hopeless, product

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from sdelang.codegen.kernel import Kernel
+from sdelang.codegen.kernel import Kernel, Numbers
 from sdelang.codegen.numpy_backend import numpy_function
 from sdelang.derive.expansion import Expander, shapes_of
 from sdelang.derive.fields.jets import jets_in, places
@@ -18,8 +18,6 @@ from sdelang.derive.values import model_constants
 from sdelang.language.calls import Call
 from sdelang.language.modes import Modes
 from sdelang.language.spaces.base import Basis, Shaped
-
-Numbers = tuple[np.ndarray, np.ndarray]  # a kernel's constants and its table
 
 
 @functools.lru_cache(maxsize=512)

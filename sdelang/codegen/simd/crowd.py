@@ -85,7 +85,10 @@ def march_crowd(
             if (step + 1) % every == 0:
                 target = (path * saves + (step + 1) // every) * size
                 for k in range(dim):
-                    low, high, origin, period = limits[2 * k], limits[2 * k + 1], box[2 * k], box[2 * k + 1]
+                    low = limits[2 * k]
+                    high = limits[2 * k + 1]
+                    origin = box[2 * k]
+                    period = box[2 * k + 1]
                     for p in range(particles):
                         value = history[k * width + p]
                         if period > 0 and value == value:

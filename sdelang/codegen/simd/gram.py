@@ -39,11 +39,9 @@ def _tile_adder(rows_in_tile: int, masked: bool) -> Any:
     return straight_line(len(_TILE))(add)
 
 
-_add_square, _add_part_of_square, _add_part_of_column = (
-    _tile_adder(4, False),
-    _tile_adder(4, True),
-    _tile_adder(16, True),
-)
+_add_square = _tile_adder(4, False)
+_add_part_of_square = _tile_adder(4, True)
+_add_part_of_column = _tile_adder(16, True)
 
 
 @straight_line()
@@ -91,18 +89,20 @@ def local_products(
     for task in range(tasks):
         at = 11 * task
         weight, start, columns = plan[at], plan[at + 9], plan[at + 10]
-        left, left_count, left_index, left_offsets = plan[at + 1], plan[at + 2], plan[at + 3], plan[at + 4]
-        right, right_count, right_index, right_offsets = (
-            plan[at + 5],
-            plan[at + 6],
-            plan[at + 7],
-            plan[at + 8],
-        )
+        left = plan[at + 1]
+        left_count = plan[at + 2]
+        left_index = plan[at + 3]
+        left_offsets = plan[at + 4]
+        right = plan[at + 5]
+        right_count = plan[at + 6]
+        right_index = plan[at + 7]
+        right_offsets = plan[at + 8]
         scratch, point = plan[11 * tasks] * width, 0
         height = 16 if right_count == 1 else 4
         lefts, rights = left_index * width, right_index * width
         while point < points:
-            corner, stop = start + int(rows[lefts + point]) * columns + int(rows[rights + point]), point + 1
+            corner = start + int(rows[lefts + point]) * columns + int(rows[rights + point])
+            stop = point + 1
             while (
                 stop < points
                 and rows[lefts + stop] == rows[lefts + point]

@@ -65,7 +65,8 @@ def arrange(
             for line in range(row % down - (down > 1), row % down + (down > 1) + 1):
                 beside = layer % deep * down + line % down
                 for x in range(across if beside >= row else 0):
-                    low, high = beside * across + max(x - 1, 0), beside * across + min(x + 2, across)
+                    low = beside * across + max(x - 1, 0)
+                    high = beside * across + min(x + 2, across)
                     # At either end of a row, the cell at the other end is a neighbour too.
                     wraps = across > 1 and (x == 0 or x == across - 1)
                     far = beside * across + across - 1 - x

@@ -72,7 +72,8 @@ def special(name: str, arguments: str) -> str:
 
 
 def function(routine: Routine) -> str:
-    name, stores = routine.name, [f"out[{k}] = {result}" for k, result in enumerate(routine.results)]
+    name = routine.name
+    stores = [f"out[{k}] = {result}" for k, result in enumerate(routine.results)]
     on_arrays = [
         "x = np.asarray(x, dtype=float)",
         f"points = np.ascontiguousarray(x).reshape(-1, {routine.width})",

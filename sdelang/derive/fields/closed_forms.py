@@ -62,7 +62,9 @@ def entry_formula(axis: Axis, test: int, trial: int, power: int | None) -> sp.Eq
         axis = Axis(x := sp.Symbol("x"), axis.low, axis.high, axis.boundary)
     coefficient, shifts = ((2 * x - a - b) / (b - a)) ** (power or 0), [(sp.S.Zero, sp.S.Zero)]
     if power is None:
-        coefficient, shifts, (a, b) = sp.cos(nu * x + phi), [(nu, phi), (-nu, -phi)], (axis.low, axis.high)
+        coefficient = sp.cos(nu * x + phi)
+        shifts = [(nu, phi), (-nu, -phi)]
+        (a, b) = (axis.low, axis.high)
     (left, w_j, phase_j), (right, w_k, phase_k) = axis.exact(j, test), axis.exact(k, trial)
     waves = [
         (w_k + sign * w_j + w, phase_k + sign * phase_j + phase) for sign in (-1, 1) for w, phase in shifts

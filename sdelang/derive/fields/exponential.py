@@ -25,7 +25,8 @@ def propagators(operator: Any, loading: Any, dt: Any, xp: Any) -> Any:
     change = times(operator, integral)
     for _ in range(doublings):
         variance = variance + times(times(one + change, variance), turned(one + change))
-        integral, change = 2 * integral + times(change, integral), 2 * change + times(change, change)
+        integral = 2 * integral + times(change, integral)
+        change = 2 * change + times(change, change)
     scales = xp.sqrt((xp.diag(variance) if dense else variance) + 1e-300)
     if not dense:
         return change, integral, scales

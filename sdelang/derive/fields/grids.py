@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from sdelang.data.trajectories import Trajectories, as_floats, require_trajectories
+from sdelang.data.stacking import as_floats
+from sdelang.data.trajectories import Trajectories, require_trajectories
 from sdelang.derive.fields.transforms import along_axes
 from sdelang.errors import DataError, ModelError, warn
 from sdelang.language.axes import Axis
@@ -28,10 +29,8 @@ def modes_of(model: Any, verb: str) -> Modes:
 
 def held_modes(model: Model, data: Trajectories, modes: Any = None) -> tuple[np.ndarray, list[int]]:
     """The modes to use, and the column of the data that holds each."""
-    count, numbered = (
-        len(modes_of(model, "modes=")),
-        [re.fullmatch(r".+_(\d+)", name) for name in data.names or [""]],
-    )
+    count = len(modes_of(model, "modes="))
+    numbered = [re.fullmatch(r".+_(\d+)", name) for name in data.names or [""]]
     named = (
         [int(match[1]) for match in numbered if match]
         if all(numbered) and set(data.names or ()) & set(model._columns)
@@ -90,7 +89,7 @@ def project(
     rows = zip(modes.axes, modes.counts, nodes, strict=True)
     tensor = along_axes(array.reshape(-1, math.prod(shape)), [_least_squares(*row) for row in rows])
     _check_boundaries(model.state[0].name, modes.axes, nodes, array.reshape(-1, *shape))
-    coefficients = tensor[:, np.ravel_multi_index(tuple(modes.indices.T), modes.counts)]
+    coefficients = tensor[:, modes.places]
     return Trajectories(
         coefficients.reshape(-1, array.shape[-len(shape) - 1], len(modes)),
         dt,
@@ -108,9 +107,7 @@ def reconstruct(model: Model, data: Trajectories, grid: Any) -> np.ndarray:
     if too_large := shortfall(16.0 * math.prod(values.shape[:2]) * math.prod(map(len, nodes))):
         raise DataError(f"The field on this grid takes {too_large}. Use fewer points, paths or times.")
     tensor = np.zeros((math.prod(values.shape[:2]), math.prod(modes.counts)))
-    tensor[:, np.ravel_multi_index(tuple(modes.indices[chosen].T), modes.counts)] = values.reshape(
-        len(tensor), -1
-    )[:, columns]
+    tensor[:, modes.places[chosen]] = values.reshape(len(tensor), -1)[:, columns]
     rows = zip(modes.axes, modes.counts, nodes, strict=True)
     field = along_axes(tensor, [axis.values(count, points) for axis, count, points in rows])
     return field.reshape(*values.shape[:2], *map(len, nodes))

@@ -38,7 +38,8 @@ def closed_moments(modes: Modes, functions: Sequence[Sum]) -> np.ndarray:
     if not all(found):
         return np.zeros((math.prod(2 * count for count in _wave_counts(modes)), len(functions)))
     numbers = [{piece: n for n, piece in enumerate(own)} for own in found]
-    amplitudes, sizes = np.zeros((len(functions), *map(len, found)), dtype=complex), np.zeros(len(functions))
+    amplitudes = np.zeros((len(functions), *map(len, found)), dtype=complex)
+    sizes = np.zeros(len(functions))
     for row, function in enumerate(functions):
         for pieces, amplitude in function.items():
             amplitudes[(row, *map(dict.get, numbers, pieces))] = amplitude
@@ -63,14 +64,13 @@ def assembled(modes: Modes, chosen: np.ndarray, form: Form, moments: np.ndarray)
     choices = []
     for k, (axis, count) in enumerate(zip(modes.axes, _wave_counts(modes), strict=True)):
         index = modes.indices[chosen, k]
-        (n_j, turns_j), height = (
-            axis.wave(index),
-            axis.amplitude(index, form.test[k]) * (-1) ** form.test[k] / 2,
-        )
+        n_j, turns_j = axis.wave(index)
+        height = axis.amplitude(index, form.test[k]) * (-1) ** form.test[k] / 2
         n_k = turns_k = np.zeros((1, 1), dtype=int)
         if form.trial is not None:
             n_k, turns_k = axis.wave(index[:, None])
-            height, turns_k = height * axis.amplitude(index[:, None], form.trial[k]), turns_k - form.trial[k]
+            height = height * axis.amplitude(index[:, None], form.trial[k])
+            turns_k = turns_k - form.trial[k]
         waves = []
         for sign in (1, -1):
             number = n_k + sign * n_j

@@ -62,7 +62,8 @@ def gauss_rule(
     while len(open_):
         middles, halves = open_.mean(axis=1), np.diff(open_)[:, 0] / 2
         points = np.empty((len(open_), _SAMPLES, *lines.shape))
-        points[:], points[..., along] = lines, (middles[:, None] + halves[:, None] * chebyshev)[..., None]
+        points[:] = lines
+        points[..., along] = (middles[:, None] + halves[:, None] * chebyshev)[..., None]
         values = np.nan_to_num(probe(list(points.reshape(-1, len(axes)).T)), posinf=0, neginf=0)
         scale = np.maximum(scale, abs(values).max(axis=0))
         scaled = (values / np.where(scale > 0, scale, 1)).reshape(len(open_), _SAMPLES, -1)

@@ -34,7 +34,7 @@ class Sums(NamedTuple):
     measurement: np.ndarray  # the estimate of Λ
 
 
-class Equations(Objective):
+class EstimatingEquations(Objective):
     """The instruments are those of `pilot`, an ordinary fit."""
 
     def __init__(self, pilot: Outcome, correction: Correction) -> None:
@@ -71,18 +71,17 @@ class Equations(Objective):
         equations, slopes, count, _ = self.sums(theta, thinning)
         share = max(count, 1) / self.windows.count
         if self._prior is not None:
-            equations, slopes = equations + share * self._prior @ theta, slopes + share * self._prior
+            equations = equations + share * self._prior @ theta
+            slopes = slopes + share * self._prior
         misfit, rates = (self._whitening @ part / math.sqrt(share) for part in (equations, slopes))
         return Statistics(misfit @ misfit / 2, 0, count, misfit @ rates, rates.T @ rates, None, {})
 
     def allow_for(self, measurement: np.ndarray) -> None:
         values, vectors = np.linalg.eigh(measurement) if measurement.ndim == 2 else (measurement, None)
         values = np.maximum(values, 0)
-        self.measurement, self._known, self._last = (
-            values if vectors is None else vectors * values @ vectors.T,
-            None,
-            None,
-        )
+        self.measurement = values if vectors is None else vectors * values @ vectors.T
+        self._known = None
+        self._last = None
 
     def weigh_by_variance(self, theta: np.ndarray, thinning: int) -> None:
         variance = self._variance(theta, thinning) + (0 if self._prior is None else self._prior)
@@ -95,7 +94,7 @@ class Equations(Objective):
         self._last = None
 
 
-class SweptEquations(Equations):
+class SweptEquations(EstimatingEquations):
     """Summed by compiled kernels."""
 
     def __init__(self, pilot: Outcome, correction: Correction) -> None:
@@ -116,7 +115,9 @@ class SweptEquations(Equations):
         )
 
     def _numbers(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        problem, count, dim = self.problem, len(self.problem.system.parameters), len(self.problem.model.state)
+        problem = self.problem
+        count = len(self.problem.system.parameters)
+        dim = len(self.problem.model.state)
         (own, table), (pilot, pilot_table) = problem.numbers(theta), problem.numbers(self._pilot)
         copies = function_constants(problem.bases, [start + len(table) for start in problem.starts])
         blur = np.zeros((dim, dim)) if self.measurement is None else self.measurement
@@ -137,7 +138,8 @@ class SweptEquations(Equations):
         return np.concatenate(constants), np.concatenate([table, pilot_table])
 
     def _sums(self, theta: np.ndarray, thinning: int) -> Sums:
-        found, dim = self._summation(theta, self._numbers(theta), thinning), len(self.problem.model.state)
+        found = self._summation(theta, self._numbers(theta), thinning)
+        dim = len(self.problem.model.state)
         measurement = np.zeros((dim, dim))
         if self.correction.noisy and np.isfinite(found.value):
             measurement[np.triu_indices(dim)] = measurement.T[np.triu_indices(dim)] = (

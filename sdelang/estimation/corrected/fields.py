@@ -13,7 +13,7 @@ from sdelang.codegen.numpy_backend import numpy_function
 from sdelang.derive.slots import slope
 from sdelang.derive.steps import Steps, real, reals
 from sdelang.derive.windows import Correction, Local, measurement_covariance, residuals
-from sdelang.estimation.corrected.equations import Equations, Sums
+from sdelang.estimation.corrected.equations import EstimatingEquations, Sums
 from sdelang.estimation.fields.objective import FieldDrift
 from sdelang.estimation.fields.slopes import by_row
 from sdelang.estimation.outcome import Outcome
@@ -45,12 +45,13 @@ class _Windows(NamedTuple):
     outputs: list[Any]
 
 
-class FieldEquations(Equations):
+class FieldEquations(EstimatingEquations):
     def __init__(self, pilot: Outcome, correction: Correction) -> None:
         super().__init__(pilot, correction)
         problem, roles = self.problem, self.problem.roles
         self._drift = FieldDrift(problem, roles.free)
-        self._instruments, self._noise = self._drift.slopes(self._pilot), problem.indices(roles.noise)
+        self._instruments = self._drift.slopes(self._pilot)
+        self._noise = problem.indices(roles.noise)
         variance = roles.covariance[0][0]
         level = self._drift.equation.kernel([variance, *(slope(variance, owner) for owner in roles.noise)])
         self._level = lambda theta: np.array(numpy_function(level)([], *problem.numbers(theta)), dtype=float)
@@ -70,7 +71,8 @@ class FieldEquations(Equations):
         if self.correction.coarse and self.correction.noisy:
             operator = linear.operator(self._drift.equation, self.problem.numbers(theta))[0]
             rates = operator.diagonal() if operator.ndim == 2 else operator
-        function, blur = _window_function(self.correction, self.windows.arrangement.even), self.measurement
+        function = _window_function(self.correction, self.windows.arrangement.even)
+        blur = self.measurement
         for states, times, steps, keep in self.windows.stretches(min(slopes.rows_at_once, 512), thinning):
             columns = (np.diff(states, axis=0), slopes.drift(states, times), steps[:, None])
             inputs = [own[k : k + len(keep)] for own in columns for k in range(len(own) - len(keep) + 1)]
@@ -126,10 +128,8 @@ class FieldEquations(Equations):
                 )
                 covered = [k for k in range(span + 1) if np.any(rates[k])]
                 mixed = sum(by_row(-rates[k], features[k : k + count]) for k in covered)
-                pull, gram = (
-                    slopes.with_residuals(first, residual * self._weights),
-                    slopes.with_features(first, mixed, self._weights),
-                )
+                pull = slopes.with_residuals(first, residual * self._weights)
+                gram = slopes.with_features(first, mixed, self._weights)
                 for k in covered if len(self._noise) else ():
                     by_drift += slopes.with_residuals(
                         features[k : k + count], rates[span + 1 + k] * np.outer(counts, self._spectral)
@@ -159,33 +159,25 @@ class FieldEquations(Equations):
 
     def _variance(self, theta: np.ndarray, thinning: int) -> np.ndarray:
         """The noise is additive, so a residual's size does not depend on its instrument, and their moments factor."""
-        lags, slopes, instruments = (
-            range(self.correction.memory + 1),
-            self._drift.slopes(theta),
-            self._instruments,
-        )
+        lags = range(self.correction.memory + 1)
+        slopes = self._drift.slopes(theta)
+        instruments = self._instruments
         variance, spectrum = self._level(theta)[0], self._drift.increments.spectrum
-        moments, pairs, of_noise, total_length = (
-            np.zeros((len(lags), len(spectrum))),
-            np.zeros(len(lags)),
-            np.zeros(len(lags)),
-            0.0,
-        )
+        moments = np.zeros((len(lags), len(spectrum)))
+        pairs = np.zeros(len(lags))
+        of_noise = np.zeros(len(lags))
+        total_length = 0.0
         for _, _, keep, (residual, square, _, _, length, *_) in self._stretches(theta, slopes, thinning):
-            residual, excess = (
-                residual * keep[:, None],
-                (square - variance * spectrum * length) * np.outer(keep, self._spectral),
-            )
+            residual = residual * keep[:, None]
+            excess = (square - variance * spectrum * length) * np.outer(keep, self._spectral)
             total_length += keep @ length[:, 0]
             for lag in lags:
                 early, late = slice(len(keep) - lag), slice(lag, None)
                 moments[lag] += np.einsum("ij,ij->j", residual[early], residual[late])
                 of_noise[lag] += np.vdot(excess[early], excess[late])
                 pairs[lag] += np.count_nonzero(keep[early] & keep[late])
-        moments, of_noise = (
-            moments / np.maximum(pairs, 1)[:, None] * self._weights**2,
-            of_noise / np.maximum(pairs, 1),
-        )
+        moments = moments / np.maximum(pairs, 1)[:, None] * self._weights**2
+        of_noise = of_noise / np.maximum(pairs, 1)
 
         totals: list[Any] = [0] * len(lags)
         matrix, neighbours = np.zeros((len(theta),) * 2), np.zeros(len(lags))

@@ -44,12 +44,10 @@ class _Builder:
         arrangement: Arrangement,
         correction: Correction,
     ) -> None:
-        self._roles, self._shapes, self._arrangement, self._noiseless = (
-            roles,
-            shapes * 2,
-            arrangement,
-            noiseless,
-        )
+        self._roles = roles
+        self._shapes = shapes * 2
+        self._arrangement = arrangement
+        self._noiseless = noiseless
         self._system, self._even_step = with_pilot(roles.system), real("even_step")
         pilots = [Placeholder(o.index + len(shapes)) for o in roles.free if isinstance(o, Placeholder)]
         self._sides = Sides(self._system, self._shapes, [*roles.free, *pilots])
@@ -80,10 +78,8 @@ class _Builder:
         for use, weight in terms:
             for owner, side in self.sides(use):
                 if isinstance(side, Patch) and side.start == 0:
-                    before, factor = (
-                        added.get((owner, side.offsets), [0] * len(side.values)),
-                        let(self.expander(weight)),
-                    )
+                    before = added.get((owner, side.offsets), [0] * len(side.values))
+                    factor = let(self.expander(weight))
                     added[owner, side.offsets] = [
                         total + factor * v for total, v in zip(before, side.values, strict=True)
                     ]
@@ -93,15 +89,14 @@ class _Builder:
             yield sp.S.One, (owner, Patch(sp.S.Zero, offsets, tuple(map(let, values))))  # type: ignore[arg-type]
 
     def program(self, value: sp.Expr, reports: dict[str, list[sp.Expr]], wanted: list[Wanted]) -> Program:
-        equations, dim, points = (
-            self._system.equations,
-            len(self._roles.drift),
-            range(self._arrangement.span + 1),
-        )
+        equations = self._system.equations
+        dim = len(self._roles.drift)
+        points = range(self._arrangement.span + 1)
         expanded = {name: list(map(self.expander, entries)) for name, entries in reports.items()}
         sums, places = listed_sums(self.expander.steps.let(self.expander(value)), expanded)
         raw, times = [reals(f"raw{point}_", dim) for point in points], list(map(time_at, points))
-        seen, steps = [reals(f"seen{point}_", dim) for point in points], list[tuple[sp.Symbol, sp.Expr]]()
+        seen = [reals(f"seen{point}_", dim) for point in points]
+        steps = list[tuple[sp.Symbol, sp.Expr]]()
         for point in points:
             # Where a later window does not count, its last point may be missing. The one before stands in.
             counts = self.flags[point - self._window - 1] if point > self._window else sp.S.One

@@ -8,7 +8,7 @@ import numpy as np
 
 from sdelang.derive.likelihood import floors
 from sdelang.errors import DataError, FitError
-from sdelang.estimation.corrected.equations import Equations, SweptEquations
+from sdelang.estimation.corrected.equations import EstimatingEquations, SweptEquations
 from sdelang.estimation.corrected.fields import FieldEquations
 from sdelang.estimation.linear import quiet_blas
 from sdelang.estimation.methods import estimate
@@ -62,10 +62,8 @@ def _corrected(pilot: Outcome, options: Options) -> Outcome:
         )
         solution = _concluded(equations, descent.evaluated, outcome)
         solution = _selected(equations, solution, outcome) if options.sparse else solution
-        outcome.theta, dropped = (
-            solution.descent.theta,
-            np.count_nonzero(outcome.left_out & ~problem.left_out),
-        )
+        outcome.theta = solution.descent.theta
+        dropped = np.count_nonzero(outcome.left_out & ~problem.left_out)
         outcome.solutions = [replace(solution, freedom=pilot.freedom - dropped)]
         _assess(outcome)
     moving = problem.indices(problem.roles.drift_only)
@@ -81,19 +79,19 @@ def _corrected(pilot: Outcome, options: Options) -> Outcome:
     return outcome
 
 
-def _descend(equations: Equations, theta: np.ndarray, outcome: Outcome, thinning: int = 1) -> Descent:
+def _descend(
+    equations: EstimatingEquations, theta: np.ndarray, outcome: Outcome, thinning: int = 1
+) -> Descent:
     roles = outcome.problem.roles
-    chart, evaluate = (
-        chart_without(outcome.problem, roles.free, outcome.left_out),
-        functools.partial(equations, thinning=thinning),
-    )
+    chart = chart_without(outcome.problem, roles.free, outcome.left_out)
+    evaluate = functools.partial(equations, thinning=thinning)
     tolerance = _TOLERANCE if thinning == 1 else 0.1
     return descend(
         evaluate, theta, chart, curved=roles.curved, tolerance=tolerance, passes=_PASSES, near=30 * _TOLERANCE
     )
 
 
-def _solve(equations: Equations, theta: np.ndarray, outcome: Outcome) -> Descent:
+def _solve(equations: EstimatingEquations, theta: np.ndarray, outcome: Outcome) -> Descent:
     """The residuals allow for Λ, which their own sums estimate. Its effect is small, so one round settles it."""
     thinning = 1 if outcome.problem.has_local_basis else equations.windows.thinning_for(_FIRST_SAMPLE)
     if thinning > 1 or equations.correction.noisy:
@@ -116,12 +114,12 @@ def _solve(equations: Equations, theta: np.ndarray, outcome: Outcome) -> Descent
     return descent
 
 
-def _concluded(equations: Equations, start: np.ndarray, outcome: Outcome) -> Solution:
+def _concluded(equations: EstimatingEquations, start: np.ndarray, outcome: Outcome) -> Solution:
     chart = chart_without(outcome.problem, outcome.problem.roles.free, outcome.left_out)
     return conclude(equations, chart, _descend(equations, start, outcome))
 
 
-def _selected(equations: Equations, full: Solution, outcome: Outcome) -> Solution:
+def _selected(equations: EstimatingEquations, full: Solution, outcome: Outcome) -> Solution:
     """Terms that are dropped keep their equations, which then sharpen the estimates of the others."""
     problem = outcome.problem
     for protected in protections(problem, problem.roles.free):
@@ -146,10 +144,9 @@ def _assess(outcome: Outcome) -> None:
     if negative := int(np.delete(here.reports["floored"], outcome.problem.noiseless).max(initial=0)):
         if negative > here.count / 2:
             raise FitError(
-                f"With {outcome.options.correction}, Σ comes out negative on most of the data. "
-                "The measurement noise may "
-                "hide the dynamics: use more data, or keep only every n-th point so that the state moves "
-                "further in a step."
+                f"With {outcome.options.correction}, Σ comes out negative on most of the data. The measurement "
+                "noise may hide the dynamics: use more data, or keep only every n-th point so that the state "
+                "moves further in a step."
             )
         outcome.warnings.append(
             f"The corrected Σ is not positive at {negative:,} of {here.count:,} increments. A simulation takes it as "

@@ -13,6 +13,7 @@ from sdelang.derive.system import System
 from sdelang.errors import DataError
 from sdelang.estimation.arguments import Uses, without_calls
 from sdelang.estimation.fields.increments import FieldIncrements
+from sdelang.estimation.sampling import spread_over
 from sdelang.language.modes import Modes
 from sdelang.language.spaces.base import Arguments
 
@@ -41,13 +42,9 @@ def field_arguments(
         batch = increments.batch(
             increments.frames[:: len(increments.frames) * len(points[0]) // _MOST_VALUES + 1]
         )
-        tensor, times = (
-            np.zeros((len(batch.rows), np.prod(modes.counts))),
-            np.append(batch.times[:-1], batch.times.max()),
-        )
-        tensor[:, np.ravel_multi_index(tuple(modes.indices[increments.chosen].T), modes.counts)] = (
-            batch.states
-        )
+        tensor = np.zeros((len(batch.rows), np.prod(modes.counts)))
+        times = np.append(batch.times[:-1], batch.times.max())
+        tensor[:, modes.places[increments.chosen]] = batch.states
         derivatives = [
             along_axes(
                 tensor,
@@ -74,9 +71,7 @@ def field_arguments(
     lengths = tuple(
         sides.get(column[0]) if len(set(column)) == 1 else None for column in zip(*uses, strict=True)
     )
-    chosen = (np.arange(min(table.shape[1], _SAMPLE_SIZE)) * 0.6180339887498949 % 1 * table.shape[1]).astype(
-        int
-    )
+    chosen = spread_over(table.shape[1], min(table.shape[1], _SAMPLE_SIZE))
     return Arguments(
         name, table[:, chosen].T, lambda: np.array([table.min(axis=1), table.max(axis=1)]), lengths=lengths
     )

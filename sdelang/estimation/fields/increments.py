@@ -55,7 +55,8 @@ class FieldIncrements(Increments):
         columns = slice(self.columns[0], self.columns[-1] + 1) if consecutive else self.columns
         for first in self._firsts(length, thinning):
             states = self._rows[first : first + length + span, columns]
-            keep, rows = self.keep[first : first + len(states) - span], np.arange(first, first + len(states))
+            keep = self.keep[first : first + len(states) - span]
+            rows = np.arange(first, first + len(states))
             times = self._times_at(rows, 0) if self.arrangement.timed else np.zeros(len(rows))
             steps = np.diff(times) if self.step is None else np.full(len(rows) - 1, self.step)
             yield Stretch(

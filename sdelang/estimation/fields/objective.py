@@ -94,7 +94,8 @@ class FieldDrift:
         if self.equation.terms.rest or len(self.equation.chosen) > _MOST_MODES_FOR_MATRICES:
             times = self.increments.batch(self.increments.frames[::16]).times.tolist()
             return GridSlopes(self.equation, self.owners, numbers, times)
-        plain, matter = np.zeros(len(theta)), self.held if self.is_linear else np.r_[self.held, self.indices]
+        plain = np.zeros(len(theta))
+        matter = self.held if self.is_linear else np.r_[self.held, self.indices]
         plain[matter] = theta[matter]
         return MatrixSlopes(self.equation, self.owners, numbers, self.problem.numbers(plain))
 
@@ -109,16 +110,16 @@ class FieldObjective(Objective):
         self._weights = 1.0 * (self._increments.weights > 0) if self._plain else self._increments.weights
 
     def _sum(self, theta: np.ndarray, thinning: int) -> Statistics:
-        problem, found, size = self.problem, self._quadratic(theta, thinning), len(self._terms.slots)
+        problem = self.problem
+        found = self._quadratic(theta, thinning)
+        size = len(self._terms.slots)
         count, system = found.rows * self._increments.per_row, problem.system
         constants = problem.numbers(theta)[0][: len(system.parameters) + len(system.literals)]
         numbers = np.concatenate([constants, theta[problem.indices(problem.slack)], self._settings])
         mean = found.squares / count
         value, *rest = count * np.array(self._function([np.sqrt(mean), 0.0, 1.0], numbers, None), dtype=float)
-        own_score, own_information = (
-            np.array(rest[:size]),
-            np.reshape(rest[size : size + size**2], (size, size)),
-        )
+        own_score = np.array(rest[:size])
+        own_information = np.reshape(rest[size : size + size**2], (size, size))
         names = [name for name, entries in self._terms.reports.items() if entries]
         reports = {name: np.array([total]) for name, total in zip(names, rest[size + size**2 :], strict=True)}
         if "negative_loglik" in reports:
@@ -132,7 +133,8 @@ class FieldObjective(Objective):
         score, information = np.zeros(problem.size), np.zeros((problem.size, problem.size))
         noise = [problem.places[slot].start for slot in self._terms.slots[1:]]
         score[noise], information[np.ix_(noise, noise)] = own_score[1:], own_information[1:, 1:]
-        weight, block = own_information[0, 0] / count, np.ix_(self._drift.indices, self._drift.indices)
+        weight = own_information[0, 0] / count
+        block = np.ix_(self._drift.indices, self._drift.indices)
         score[self._drift.indices] -= weight * found.pull
         variance = None
         if self._terms.sandwich:
@@ -159,7 +161,9 @@ class FieldObjective(Objective):
         return self._known[key]
 
     def _summed(self, theta: np.ndarray, thinning: int) -> _Quadratic:
-        slopes, weights, spectrum = self._drift.slopes(theta), self._weights, self._increments.spectrum
+        slopes = self._drift.slopes(theta)
+        weights = self._weights
+        spectrum = self._increments.spectrum
         increments, thinning = self.problem.increments.thinned(thinning)
         grams = [weights, *[spectrum] * self._plain] if self._drift.owners else []
         tally = functools.partial(_tally, thinning, slopes, weights, grams, self.stage is Stage.RAW_NOISE)

@@ -14,7 +14,8 @@ import sympy as sp
 
 from sdelang.codegen.fields import linear
 from sdelang.codegen.fields.grid import grid_for
-from sdelang.codegen.fields.pointwise import Equation, Numbers, scrambled
+from sdelang.codegen.fields.pointwise import Equation, scrambled
+from sdelang.codegen.kernel import Numbers
 from sdelang.derive.fields.exponential import applied
 from sdelang.derive.fields.jets import jets_in
 from sdelang.derive.fields.transforms import in_modes, on_grid
@@ -74,10 +75,8 @@ class MatrixSlopes:
         return total.ravel() @ self.matrices.reshape(total.size, -1)
 
     def gram(self, total: np.ndarray, weights: np.ndarray, right: "MatrixSlopes") -> np.ndarray:
-        result, count = (
-            np.zeros((self.matrices.shape[2],) * 2),
-            _VALUES_AT_ONCE // 16 // self.matrices[:, 0].size + 1,
-        )
+        result = np.zeros((self.matrices.shape[2],) * 2)
+        count = _VALUES_AT_ONCE // 16 // self.matrices[:, 0].size + 1
         # A few equations at a time, so that the products stay in the cache.
         for some in (slice(k, k + count) for k in range(0, len(weights), count)):
             own, other = (np.ascontiguousarray(slopes.matrices[:, some]) for slopes in (self, right))

@@ -37,11 +37,14 @@ class FieldLoss(Loss):
         terms, kernel = single_state_terms(stage, problem.roles, problem.noiseless)
         super().__init__(problem, [settings.get(symbol, 0.0) for symbol in terms.settings])
         drift = FieldDrift(problem, ())
-        self._increments, equation, self._value = drift.increments, drift.equation, torch_function(kernel)
+        self._increments = drift.increments
+        equation = drift.equation
+        self._value = torch_function(kernel)
         self._raw, fluxes = stage is Stage.RAW_NOISE, [flux for _, flux in equation.terms.whole]
         times = self._increments.batch(self._increments.frames[::16]).times.tolist()
         grid = grid_for(equation, equation.terms.whole, scrambled(problem.numbers(theta)), times)
-        self._grid, self.weight = as_tensors(grid, torch.tensor(theta)), len(grid.places[0]) // 8 + 1
+        self._grid = as_tensors(grid, torch.tensor(theta))
+        self.weight = len(grid.places[0]) // 8 + 1
         weights = self._increments.weights
         self._roots = torch.tensor(np.sqrt(1.0 * (weights > 0) if stage is Stage.PLAIN_DRIFT else weights))
         self._networks = WithNetworks(uses, problem.roles.calls(uses))

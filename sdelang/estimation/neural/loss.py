@@ -98,10 +98,8 @@ class _PartnerSums:
         self._networks = WithNetworks(uses, [node for node in calls_in(*nodes) if node.source in uses])
         terms = PairTerms(problem.system, problem.shapes, self._networks.given)
         if owners_in(nodes).isdisjoint([*uses, *moving]):
-            rows, self._held = (
-                np.flatnonzero(self._increments.keep),
-                np.zeros((len(nodes), len(self._increments.keep))),
-            )
+            rows = np.flatnonzero(self._increments.keep)
+            self._held = np.zeros((len(nodes), len(self._increments.keep)))
             self._held[:, rows] = self._increments.sums(
                 rows, PairKernel(*terms.summing(nodes)), problem.numbers(theta)
             )

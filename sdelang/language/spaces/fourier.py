@@ -21,8 +21,7 @@ class Fourier(Space):
     """1, sin(kωx) and cos(kωx) for k up to `order`, with ω = 2π/`period`.
 
     By default the period is the range of the data, rounded up, or the length of a field's domain.
-    With several arguments the space is
-    a tensor grid, and `period` may have one entry for each.
+    With several arguments the space is a tensor grid, and `period` may have one entry for each.
     """
 
     order: int

@@ -137,9 +137,7 @@ class Network(Basis):
             return (above - below) / (2 * step[axis])
         values = (points - self.centres) / self.scales
         for depth, (inputs, width) in enumerate(itertools.pairwise(self.layers)):
-            layer, weights = (
-                weights[: (inputs + 1) * width].reshape(width, -1),
-                weights[(inputs + 1) * width :],
-            )
+            layer = weights[: (inputs + 1) * width].reshape(width, -1)
+            weights = weights[(inputs + 1) * width :]
             values = (np.tanh(values) if depth else values) @ layer[:, 1:].T + layer[:, 0]
         return read_out(self.kind, self.place, list(values.T), self.gains, np.exp)

@@ -4,7 +4,8 @@ from sdelang.errors import require_extra
 
 require_extra("matplotlib", "plot", "Plotting")
 
-from sdelang.report.plot.coefficients import fit, kernel  # noqa: E402
+from sdelang.report.plot.coefficients import fit  # noqa: E402
+from sdelang.report.plot.functions import kernel  # noqa: E402
 from sdelang.report.plot.series import field, paths, residuals  # noqa: E402
 
 __all__ = ["field", "fit", "kernel", "paths", "residuals"]

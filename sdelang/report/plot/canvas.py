@@ -6,6 +6,7 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 
+POINTS, MOST_PANELS = 200, 12
 # Names come from users' files, and must not be read as mathematics.
 as_text: Callable[[Any], Any] = plt.rc_context(
     {"text.parse_math": False, "text.usetex": False, "axes.formatter.use_mathtext": False}

@@ -9,10 +9,10 @@ from sdelang.data.columns import match_columns
 from sdelang.data.trajectories import Trajectories, default_names, require_trajectories
 from sdelang.derive.fields.grids import modes_of, reconstruct
 from sdelang.errors import DataError
+from sdelang.estimation.guesses import default_theta
 from sdelang.estimation.problem import Problem
 from sdelang.estimation.residuals import runs_at
 from sdelang.estimation.result import Fit
-from sdelang.estimation.start import default_theta
 from sdelang.language.model import Model
 from sdelang.report.checking import complete
 from sdelang.report.plot.canvas import as_text, panels
@@ -32,18 +32,15 @@ def paths(*items: Model | Fit | Trajectories, count: int = 3, seed: int | None =
     some = data[: 1 if data.particles else count]
     names, times, runs = data.names or default_names(data.dim), some.times, [some.values]
     if models:
-        key, columns = (
-            np.random.default_rng(seed).integers(2**63).item(),
-            [match_columns(m._columns, data) for m in models],
-        )
+        key = np.random.default_rng(seed).integers(2**63).item()
+        columns = [match_columns(m._columns, data) for m in models]
         runs = [replay(model, some, own, key) for model, own in zip(models, columns, strict=True)]
-        times, names = (
-            np.nanmin(times) + usual_step(some) * np.arange(runs[0].shape[1]),
-            tuple(names[k] for k in sorted(columns[0])),
-        )
+        times = np.nanmin(times) + usual_step(some) * np.arange(runs[0].shape[1])
+        names = tuple(names[k] for k in sorted(columns[0]))
     figure, axes = panels(min(len(names), _MOST_STATES), 1, 8)
     for number, (run, style) in enumerate(zip(runs, ("-", "--", ":", "-."), strict=False)):
-        stride, lines = run.shape[1] // _MOST_TIMES + 1, run[0].swapaxes(0, 1) if run.ndim == 4 else run
+        stride = run.shape[1] // _MOST_TIMES + 1
+        lines = run[0].swapaxes(0, 1) if run.ndim == 4 else run
         for k, own in enumerate(axes):
             for n, line in enumerate(lines[:count]):
                 along = (times if times.ndim == 1 else times[min(n, len(times) - 1)])[::stride]

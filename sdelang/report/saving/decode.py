@@ -69,10 +69,8 @@ class Decoder:
             if not 0 <= value["record"] < len(self.built):
                 raise Damaged("it refers to a record that does not come before it")
             depth, size = self._extents[value["record"]]
-            self._depth, self._size = (
-                max(self._depth, depth),
-                self._size + size * isinstance(self.built[value["record"]], sp.Basic),
-            )
+            self._depth = max(self._depth, depth)
+            self._size = self._size + size * isinstance(self.built[value["record"]], sp.Basic)
             return self.built[value["record"]]
         if "doubles" in value:
             return (

@@ -91,7 +91,6 @@ class Encoder:
         if isinstance(value, sp.Basic) and not value.args and CONSTANTS.get(str(value)) is value:
             return {"type": "Constant", "name": str(value)}
         raise ModelError(
-            f"{str(value)[:80]} cannot be saved: a file holds no code, "
-            f"and {type(value).__name__} is not one of sympy's "
-            "or sdelang's own functions and spaces. Write it out in those, or use pickle."
+            f"{str(value)[:80]} cannot be saved: a file holds no code, and {type(value).__name__} is not one "
+            "of sympy's or sdelang's own functions and spaces. Write it out in those, or use pickle."
         )
