@@ -21,13 +21,13 @@ class Histogram(NamedTuple):
     density: np.ndarray
     edges: np.ndarray
 
-    @classmethod
-    def of(cls, sample: np.ndarray) -> "Histogram | None":
-        """For (points, 1 or 2) values."""
-        if not len(sample) or sample.shape[1] > 2:
-            return None
-        density, edges = np.histogramdd(sample, _BINS // sample.shape[1], density=True)
-        return cls(density, np.squeeze(edges))
+
+def histogram_of(sample: np.ndarray) -> Histogram | None:
+    """For (points, 1 or 2) values."""
+    if not len(sample) or sample.shape[1] > 2:
+        return None
+    density, edges = np.histogramdd(sample, _BINS // sample.shape[1], density=True)
+    return Histogram(density, np.squeeze(edges))
 
 
 @dataclass(frozen=True)

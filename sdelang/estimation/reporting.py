@@ -10,7 +10,7 @@ import sympy as sp
 from sdelang.derive.slots import Owner
 from sdelang.errors import warn
 from sdelang.estimation.checks import SERIOUS, diagnose
-from sdelang.estimation.estimates import FunctionEstimate, Histogram, ParameterEstimate
+from sdelang.estimation.estimates import FunctionEstimate, ParameterEstimate, histogram_of
 from sdelang.estimation.outcome import Outcome
 from sdelang.estimation.problem import Problem
 from sdelang.estimation.result import Fit
@@ -59,7 +59,7 @@ def build_fit(outcome: Outcome) -> Fit:
                 problem.arguments(owner),
                 covariance,
                 stderrs,
-                Histogram.of(problem.argument_values(owner).sample),
+                histogram_of(problem.argument_values(owner).sample),
             )
     model = problem.model._with(values)
     outcome.warnings += problem.increments.cautions(model)
@@ -84,7 +84,7 @@ def build_fit(outcome: Outcome) -> Fit:
         measurement_covariance=measurement
         if measurement is None or measurement.ndim == 2
         else np.diag(measurement),
-        pair_density=Histogram.of(problem.increments.pair_distances()[:, None]),
+        pair_density=histogram_of(problem.increments.pair_distances()[:, None]),
         _modes=None if options.modes is None else tuple(problem.increments.chosen.tolist()),
         _joint=_joint_root(outcome),
     )

@@ -22,7 +22,7 @@ from sdelang.derive.slots import Owner, owners_in
 from sdelang.derive.system import Placeholder, anonymise
 from sdelang.derive.terms import scales
 from sdelang.errors import DataError, FitError, ModelError
-from sdelang.estimation.estimates import FunctionEstimate, Histogram
+from sdelang.estimation.estimates import FunctionEstimate, histogram_of
 from sdelang.estimation.methods import STAGES
 from sdelang.estimation.neural.field_loss import FieldLoss
 from sdelang.estimation.neural.loss import StageLoss, Use
@@ -90,7 +90,7 @@ def fit_networks(model: Model, data: Trajectories, options: Options) -> Fit:
             problem.arguments(owner),
             None,
             np.empty(0),
-            Histogram.of(problem.argument_values(owner).sample),
+            histogram_of(problem.argument_values(owner).sample),
         )
         for owner, unknown in zip(uses, trained, strict=True)
     }

@@ -88,6 +88,9 @@ def _slices(result: Fit, truth: Model | None, states: np.ndarray, at: Any) -> An
             )
             density_behind(own, *np.histogram(states[:, k], 50, (lines[k, 0, k], lines[k, -1, k])))
             own.set(xlabel=name, title=f"{title} of {name}" + ", the others at their medians" * (count > 1))
+        # From zero, or a constant would fill the panel with its band.
+        low, high = axes[2 * k + 1].get_ylim()
+        axes[2 * k + 1].set_ylim(min(low, 0), 1.15 * high)
     axes[0].legend(frameon=False)
     return figure
 

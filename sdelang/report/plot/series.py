@@ -28,7 +28,9 @@ def paths(*items: Model | Fit | Trajectories, count: int = 3, seed: int | None =
     """
     data: Any = next((item for item in items if isinstance(item, Trajectories)), None)
     require_trajectories(data, "plot.paths")
-    models = [complete(item, "plot.paths") for item in items if not isinstance(item, Trajectories)]
+    given = [item for item in items if not isinstance(item, Trajectories)]
+    models = [complete(item, "plot.paths") for item in given]
+    labels = [f"{'fit' if isinstance(item, Fit) else 'model'} {k}" for k, item in enumerate(given, 1)]
     some = data[: 1 if data.particles else count]
     names, times, runs = data.names or default_names(data.dim), some.times, [some.values]
     if models:
@@ -44,7 +46,7 @@ def paths(*items: Model | Fit | Trajectories, count: int = 3, seed: int | None =
         for k, own in enumerate(axes):
             for n, line in enumerate(lines[:count]):
                 along = (times if times.ndim == 1 else times[min(n, len(times) - 1)])[::stride]
-                label = f"model {number + 1}" if not n and len(runs) > 1 else None
+                label = labels[number] if not n and len(runs) > 1 else None
                 own.plot(
                     along,
                     line[::stride, k],
