@@ -15,6 +15,7 @@ from sdelang.cli.parser import number
 from sdelang.codegen.geometry import Geometry
 from sdelang.data.files import mapped_array, reading
 from sdelang.data.writing import csv_text
+from sdelang.derive.fields.grids import grid_in_header
 from sdelang.errors import DataError, ModelError, SimulationError, WritingError, require_extra
 from sdelang.safe_writing import replacing
 
@@ -50,6 +51,21 @@ def _draw(figure: Any, file: str) -> None:
         figure.savefig(temporary, dpi=130)
 
 
+def _data_for(model: Any, options: Namespace) -> Any:
+    field = bool(model) and model._kind == "field"
+    wishes: dict[str, Any] = ({"layout": "long"} if field else {}) | _given(options, *_READING)
+    if options.scan:
+        return sl.scan(options.data, **wishes)
+    data = sl.read(options.data, **wishes)
+    if not field or (grid := grid_in_header(data)) is None or len(model._template.modes.axes) > 1:
+        return data
+    padded = sl.project(model, data.values, grid, dt=1.0).values
+    rows = padded[np.arange(padded.shape[1]) < data._lengths[:, None]]
+    modes = sl.Trajectories._unchecked(rows, data._lengths, data._clock, model._columns, data._has_gaps)
+    modes._origin = f"{data._origin} The modes are from the {len(grid)} grid points in the header."
+    return modes
+
+
 def fit(options: Namespace) -> str:
     _check_outputs(options, [*options.data, *filter(None, [options.model])])
     spaces = {name: space_from(text) for name, text in _given(options, "drift", "diffusion").items()}
@@ -59,7 +75,7 @@ def fit(options: Namespace) -> str:
             "--drift, --diffusion and --structure are for fits without --model, and --set for those with it."
         )
     model = options.model and specification(options.model).model(options.set, to_fit=True)
-    data: Any = (sl.scan if options.scan else sl.read)(options.data, **_given(options, *_READING))
+    data = _data_for(model, options)
     chosen = _given(options, "method", "sparse", "coarse", "noisy", "modes", "seed")
     chosen["initial"] = dict(options.initial or ())
     result = sl.fit(model, data, **chosen) if model else sl.learn(data, **spaces, **chosen)

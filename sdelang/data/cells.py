@@ -18,12 +18,23 @@ MISSING = frozenset(
 _VALUE = re.compile(
     r"[-+−]?([.,]?\d[\d.,' \xa0\u202f]*([eEdD][-+]?\d+)?|inf(inity)?)|\d{1,4}[-/.:]\d.*", re.I
 )
+_MARK = re.compile(r"\s*([$€£¥₹%])\s*")
 _GROUPED = r"[-+]?\d{{1,3}}(?:{0}\d{{3}})+"
 
 
 def looks_like_value(cell: str) -> bool:
     """Whether a cell holds a number, a date or a time of day."""
-    return bool(_VALUE.fullmatch(cell.strip()))
+    return bool(_VALUE.fullmatch(_MARK.sub("", cell.strip(), count=1)))
+
+
+def _unmarked(texts: pd.Series) -> pd.Series:
+    """Without the sign of a currency or of percent that most cells have. The others are then no numbers."""
+    marks = texts.dropna()[:1000].str.extract(_MARK)[0]
+    if 2 * marks.count() <= len(marks):
+        return texts
+    mark = marks.mode()[0]
+    bare = texts.str.replace(rf"\s*{re.escape(mark)}\s*", "", n=1, regex=True)
+    return bare.mask(~texts.str.contains(mark, regex=False, na=True), "unmarked")
 
 
 @dataclass(frozen=True)
@@ -60,13 +71,13 @@ class Table:
         """Whether the column is meant as numbers, though some cells may not be."""
         if self.column(k).dtype.kind in "fiubcmM":
             return self.column(k).dtype.kind in "fiu"
-        texts = self.texts(k).dropna()[:1000]
+        texts = _unmarked(self.texts(k).dropna()[:1000])
         return bool(np.isfinite(self._convert(texts)).mean() > 0.5) if len(texts) else True
 
     def numbers(self, k: int) -> np.ndarray:
         if self.column(k).dtype.kind in "fiu":
             return self.column(k).to_numpy(dtype=float, na_value=np.nan)
-        texts = self.texts(k)
+        texts = _unmarked(self.texts(k))
         values = self._convert(texts)
         for position in np.flatnonzero(np.isnan(values) & texts.notna().to_numpy())[:1]:
             self.refuse(k, position, "is not a number. Correct it, or leave the cell empty if it is missing")
@@ -85,7 +96,7 @@ class Table:
     def _comma_is_decimal(self) -> bool:
         """Whether some other cell settles it: 0,125 and 1,5 are never thousands."""
         pattern = r"[-+]?(0,\d+|\d+,(\d{1,2}|\d{4,})|\d{4,},\d+)"
-        return any(self.texts(k).str.fullmatch(pattern).any() for k in range(len(self.names)))
+        return any(_unmarked(self.texts(k)).str.fullmatch(pattern).any() for k in range(len(self.names)))
 
     def refuse(self, k: int, position: int, problem: str) -> NoReturn:
         cell = str(self.column(k).iloc[position])[:40]

@@ -109,7 +109,16 @@ def _order(
                 columns.time,
                 rows[n + 1],
                 f"is a repeated time: {table.unit} {table.frame.index[rows[n]]} has it too. Keep one row for "
-                "each time, or name the column that tells runs apart with path=... "
-                "If the times were rounded too far, leave them out and give dt=...",
+                f"each time, or name the column that tells runs apart{_separator(table, columns, stamps)} with "
+                "path=... If the times were rounded too far, give dt=... and leave them out",
             )
     return rows, np.unique(labels[rows], return_counts=True)[1]
+
+
+def _separator(table: Table, columns: Columns, stamps: np.ndarray) -> str:
+    """A hint at a column with few labels, within each of which the times differ."""
+    for k in range(len(table.names)) if columns.path is None else ():
+        codes = pd.factorize(table.column(k))[0]
+        if 3 * codes.max() < len(codes) and not pd.MultiIndex.from_arrays([codes, stamps]).has_duplicates:
+            return f" ({table.title(k)} does)"
+    return ""

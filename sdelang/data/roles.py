@@ -11,9 +11,35 @@ from sdelang.data.dates import holds_dates
 from sdelang.data.wishes import Wishes
 from sdelang.errors import DataError
 
-_TIMES = ("t", "time", "times", "timestamp", "datetime", "date", "seconds", "day", "days", "year")
+_TIMES = (
+    "t",
+    "time",
+    "times",
+    "timestamp",
+    "datetime",
+    "date",
+    "seconds",
+    "day",
+    "days",
+    "year",
+    "elapsed",
+    "elapsed_time",
+)
 FRAMES = ("frame", "frames", "step", "timestep")
-_PATHS = ("path", "path_id", "track_id", "trackid", "track", "trajectory", "traj", "run", "particle", "id")
+_PATHS = (
+    "path",
+    "path_id",
+    "track_id",
+    "trackid",
+    "track",
+    "trajectory",
+    "traj",
+    "run",
+    "replicate",
+    "trial",
+    "particle",
+    "id",
+)
 _AGE = re.compile(r"(?i)(?<![a-z])(age|bp|b2k|ago|kya|mya|before[ _]present)(?![a-z])")
 _COUNTERS = ("", "index", "row", "idx", "no", "#")
 

@@ -114,6 +114,8 @@ class Trajectories:
 
     def __getitem__(self, paths: Any) -> "Trajectories":
         """Some of the paths: `data[0]`, `data[:10]`."""
+        if isinstance(paths, str):
+            raise DataError(f"An index selects paths. For a column, use data.to_frame()[{paths!r}].")
         chosen = np.atleast_1d(np.arange(len(self))[paths])
         ends = np.cumsum(self._lengths)
         rows = [self._rows[ends[k] - self._lengths[k] : ends[k]] for k in chosen]
@@ -225,9 +227,9 @@ def require_trajectories(data: Any, verb: str) -> None:
 def require_particles(data: Trajectories) -> None:
     if data.particles is None:
         raise DataError(
-            "A ParticleSystem needs values of shape (paths, times, particles, dim), and these data are "
-            f"{len(data):,} separate path(s). For one run of shape (times, particles, dim), pass values[None]; "
-            "for particles of one state, values[..., None]; for a table, sl.read(..., particle=...)."
+            f"A ParticleSystem needs whole frames, and these data are {len(data):,} separate path(s). In a file, "
+            "name the column or axis of the particles with sl.read(..., particle=...). An array must be (paths, "
+            "times, particles, dim): for one run pass values[None], and for one state values[..., None]."
         )
 
 

@@ -9,13 +9,14 @@ import numpy as np
 
 from sdelang.derive.windows import Correction
 from sdelang.estimation.diagnostics import Diagnostics
+from sdelang.estimation.mismatch import mismatches
 from sdelang.estimation.outcome import Outcome
 from sdelang.estimation.problem import Problem
 from sdelang.estimation.residuals import Runs, runs_at
 from sdelang.estimation.solve import Solution
 
 # These flags bias the estimates themselves, so they are also raised as warnings.
-SERIOUS = ("coarse", "noisy", "memory")
+SERIOUS = ("wrapped", "equation", "coarse", "noisy", "memory")
 _LAGS, _SIGNIFICANT = 10, 4.0
 # Measurement noise with this correlation adds 7% to Σ, and about as much to a restoring force.
 _NOISY = -0.03
@@ -56,6 +57,9 @@ def diagnose(outcome: Outcome) -> Diagnostics:
         correlations = acf.values[:, np.argmax(abs(acf.values).max(axis=0))]
         found |= _correlated(acf, correction)
         found |= _misshapen(shape := _shape(values), count, correction)
+    mismatched = dict(mismatches(problem, runs, correction))
+    # The jumps of a wrapped state would pass for measurement noise.
+    found = mismatched if "wrapped" in mismatched else mismatched | found
     inflation = max(map(_variance_inflation, outcome.solutions), default=1)
     if inflation > 1e8:
         found["conditioning"] = (

@@ -6,6 +6,8 @@ import numpy as np
 
 # What is wrong, in a few words for each flag.
 FLAGS = {
+    "wrapped": "a state wraps around",
+    "equation": "an equation without noise does not hold",
     "coarse": "steps too coarse",
     "noisy": "measurement noise",
     "memory": "memory or inertia",

@@ -12,6 +12,7 @@ import sympy as sp
 
 from sdelang.codegen.kernel import LANES, Numbers, PairKernel, Read
 from sdelang.codegen.plan import Plan, Points
+from sdelang.data.columns import columns_by_name
 from sdelang.data.trajectories import Trajectories
 from sdelang.derive.system import TIME, System
 from sdelang.estimation.sampling import sample_rows
@@ -262,6 +263,13 @@ class Increments:
 
     def notes(self, names: Sequence[object]) -> Iterator[str]:
         """What a reader of the fit should know about how the data were used."""
+        labels = self.data.names or ()
+        if (
+            len(labels) > 1
+            and not len(self.chosen)
+            and columns_by_name(list(map(str, names)), labels) is None
+        ):
+            yield f"The columns {', '.join(labels)} were taken as {', '.join(map(str, names))}, in that order."
         if self.on_bounds:
             yield f"{self.on_bounds:,} increments that start on or outside a bound were left out."
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import sympy as sp
 
+from sdelang.data.columns import symbol_names
 from sdelang.data.trajectories import OnDisk, Trajectories, default_names, require_trajectories
 from sdelang.errors import ModelError
 from sdelang.estimation.fit import fit
@@ -41,7 +42,7 @@ def learn(
     for name, space in (("drift", drift), ("diffusion", diffusion)):
         if not isinstance(space, Space):
             raise ModelError(f"{name} must be a function space, such as sl.Polynomial(3); got {space!r}.")
-    names = data.names or _default_names(data.dim, drift)
+    names = symbol_names(data.names) if data.names else _default_names(data.dim, drift)
     return fit(_candidate(names, drift, diffusion, structure), data, sparse=sparse, **options)
 
 

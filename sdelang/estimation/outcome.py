@@ -175,8 +175,9 @@ class Outcome:
         exact = here.reports["squares"] < 1e-14 * here.count * problem.increments.variances
         for name in [problem.model.state[k] for k in np.flatnonzero(exact) if k not in problem.noiseless][:1]:
             raise FitError(
-                f"{name} has no noise in these data: the drift explains its increments exactly. "
-                "Write the model out, and leave the noise out of that equation."
+                f"{name} has no noise of its own in these data: the drift and the other states explain its "
+                "increments exactly. If it follows from the others, as when a total is conserved, leave it out "
+                "with sl.read(..., state=[...]). Otherwise write the model out, with no noise in that equation."
             )
 
     def cushion_sizes(self, here: Statistics, share: float) -> np.ndarray:

@@ -94,3 +94,18 @@ def test_help_imports_nothing_heavy():
     )
     assert "--coarse" in printed
     assert printed.endswith("set()\n")
+
+
+def test_a_field_is_fitted_from_a_table_with_the_grid_in_its_header(run, tmp_path):
+    (tmp_path / "heat.py").write_text(
+        "import sympy as sp\nimport sdelang as sl\nx, k = sp.symbols('x k')\nu = sl.Field('u', {x: (0, 1)})\n"
+        "model = sl.SPDE({u: k * sl.laplacian(u) * sl.dt + sl.wiener('W')}, modes=14)"
+    )
+    model, grid = runpy.run_path("heat.py")["model"], (np.arange(14) + 1) / 15
+    modes = sl.simulate(model.subs({k: 0.01}), 0, 5, 0.002, seed=0)
+    table = pd.DataFrame(sl.reconstruct(model, modes, grid)[0], pd.Index(modes.times, name="t"), grid)
+    table.to_csv("grid.csv")
+    (found,) = json.loads(run("fit grid.csv --model heat.py --json"))["estimates"]
+    assert found["value"] == pytest.approx(sl.fit(model, modes)[k].value)
+    with pytest.raises(sl.DataError, match="points of a grid"):
+        sl.fit(model, sl.read("grid.csv", layout="long"))

@@ -88,6 +88,9 @@ def test_frames():
         ("run,t,x\n1,0,1\n1,1,5\nTotal,1,6\n", {}, "line 4.*totals"),
         ("t,x\n0,1\n1,inf\n", {}, "line 3.*infinite"),
         ("t,x\n0,1\n0,2\n1,5\n", {}, "line 3.*repeated time.*path="),
+        ("town,t,x\n" + "".join(f"{a},{t},1\n" for a in "ab" for t in range(3)), {}, "column 'town' does"),
+        ("t,x\n0,4.5%\n1,0.046\n2,4.7%\n", {}, "line 3: '0.046' in column 'x' is not a number"),
+        ("t,x\n0,$4\n1,€5\n2,$3\n", {}, "line 3: '€5'"),
         ("t,x\n0,1\n,2\n1,5\n", {}, "line 3: column 't' is empty"),
         ("t,x\n0,1\n1,2,3\n2,1\n", {}, "line 3: 3 cells"),
         ("t,x\n0,1\n1,5\n", {"state": "y"}, "'t', 'x'"),
@@ -122,3 +125,11 @@ def test_a_line_break_in_a_cell_and_labels_that_look_alike(read):
     assert read(text).values.tolist() == [[[1.5], [2.5], [0.5]]]
     with pytest.raises(sl.DataError, match="line 6"):
         read(text + "cell a,,3,oops\n")
+
+
+def test_prices_and_percentages_are_numbers(read):
+    data = read("t;price;cost;rate\n0;$1,009.03;1.200,50 €;4.5%\n1;-$7.25;NA;4.25 %\n2;$12;3,75 €;-1%\n")
+    np.testing.assert_array_equal(
+        data.values[0], [[1009.03, 1200.5, 4.5], [-7.25, np.nan, 4.25], [12, 3.75, -1]]
+    )
+    assert read("price\n$1.5\n$2.5\n$2\n", dt=1).values.ravel().tolist() == [1.5, 2.5, 2]

@@ -136,3 +136,33 @@ def test_the_cell_tracks_have_memory(measured):
     )
     with pytest.warns(sl.SdelangWarning, match="memory"):
         assert "memory" in sl.learn(data).diagnostics.flags
+
+
+def test_a_wrapped_angle_is_not_taken_for_measurement_noise():
+    model = sl.SDE({x: (a - sp.sin(x)) * dt + s * dW})
+    angles = sl.simulate(model.subs({a: 1.2, s: 0.5}), 0, 200, 0.01, seed=0).values
+    with pytest.warns(sl.SdelangWarning, match=r"by 6\.28.*unwrap"):
+        wrapped = sl.fit(model, sl.Trajectories(angles % (2 * np.pi), 0.01))
+    assert wrapped.diagnostics.flags == ("wrapped",)
+    assert sl.fit(model, sl.Trajectories(angles, 0.01)).diagnostics.clean
+
+
+@pytest.mark.filterwarnings("ignore::sdelang.SdelangWarning")
+def test_a_spike_is_no_wrap():
+    values = sl.simulate(TRUE_OU, 0, 50, 0.01, seed=0).values.copy()
+    values[0, 2000] = 999
+    assert "wrapped" not in sl.fit(OU, sl.Trajectories(values, 0.01)).diagnostics.flags
+
+
+def test_an_equation_without_noise_is_checked_against_the_data():
+    model = sl.SDE({x: v * dt, v: (-k * x - v) * dt + s * dW})
+    data = sl.simulate(model.subs({k: 2, s: 1}), [0, 0], 100, 0.001, seed=0, save_every=20)
+    assert sl.fit(model, data).diagnostics.clean
+    assert "equation" not in sl.fit(model, blurred(data, 0.05), noisy=True).diagnostics.flags
+    with pytest.warns(sl.SdelangWarning, match="x has no noise in the model, but it changes by 10 times"):
+        assert "equation" in sl.fit(model, sl.Trajectories(data.values * [1, 0.1], 0.02)).diagnostics.flags
+
+
+def test_a_state_whose_noise_follows_from_the_others_is_not_held_to_its_drift():
+    model = sl.SDE({x: -k * x * dt + s * dW, y: k * x * dt - s * dW})
+    assert sl.fit(model, sl.simulate(model.subs({k: 2, s: 1}), [0, 1], 50, 0.01, seed=0)).diagnostics.clean

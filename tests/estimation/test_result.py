@@ -95,6 +95,28 @@ def test_columns_meet_states_by_name():
     data = sl.simulate(VAN_DER_POL, starts(20, 2, 2), 1, 0.01, seed=1)
     shuffled = sl.Trajectories(data.values[..., [1, 1, 0]], dt=data.dt, names=["y", "other", "x"])
     assert sl.fit(VAN_DER_POL, shuffled).loglik == pytest.approx(sl.fit(VAN_DER_POL, data).loglik)
-    for names in (["x", "q"], ["Y", "X"]):
+    expected = sl.fit(VAN_DER_POL, data)
+    for names in (["Y", "X"], ["y (µm)", "x (µm)"], ["Y [mm/s]", "x"]):
+        swapped = sl.Trajectories(data.values[..., ::-1], dt=data.dt, names=names)
+        assert str(sl.fit(VAN_DER_POL, swapped)) == str(expected)
+    renamed = sl.fit(VAN_DER_POL, sl.Trajectories(data.values, dt=data.dt, names=["xpos", "speed"]))
+    assert renamed.loglik == expected.loglik
+    assert "The columns xpos, speed were taken as x, y, in that order." in renamed.notes
+    for names in (["x", "q"], ["y_um", "x_um"], ["posY", "posX"], ["ypos", "xpos"], ["speed", "mean x"]):
         with pytest.raises(sl.DataError, match=f"states x, y, but the data have the columns {names[0]}"):
             sl.fit(VAN_DER_POL, sl.Trajectories(data.values, dt=data.dt, names=names))
+
+
+@pytest.mark.parametrize(
+    ("columns", "symbols"),
+    [
+        (["V_m (mV)", "recovery w [a.u.]"], ["V_m", "recovery_w"]),
+        (["x (raw)", "x (smoothed)"], ["x (raw)", "x (smoothed)"]),
+        (["log(price)", "x[0]"], ["log(price)", "x[0]"]),
+    ],
+)
+def test_learned_formulas_leave_units_out(columns, symbols):
+    values = np.random.default_rng(0).normal(size=(200, 2)).cumsum(axis=0) * [1, 10]
+    result = sl.learn(sl.Trajectories(values, dt=1, names=columns), sl.Polynomial(1), sl.Polynomial(0))
+    assert [state.name for state in result.model.state] == symbols
+    assert result["Sigma_22"](0, 0) == pytest.approx(100, rel=0.3)

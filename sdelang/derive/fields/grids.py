@@ -27,6 +27,17 @@ def modes_of(model: Any, verb: str) -> Modes:
     return model._template.modes
 
 
+def grid_in_header(data: Trajectories) -> np.ndarray | None:
+    """The columns' names as positions, if they are numbers and do not just count the columns."""
+    try:
+        points = np.array(data.names or ["none"], dtype=float)
+    except ValueError:
+        return None
+    return (
+        None if all(name.isdigit() for name in data.names or ()) and np.all(np.diff(points) == 1) else points
+    )
+
+
 def held_modes(model: Model, data: Trajectories, modes: Any = None) -> tuple[np.ndarray, list[int]]:
     """The modes to use, and the column of the data that holds each."""
     count = len(modes_of(model, "modes="))
@@ -38,6 +49,11 @@ def held_modes(model: Model, data: Trajectories, modes: Any = None) -> tuple[np.
     )
     if data.particles is not None:
         raise DataError("An SPDE's data are (paths, times, modes). For values on a grid, use sl.project.")
+    if grid_in_header(data) is not None:
+        raise DataError(
+            f"The columns {', '.join((data.names or ())[:3])}, … look like points of a grid, and an SPDE is fitted "
+            "to modes. Turn the values into modes with sl.project."
+        )
     if modes is None:
         chosen = np.array([k for k in named if k < count] if named else range(count))
     else:
