@@ -69,11 +69,13 @@ def axis_order(values: np.ndarray, source: str, wishes: Wishes) -> list[int | No
             f"{source} has shape {values.shape}. The last axis holds the states, and path=, time= and particle= "
             "take the numbers of different ones among up to three others."
         )
+    # Each place that is touched in a mapped file may bring megabytes of it into memory.
+    corner = values[:50, :50]
     if (
         values.ndim == 3
         and not named
-        and min(values.shape[:2]) > 2
-        and 2 * roughness(values, 0) < roughness(values, 1)
+        and min(corner.shape[:2]) > 2
+        and 2 * roughness(corner, 0) < roughness(corner, 1)
     ):
         raise DataError(
             f"{source} has shape {values.shape}, which is read as (paths, times, dim), but it changes most "

@@ -1,9 +1,9 @@
 """Reading one file a block at a time."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,7 @@ from sdelang.errors import DataError
 
 # A smaller file is read whole, and so may have any form that `read` takes.
 _SMALL, _BLOCK_VALUES, _TEXT_ROWS = 16 << 20, 1 << 21, 1 << 17
+_STRETCH = 64 << 20
 _WHOLE = "Split it into files under 16 MB, which may have any form, or use sl.read."
 
 
@@ -89,8 +90,20 @@ def _parquet(file: Path) -> Iterator[Table]:
 def _npy(file: Path) -> Iterator[Table]:
     shape = mapped_array(file).shape
     for first in range(0, shape[0], rows := _BLOCK_VALUES // int(np.prod(shape[1:])) + 1):
-        # Mapped anew each time, so that pages already read do not stay in memory.
-        yield _numbered(pd.DataFrame(np.array(mapped_array(file)[first : first + rows])), file, first)
+        yield _numbered(
+            pd.DataFrame(_copied(lambda: mapped_array(file), np.s_[first : first + rows])), file, first
+        )
+
+
+def _copied(mapped: Callable[[], np.ndarray], index: Any) -> np.ndarray:
+    """Pages that were read count as memory in use. So the file is mapped anew for each stretch of it."""
+    view = mapped()[index]
+    axis = int(np.argmax(np.multiply(view.strides, np.greater(view.shape, 1))))
+    copy, some = np.empty(view.shape, view.dtype), _STRETCH // max(view.strides[axis], 1) + 1
+    for first in range(0, view.shape[axis], some):
+        piece = (*[slice(None)] * axis, slice(first, first + some))
+        copy[piece] = mapped()[index][piece]
+    return copy
 
 
 def _from_axes(file: Path, wishes: Wishes) -> Iterator[Block]:
@@ -106,7 +119,7 @@ def _from_axes(file: Path, wishes: Wishes) -> Iterator[Block]:
     rows = _BLOCK_VALUES // int(np.prod(shape)) + 1
     states = slice(None) if wishes.state is None else np.ravel(wishes.state)
     for path, first in itertools.product(range(0, paths, some := rows // length + 1), range(0, length, rows)):
-        values = as_floats(np.array(mapped()[path : path + some, first : first + rows][..., states]))
+        values = as_floats(_copied(mapped, np.s_[path : path + some, first : first + rows])[..., states])
         counted = np.tile(first + np.arange(values.shape[1]), len(values))
         if np.isinf(values).any():
             raise DataError(
