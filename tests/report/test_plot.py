@@ -76,3 +76,12 @@ def test_names_are_not_read_as_mathematics(tmp_path):
 def test_a_model_is_no_fit():
     with pytest.raises(sl.ModelError, match=r"sl\.fit"):
         sl.plot.fit(WELL, None)
+
+
+def test_a_constant_noise_is_written_out_and_not_mapped():
+    values = np.random.default_rng(0).normal(size=(5000, 2)).cumsum(axis=0) * [1, 2]
+    data = sl.Trajectories(values, dt=1)
+    result = sl.learn(data, sl.Polynomial(0), sl.Polynomial(0))
+    figure = sl.plot.fit(result, data)
+    assert len(figure.axes) == 1
+    assert f"Σ[y, y] = {float(result.model.covariance[1, 1]):.4g}" in figure.get_supxlabel()

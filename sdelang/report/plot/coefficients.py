@@ -105,7 +105,23 @@ def _maps(result: Fit, truth: Model | None, states: np.ndarray, at: Any) -> Any:
         for model in (result.model, truth)
         if model is not None
     ]
-    figure, axes = panels(4, 2, 5)
+    entries = {
+        f"Σ[{(first, second)[i]}, {(first, second)[j]}]": [
+            np.ma.masked_where(empty, table[:, :, 1 + i, j]) for table in found
+        ]
+        for i, j in ((0, 0), (0, 1), (1, 1))
+    }
+    # A map of a constant shows nothing, so its value is written out.
+    varying = {name: maps for name, maps in entries.items() if any(np.ptp(own.compressed()) for own in maps)}
+    figure, axes = panels(1 + len(varying), 2, 5)
+    constants = [
+        f"{name} = {values.max():.4g}" + "".join(f" (true: {own.max():.4g})" for own in true)
+        for name, (values, *true) in entries.items()
+        if name not in varying
+    ]
+    if constants:
+        figure.supxlabel("\n".join(constants), fontsize="medium")
+        figure.set_figheight(figure.get_figheight() + 0.3 * len(constants))
     axes[0].pcolormesh(across, up, np.sqrt(counts.T), cmap="Greys", vmax=2 * np.sqrt(counts.max()))
     few = (slice(1, None, 3),) * 2
     longest = np.nanmax(abs(found[0][~empty, 0] / np.ptp(ranges, axis=1))) or 1
@@ -124,15 +140,10 @@ def _maps(result: Fit, truth: Model | None, states: np.ndarray, at: Any) -> Any:
         )
     axes[0].legend(loc="upper right")
     axes[0].set(title="drift, over the density of the data", xlabel=first, ylabel=second)
-    for own, (i, j) in zip(axes[1:], ((0, 0), (0, 1), (1, 1)), strict=True):
-        values, *true = (np.ma.masked_where(empty, table[:, :, 1 + i, j]) for table in found)
+    for own, (name, (values, *true)) in zip(axes[1:], varying.items(), strict=True):
         figure.colorbar(own.pcolormesh(across, up, values), ax=own)
         if true and np.ptp(true[0].compressed()) > 0:
             lines = own.contour(*mesh, true[0], 4, colors="white", linestyles="--", linewidths=1)
             own.clabel(lines, fontsize=8)
-        own.set(
-            title=f"Σ[{(first, second)[i]}, {(first, second)[j]}]" + " (dashed: true)" * bool(true),
-            xlabel=first,
-            ylabel=second,
-        )
+        own.set(title=name + " (dashed: true)" * bool(true), xlabel=first, ylabel=second)
     return figure

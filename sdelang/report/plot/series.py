@@ -84,8 +84,12 @@ def field(model: Model | Fit, data: Trajectories, path: int = 0) -> Any:
         for k, a in enumerate(axes)
     ]
     values = reconstruct(model, Trajectories(one._rows[frames], times=times, names=one.names), grid)[0]
-    size = np.nanquantile(abs(values), 0.999) or 1.0
-    colours = {"cmap": "RdBu_r", "vmin": -size, "vmax": size, "rasterized": True}
+    low, high = np.nanquantile(values, [0.001, 0.999])
+    size = max(-low, high) or 1.0
+    colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -size, "vmax": size, "rasterized": True}
+    if low < high and min(-low, high) < 0.05 * size:
+        # A field of one sign would use half of the colours, or fewer.
+        colours |= {"cmap": "viridis", "vmin": low, "vmax": high}
     figure, own = panels(1 if len(axes) == 1 else len(frames), 2, 8 if len(axes) == 1 else 4.4)
     for panel, time, frame in zip(own, times, values, strict=False):
         if len(axes) == 1:
