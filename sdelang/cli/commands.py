@@ -55,8 +55,13 @@ def _data_for(model: Any, options: Namespace) -> Any:
     field = bool(model) and model._kind == "field"
     wishes: dict[str, Any] = ({"layout": "long"} if field else {}) | _given(options, *_READING)
     if options.scan:
+        if options.split is not None:
+            raise DataError(
+                "--split needs the data in memory. With --scan, make each stretch a path or a file."
+            )
         return sl.scan(options.data, **wishes)
     data = sl.read(options.data, **wishes)
+    data = data if options.split is None else data.split(options.split)
     if not field or (grid := grid_in_header(data)) is None or len(model._template.modes.axes) > 1:
         return data
     padded = sl.project(model, data.values, grid, dt=1.0).values

@@ -25,6 +25,7 @@ def as_flags(message: str) -> str:
         lambda m: f"--{'no-' * (m[2] == 'False')}{m[1]}" + f" or --no-{m[1]}" * bool(m[3]), message
     )
     message = re.sub(r"sl\.read\(\.\.\., (\w+)=\[?\.\.\.\]?\)", r"--\1", message)
+    message = re.sub(r"data\.split\(([^)]*)\)", r"--split \1", message)
     message = re.sub(r"(--[\w-]+)\.(?=,| [a-z])", r"\1", _FLAGS.sub(_flag, message))
     return re.sub(r"model\.subs\(\{(\w+): \.\.\.\}\)", r"--set \1=VALUE", message).replace(
         "Use sl.scan", "Use --scan"

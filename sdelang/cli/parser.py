@@ -103,6 +103,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--initial", type=setting, nargs="+", action="extend", metavar="NAME=VALUE", help="starting values")
     add("--modes", type=modes, help="the SPDE modes to use, such as 60:100 or 1,2,5")
     add("--seed", type=int, help="for training networks")
+    add("--split", type=number, metavar="STEP", help="leave out steps longer than this, such as nights")
     add("--scan", action="store_true", help="read the data in pieces, for files larger than memory")
     _add_reading(fit)
     _add_printing(fit)

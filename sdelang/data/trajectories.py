@@ -2,6 +2,7 @@
 
 import functools
 import math
+import numbers
 import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -122,6 +123,22 @@ class Trajectories:
         if not rows:
             raise DataError(f"{paths!r} selects none of the {len(self)} paths.")
         return self._with_paths(np.concatenate(rows), chosen)
+
+    def split(self, longest: float) -> "Trajectories":
+        """With a new path after each step that is longer than this, so that a fit leaves those steps out."""
+        if not (isinstance(longest, numbers.Real) and longest > 0):
+            raise DataError(f"split takes the longest step to keep, a positive number; got {longest!r}.")
+        times = self._clock.at(np.arange(len(self._rows)), self._lengths)
+        ends = np.union1d(np.cumsum(self._lengths), np.flatnonzero(np.diff(times) > longest) + 1)
+        if len(ends) == len(times):
+            raise DataError(
+                f"Every step is longer than {longest:g}, so none would be left. Give a longer one."
+            )
+        lengths = np.diff(ends, prepend=0)
+        times = clock.from_stamps(times, lengths, self._clock.unit)
+        parts = self._unchecked(self._rows, lengths, times, self._names, self._has_gaps)
+        parts._origin = self._origin
+        return parts
 
     def _with_paths(self, rows: np.ndarray, paths: np.ndarray) -> "Trajectories":
         """New rows, at the times of these paths."""

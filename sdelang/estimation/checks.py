@@ -9,14 +9,16 @@ import numpy as np
 
 from sdelang.derive.windows import Correction
 from sdelang.estimation.diagnostics import Diagnostics
+from sdelang.estimation.misfit import misfits
 from sdelang.estimation.mismatch import mismatches
 from sdelang.estimation.outcome import Outcome
+from sdelang.estimation.pauses import pauses
 from sdelang.estimation.problem import Problem
 from sdelang.estimation.residuals import Runs, runs_at
 from sdelang.estimation.solve import Solution
 
 # These flags bias the estimates themselves, so they are also raised as warnings.
-SERIOUS = ("wrapped", "equation", "coarse", "noisy", "memory")
+SERIOUS = ("wrapped", "equation", "pauses", "coarse", "noisy", "memory")
 _LAGS, _SIGNIFICANT = 10, 4.0
 # Measurement noise with this correlation adds 7% to Σ, and about as much to a restoring force.
 _NOISY = -0.03
@@ -49,13 +51,23 @@ def diagnose(outcome: Outcome) -> Diagnostics:
     values = white[keep[..., 0]].T.copy()
     count = values.shape[1] if values.size else 0
     rate = _fastest_rate(runs, problem)
-    step = problem.increments.step or float(np.sqrt(np.mean(problem.increments.sample.steps**2)))
-    found = dict(_too_coarse(rate, step, problem.increments.count, correction))
+    increments = problem.increments
+    # Each step weighs as much as it is long.
+    step = increments.step or float(np.average(increments.sample.steps, weights=increments.sample.steps))
+    found = dict(pauses(increments, rate, _TOO_COARSE if correction.coarse else _COARSE)) or dict(
+        _too_coarse(rate, step, increments.count, correction)
+    )
     correlations, shape = np.zeros(_LAGS), [1.0, 0.0, 0.0, 0.0]
     if count > 2 and values.any():
         acf = _correlations(white, keep, values, correction)
-        correlations = acf.values[:, np.argmax(abs(acf.values).max(axis=0))]
+        correlations = acf.values[:, np.argmax(abs(acf.values).max(axis=0))].copy()
+        correlations[~acf.errors.any(axis=1)] = np.nan
+        if not correction:
+            found = dict(_restless_noise(runs, white, keep)) | found
         found |= _correlated(acf, correction)
+        # Those faults also leave patterns in the residuals. But a missed drift can pass for a faint noise.
+        if not found or (list(found) == ["noisy"] and acf.values.min() > -_REMEMBERS):
+            found |= misfits(problem, runs, white, keep, correction)
         found |= _misshapen(shape := _shape(values), count, correction)
     mismatched = dict(mismatches(problem, runs, correction))
     # The jumps of a wrapped state would pass for measurement noise.
@@ -143,6 +155,25 @@ def _too_coarse(rate: float, step: float, count: int, correction: Correction) ->
                 f"{said}. In a continuous process that biases the drift and Σ by {min(ratio / 2, 1):.0%} "
                 "or more. Fit with coarse=True.",
             )
+
+
+def _restless_noise(runs: Runs, white: np.ndarray, keep: np.ndarray) -> Iterator[tuple[str, str]]:
+    """Where a noise nearly vanishes, it can grow manyfold within a step. Those steps then set its fitted size."""
+    variances = 1 / np.einsum("...ij,...ij->...i", runs.whitening, runs.whitening)
+    grows, keep = variances[:, 1:] > 4 * variances[:, :-1], keep[:, :-1] & keep[:, 1:]
+    if not np.any(grows & keep):
+        return
+    squares, weights = (np.where(keep, part[:, :-1], 0) for part in (white * white, variances))
+    share = np.sum(squares * grows, axis=(0, 1, 2)) / np.sum(squares, axis=(0, 1, 2))
+    # Weighted by the variance, the steps with a small one hardly count.
+    ratio = np.sum(squares * weights, axis=(0, 1, 2)) / np.sum(weights, axis=(0, 1, 2))
+    error = np.sqrt(2 * np.sum(weights**2, axis=(0, 1, 2))) / np.sum(weights, axis=(0, 1, 2))
+    for own in ratio[(share > 0.1) & (ratio < 1 - np.maximum(0.1, _SIGNIFICANT * error))][:1]:
+        yield (
+            "coarse",
+            "Where the noise is small, it grows manyfold within a step. In a continuous process that inflates Σ, "
+            f"here about {1 / own:.2g} times. Fit with coarse=True.",
+        )
 
 
 def _fastest_rate(runs: Runs, problem: Problem) -> float:

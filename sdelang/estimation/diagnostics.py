@@ -1,5 +1,6 @@
 """Signs that a fit's assumptions fail. Each must be both significant and large enough to matter."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,15 +9,25 @@ import numpy as np
 FLAGS = {
     "wrapped": "a state wraps around",
     "equation": "an equation without noise does not hold",
+    "pauses": "long pauses",
     "coarse": "steps too coarse",
     "noisy": "measurement noise",
     "memory": "memory or inertia",
+    "drift": "the drift has another form",
+    "noise": "the noise has another form",
     "variance": "the noise is of the wrong size",
     "tails": "heavy tails",
     "skew": "skewed residuals",
     "outliers": "outliers",
     "conditioning": "nearly dependent terms",
 }
+
+
+def _span(low: float, high: float) -> str:
+    """With enough digits to tell the ends apart."""
+    size = max(abs(low), abs(high))
+    digits = 3 + max(int(math.log10(size / (high - low))), 0) if high > low else 3
+    return f"{low:.{digits}g} to {high:.{digits}g}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +40,7 @@ class Diagnostics:
     flags: tuple[str, ...]  # keys of FLAGS
     advice: tuple[str, ...]  # a sentence or two for each flag
     sample: int  # the increments that were looked at
-    autocorrelation: np.ndarray  # at lags 1 to 10
+    autocorrelation: np.ndarray  # at lags 1 to 10; NaN where the paths are too short
     first_free_lag: int  # from which it should vanish: corrected residuals overlap, or share an error
     variance_ratio: float  # of the residuals, over the model's
     skewness: float
@@ -50,16 +61,19 @@ class Diagnostics:
         verdict = "clean" if self.clean else "NOT CLEAN: " + ", ".join(FLAGS[flag] for flag in self.flags)
         numbers = [f"step/time scale {self.step_ratio:.2g}"]
         if self.sample:
+            correlation = self.autocorrelation[self.first_free_lag - 1]
             numbers[:0] = [
-                f"lag-{self.first_free_lag} correlation {self.autocorrelation[self.first_free_lag - 1]:z.2f}",
+                "paths too short to check for measurement noise or memory"
+                if np.isnan(correlation)
+                else f"lag-{self.first_free_lag} correlation {correlation:z.2f}",
                 f"excess kurtosis {self.excess_kurtosis:z.1f}",
             ]
         return f"checks: {verdict} ({', '.join(numbers)})" + self._thin(3)
 
     def _thin(self, most: int) -> str:
         places = [
-            f"{name} outside {low:.3g} to {high:.3g}"
-            + "".join(f" or in {a:.3g} to {b:.3g}" for a, b in self.gaps.get(name, ())[:most])
+            f"{name} outside {_span(low, high)}"
+            + "".join(f" or in {_span(a, b)}" for a, b in self.gaps.get(name, ())[:most])
             for name, (low, high) in self.covered.items()
         ]
         return f"\nfew data for {'; '.join(places[:most])}{'; …' * (len(places) > most)}" * bool(places)

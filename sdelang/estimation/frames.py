@@ -206,7 +206,10 @@ class ParticleIncrements(Increments):
             present = sum(~np.isnan(self.data._rows[..., k]) for k in self.columns) == len(self.columns)
             counts = np.count_nonzero(present, axis=1)[self._frames]
             if counts.min() < counts.max():
-                yield f"N, the number of particles present in a frame, is {counts.min():,} to {counts.max():,}."
+                yield (
+                    f"N, the number of particles present in a frame, is {counts.min():,} to {counts.max():,}. "
+                    "If the missing ones were there but unseen, the pair terms are biased."
+                )
         raw = self._states(self.sample.rows, 0)
         for k in np.flatnonzero(np.mean(raw != self.geometry.wrapped(raw), axis=0) > 0.01).tolist():
             low, period = self.geometry.box[k]

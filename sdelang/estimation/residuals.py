@@ -23,6 +23,7 @@ from sdelang.derive.values import model_constants
 from sdelang.derive.windows import simpson
 from sdelang.estimation.fields.increments import FieldIncrements
 from sdelang.estimation.fields.objective import FieldDrift
+from sdelang.estimation.increments import Increments
 from sdelang.estimation.problem import Problem
 from sdelang.estimation.sampling import spread_over
 from sdelang.language.spaces.base import Shaped
@@ -35,7 +36,8 @@ class Runs(NamedTuple):
     states: np.ndarray
     changes: np.ndarray
     drift: np.ndarray
-    steps: np.ndarray  # with one member and one dim
+    times: np.ndarray  # with one member and one dim
+    steps: np.ndarray  # likewise
     keep: np.ndarray  # with one dim
     whitening: np.ndarray  # a matrix for each point; its rows are those of the states with noise
 
@@ -87,8 +89,18 @@ def runs_at(problem: Problem, theta: np.ndarray) -> Runs:
     states, changes = (part.reshape(*rows.shape, dim) for part in (batch.states, batch.changes))
     whitening = stacked(found[dim:], dim - len(problem.noiseless), dim)
     return Runs(
-        states, changes, stacked(found[:dim], dim), steps, increments.keep[rows][..., None], whitening
+        states,
+        changes,
+        stacked(found[:dim], dim),
+        _times(increments, frames),
+        steps,
+        increments.keep[rows][..., None],
+        whitening,
     )
+
+
+def _times(increments: Increments, frames: np.ndarray) -> np.ndarray:
+    return increments.data._clock.at(frames, increments.data._lengths)[..., None, None]
 
 
 def _frames(problem: Problem, members: int) -> np.ndarray:
@@ -125,7 +137,15 @@ def _of_field(problem: Problem, increments: FieldIncrements, theta: np.ndarray, 
     scales = np.sqrt(increments.weights[noisy] / variance)[:, None, None][:, : 1 - len(problem.noiseless)]
     keep = np.broadcast_to(increments.keep[frames][..., None, None], states.shape)
     whitening = np.broadcast_to(scales, (*frames.shape, *scales.shape))
-    return Runs(states, changes, drifts, batch.steps.reshape(*frames.shape, 1, 1), keep, whitening)
+    return Runs(
+        states,
+        changes,
+        drifts,
+        _times(increments, frames),
+        batch.steps.reshape(*frames.shape, 1, 1),
+        keep,
+        whitening,
+    )
 
 
 @functools.lru_cache(maxsize=128)

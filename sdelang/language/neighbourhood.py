@@ -7,7 +7,7 @@ from typing import Any
 import sympy as sp
 
 from sdelang.errors import ModelError
-from sdelang.language.pairs import Distance
+from sdelang.language.pairs import Distance, Other
 from sdelang.language.symbols import as_expression
 
 
@@ -30,11 +30,16 @@ class Neighbourhood:
 def read_neighbourhood(
     state: Sequence[sp.Symbol], expressions: Iterable[sp.Expr], box: Any, cutoff: Any
 ) -> Neighbourhood:
-    """The positions are the states inside `distance`, or else those with a box, or else all."""
+    """The positions are the states inside the cutoff's `distance`, or else the equations', or those with a
+    box, or all.
+    """
+    expressions = measuring = list(expressions)
+    if isinstance(cutoff, sp.core.relational.Relational) and isinstance(
+        getattr(cutoff, "lts", None), Distance
+    ):
+        measuring, cutoff = [cutoff.lts], cutoff.gts
     measured = {
-        tuple(k for k, x in enumerate(state) if node.has(x))
-        for e in expressions
-        for node in e.atoms(Distance)
+        tuple(k for k, x in enumerate(state) if node.has(x)) for e in measuring for node in e.atoms(Distance)
     }
     if () in measured:
         raise ModelError(f"distance takes states, which here are {list(state)}.")
@@ -52,7 +57,19 @@ def read_neighbourhood(
         cutoff = as_expression(cutoff, "cutoff")
         if not (cutoff.is_number and cutoff.is_positive):
             raise ModelError(f"cutoff must be a positive, finite number; got {cutoff}.")
+        if not measured:
+            _require_one_kind([state[k] for k in positions], expressions, cutoff)
     return Neighbourhood(positions, tuple(_ends(sides.get(k), x) for k, x in enumerate(state)), cutoff)
+
+
+def _require_one_kind(positions: list[sp.Symbol], expressions: list[sp.Expr], cutoff: sp.Expr) -> None:
+    """States that partners exchange, beside some that they do not, are likely angles or velocities."""
+    exchanged = {x for e in expressions for node in e.atoms(Other) for x in node.free_symbols}
+    if (rest := [x.name for x in positions if x not in exchanged]) and len(rest) < len(positions):
+        raise ModelError(
+            f"It is unclear in which of {positions} the cutoff is measured. "
+            f"Say so, as in cutoff=sl.distance({', '.join(rest)}) < {cutoff}."
+        )
 
 
 def _named_sides(state: Sequence[sp.Symbol], box: Mapping[Any, Any]) -> dict[int, Any]:

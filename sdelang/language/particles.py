@@ -20,7 +20,8 @@ class ParticleSystem(Model):
 
     box: makes the positions periodic. It is a length, one for each position, or a dict from state to
         a length or (low, high). The positions are the states inside `distance`, or else all.
-    cutoff: only particles nearer than this interact, and the work grows as N, not N².
+    cutoff: only particles nearer than this interact, and the work grows as N, not N². To name the positions
+        too, write it as `distance(x, y) < 1`.
     """
 
     _kind = "particles"

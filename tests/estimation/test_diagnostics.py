@@ -166,3 +166,59 @@ def test_an_equation_without_noise_is_checked_against_the_data():
 def test_a_state_whose_noise_follows_from_the_others_is_not_held_to_its_drift():
     model = sl.SDE({x: -k * x * dt + s * dW, y: k * x * dt - s * dW})
     assert sl.fit(model, sl.simulate(model.subs({k: 2, s: 1}), [0, 1], 50, 0.01, seed=0)).diagnostics.clean
+
+
+@pytest.mark.parametrize("pause", [3, 1000])
+def test_pauses_are_named_and_can_be_cut_out(pause):
+    steps = np.where(np.arange(20_000) % 100 == 99, pause, 0.01)
+    values = [0.0]
+    for decay, noise in zip(np.exp(-steps), np.random.default_rng(0).normal(size=len(steps)), strict=True):
+        values.append(values[-1] * decay + np.sqrt((1 - decay**2) / 2) * noise)
+    data = sl.Trajectories(np.array(values), times=np.append(0, steps.cumsum()))
+    for coarse in (False, True):
+        with pytest.warns(sl.SdelangWarning, match=r"200 pause.*data\.split\(0\.1\)"):
+            assert sl.fit(OU, data, coarse=coarse).diagnostics.flags == ("pauses",)
+    result = sl.fit(OU, data.split(0.1))
+    assert (result.increments, result.diagnostics.clean) == (19_800, True)
+    assert result[k].value == pytest.approx(1, abs=3 * result[k].stderr)
+
+
+def test_pauses_in_a_free_walk_do_no_harm():
+    steps = np.where(np.arange(5000) % 50 == 49, 5, 0.01)
+    values = np.cumsum(np.sqrt(steps) * np.random.default_rng(0).normal(size=5000))
+    data = sl.Trajectories(values, times=steps.cumsum())
+    assert sl.fit(sl.SDE({x: a * dt + s * dW}), data).diagnostics.clean
+
+
+def test_a_noise_that_nearly_vanishes_calls_for_coarse():
+    random, step, rates = np.random.default_rng(0), 1 / 252, [np.full(10, 0.04)]
+    scale = 0.16 * (1 - np.exp(-step)) / 4
+    for _ in range(2500):
+        rates.append(scale * random.noncentral_chisquare(1, rates[-1] * np.exp(-step) / scale))
+    data = sl.Trajectories(np.array(rates).T[..., None], step)
+    model = sl.SDE({x: (a - k * x) * dt + s * sp.sqrt(x) * dW}, bounds={x: (0, sp.oo)})
+    with pytest.warns(sl.SdelangWarning, match="inflates Σ.*coarse=True"):
+        assert sl.fit(model, data)[s].value > 0.5
+    assert sl.fit(model, data, coarse=True)[s].value == pytest.approx(0.4, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("drift", "noise", "flag", "variable"),
+    [
+        (-2 * x + 3 * sp.sin(4 * x), 1, "drift", "x"),
+        (-2 * x + 2 * sp.sin(sl.t / 3), 1, "drift", "the time"),
+        (-2 * x, 1 + sp.tanh(x) / 2, "noise", "x"),
+        (-2 * x, 1 + sl.t / 40, "noise", "the time"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Successive residuals")
+def test_a_wrong_form_shows_in_the_residuals(drift, noise, flag, variable):
+    data = sl.simulate(sl.SDE({x: drift * dt + noise * dW}), 0, 20, 0.01, 15, seed=0)
+    found = sl.fit(OU, data).diagnostics
+    assert f"with {variable}" in found.advice[found.flags.index(flag)]
+
+
+def test_paths_of_one_step_say_what_cannot_be_checked():
+    found = sl.fit(OU, sl.simulate(TRUE_OU, starts(2000, 1, 1), 0.01, 0.01, seed=0)).diagnostics
+    assert np.isnan(found.autocorrelation).all()
+    assert "too short to check for measurement noise" in found.summary

@@ -34,7 +34,7 @@ def test_treasury_with_holidays_as_gaps(measured):
     assert sl.fit(CKLS, sl.read(pd.read_csv(file, na_values=".").dropna(), dt=1 / 252)).increments == 14_801
 
 
-@pytest.mark.filterwarnings("ignore:A step")
+@pytest.mark.filterwarnings("ignore:.*pause")
 def test_ornstein_uhlenbeck_closed_form_with_uneven_times_gaps_and_unequal_paths():
     random = np.random.default_rng(0)
     fine = sl.simulate(OU.subs({k: 2, s: 0.5}), 1.0, 20, 0.01, 3, seed=0)

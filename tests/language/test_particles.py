@@ -57,3 +57,14 @@ def test_the_loss_is_in_the_users_words():
 def test_mistakes_are_named(declare, message):
     with pytest.raises(sl.ModelError, match=message):
         declare()
+
+
+def test_a_cutoff_names_its_positions_where_they_are_unclear():
+    angle = sp.Symbol("angle")
+    turning = sl.pair_sum(sp.sin(sl.other(angle) - angle)) * dt
+    equations = {x: sp.cos(angle) * dt, y: sp.sin(angle) * dt, angle: turning}
+    with pytest.raises(sl.ModelError, match=r"cutoff=sl\.distance\(x, y\) < 1"):
+        sl.ParticleSystem(equations, cutoff=1)
+    model = sl.ParticleSystem(equations, cutoff=sl.distance(x, y) < 1)
+    after = sl.simulate(model, [[0, 0, 0], [0.5, 0, 2], [3, 0, 1]], 0.1, 0.1).values[0, 1, :, 2]
+    assert after.tolist() == pytest.approx([0.1 * float(sp.sin(2)), 2 - 0.1 * float(sp.sin(2)), 1])

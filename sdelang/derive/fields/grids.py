@@ -102,6 +102,12 @@ def project(
         raise DataError(
             "The values hold an infinite number. Replace it by NaN to treat that frame as missing."
         )
+    if (missing := np.isnan(array).reshape(-1, math.prod(shape))).any(axis=1).all():
+        place = np.unravel_index(np.argmax(missing.sum(axis=0)), shape)
+        raise DataError(
+            f"Every frame has a missing value, most often at grid index {', '.join(map(str, place))}, and such a frame "
+            "is missing as a whole. Leave that point out of the values and the grid, or interpolate it."
+        )
     rows = zip(modes.axes, modes.counts, nodes, strict=True)
     tensor = along_axes(array.reshape(-1, math.prod(shape)), [_least_squares(*row) for row in rows])
     _check_boundaries(model.state[0].name, modes.axes, nodes, array.reshape(-1, *shape))

@@ -70,7 +70,7 @@ def _corrected(pilot: Outcome, options: Options) -> Outcome:
     widened = np.sum((pilot.solutions[-1].root[:, moving] @ solution.spread[moving]) ** 2) / max(
         len(moving), 1
     )
-    if widened > _MOST_WIDENED:
+    if widened > _MOST_WIDENED and any(owner in problem.unknowns for owner in problem.roles.drift_only):
         outcome.warnings.append(
             f"With {correction}, the drift's errors are {math.sqrt(widened):.0f} times those of an "
             "ordinary fit: its space "
