@@ -100,7 +100,8 @@ def _correlations(
     for lag in range(1, min(_LAGS + 1, keep.shape[1])):
         # Only pairs with no gap or end of a path between them.
         joined = (stretch[:, lag:] == stretch[:, :-lag]) & keep[:, :-lag, :, 0]
-        products = (centred[:, :, lag:] * centred[:, :, :-lag] * joined).reshape(len(values), -1)
+        products = centred[:, :, lag:] * centred[:, :, :-lag]
+        products = (products if joined.all() else products * joined).reshape(len(values), -1)
         scale = max(np.count_nonzero(joined), 1) * variances
         found[lag - 1] = products.sum(axis=1) / scale
         errors[lag - 1] = np.sqrt(np.einsum("ij,ij->i", products, products)) / scale
@@ -193,10 +194,8 @@ def _fastest_rate(runs: Runs, problem: Problem) -> float:
     groups = np.array_split(
         np.argsort(np.sum(drift**2, axis=1)), min(_GROUPS, len(moved) // (20 * len(scales)) + 1)
     )
-    slopes = [
-        np.linalg.pinv(moved[g].T @ moved[g], 1e-10, hermitian=True) @ (moved[g].T @ pulled[g])
-        for g in groups
-    ]
+    squares, products = (np.array([moved[g].T @ own[g] for g in groups]) for own in (moved, pulled))
+    slopes = np.linalg.pinv(squares, 1e-10, hermitian=True) @ products
     return float(np.sqrt(np.mean(abs(np.linalg.eigvals(np.nan_to_num(slopes))).max(axis=1) ** 2)))
 
 
