@@ -194,8 +194,8 @@ def _fastest_rate(runs: Runs, problem: Problem) -> float:
     groups = np.array_split(
         np.argsort(np.sum(drift**2, axis=1)), min(_GROUPS, len(moved) // (20 * len(scales)) + 1)
     )
-    squares, products = (np.array([moved[g].T @ own[g] for g in groups]) for own in (moved, pulled))
-    slopes = np.linalg.pinv(squares, 1e-10, hermitian=True) @ products
+    spreads, products = (np.array([moved[g].T @ own[g] for g in groups]) for own in (moved, pulled))
+    slopes = np.linalg.pinv(spreads, 1e-10, hermitian=True) @ products
     return float(np.sqrt(np.mean(abs(np.linalg.eigvals(np.nan_to_num(slopes))).max(axis=1) ** 2)))
 
 

@@ -1,7 +1,7 @@
 """Fisher scoring: Newton's method with the expected second derivatives."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +27,7 @@ class Descent:
     pending: np.ndarray | None = None  # if not converged, the step that was wanted next
     last: np.ndarray | None = None  # that point, if it is not `theta`
     factor: Factor | None = None  # of the information there, if it was needed
+    secants: tuple[Secant, ...] = ()  # what the last steps showed of the curvature
 
     @property
     def evaluated(self) -> np.ndarray:
@@ -52,6 +53,7 @@ def descend(
     passes: int,
     here: Statistics | None = None,
     near: float = 0.0,
+    known: Sequence[Secant] = (),
 ) -> Descent:
     """Minimise until the error left is about `tolerance` standard errors, in about `passes` at most.
 
@@ -61,7 +63,7 @@ def descend(
     here = here or evaluate(theta)
     if not here.usable or not chart.size:
         return Descent(theta, here, here.usable)
-    secants: list[Secant] = []
+    secants = list(known)
     damping, previous = 0.0, 0.0
     counted = _Counted(evaluate)
     while counted.calls < passes:
@@ -76,7 +78,15 @@ def descend(
         ):
             # This step is not checked, so it must be as small as the distance says.
             step = step if step @ information @ step < 9 * distance**2 else newton
-            return Descent(chart.move(theta, step), here, True, distance**2 / 2, last=theta, factor=factor)
+            return Descent(
+                chart.move(theta, step),
+                here,
+                True,
+                distance**2 / 2,
+                last=theta,
+                factor=factor,
+                secants=tuple(secants),
+            )
 
         found = _Search(counted, chart, theta, here, curved).run(step, newton, damping)
         if found is None or (distance < _NEAR and rate == 1 and previous and found[1].value >= here.value):

@@ -33,12 +33,21 @@ def minimise(
     objective: Objective, start: np.ndarray, chart: Chart, passes: int, thinning: int = 1, near: float = 0.0
 ) -> tuple[Objective, Chart, Descent]:
     """Descend on all the data. The objective and chart that come back may be better conditioned."""
-    theta, curved = start, objective.problem.roles.curved
+    theta, curved, secants = start, objective.problem.roles.curved, []
     if thinning > 1:
         on_sample = functools.partial(objective, thinning=thinning)
-        theta = descend(
-            on_sample, start, chart, curved=curved, tolerance=0.3, passes=150 if curved else 15
-        ).theta
+        # The last small steps on a sample show the loss's true curvature, which saves a pass over the whole.
+        probing = not (curved or near)
+        rough = descend(
+            on_sample,
+            start,
+            chart,
+            curved=curved,
+            tolerance=0.01 if probing else 0.3,
+            passes=150 if curved else 15,
+        )
+        theta = rough.theta
+        secants = [(step, change * thinning) for step, change in rough.secants[-3:] if probing]
     here = objective(theta)
     for share in (0.8, 0.5, 0.0) * (theta is not start):
         # A Σ that suits a sample may be negative at a point that it missed.
@@ -51,7 +60,7 @@ def minimise(
     )
     separated = separate_parameters(objective, chart, here)
     if separated is None:
-        descent = run(objective, theta, chart, here=here)
+        descent = run(objective, theta, chart, here=here, known=secants)
         separated, theta = separate_parameters(objective, chart, descent.statistics), descent.theta
     if separated is not None:
         objective, chart = separated
