@@ -64,8 +64,7 @@ def _data_for(model: Any, options: Namespace) -> Any:
     data = data if options.split is None else data.split(options.split)
     if not field or (grid := grid_in_header(data)) is None or len(model._template.modes.axes) > 1:
         return data
-    padded = sl.project(model, data.values, grid, dt=1.0).values
-    rows = padded[np.arange(padded.shape[1]) < data._lengths[:, None]]
+    rows = sl.project(model, data._rows, grid, dt=1.0)._rows
     modes = sl.Trajectories._unchecked(rows, data._lengths, data._clock, model._columns, data._has_gaps)
     modes._origin = f"{data._origin} The modes are from the {len(grid)} grid points in the header."
     return modes

@@ -93,14 +93,19 @@ def axis_order(values: np.ndarray, source: str, wishes: Wishes) -> list[int | No
     return order
 
 
+def paths_first(values: np.ndarray, order: list[int | None]) -> np.ndarray:
+    """A view with its axes in the `axis_order`, and with one for the paths even if there is only one."""
+    turned = values.transpose(*(axis for axis in order if axis is not None), -1)
+    return turned[None] if order[0] is None else turned
+
+
 def _from_axes(
     values: np.ndarray, times: np.ndarray | None, names: list[str] | None, source: str, wishes: Wishes
 ) -> Trajectories:
     order = axis_order(values, source, wishes)
     if times is None and wishes.dt is None:
         raise DataError(f"{source} holds no times. Give the time between points with dt=...")
-    values = np.array(values.transpose(*(axis for axis in order if axis is not None), -1), order="C")
-    values = values[None] if order[0] is None else values
+    values = np.array(paths_first(values, order), order="C")
     if wishes.state is not None:
         try:
             chosen = [

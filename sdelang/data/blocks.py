@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sdelang.data import times as clock
-from sdelang.data.arrays import axis_order
+from sdelang.data.arrays import axis_order, paths_first
 from sdelang.data.cells import Table
 from sdelang.data.dates import holds_dates
 from sdelang.data.files import from_frame, kind_of, mapped_array, reading
@@ -55,13 +55,7 @@ def _whole(file: Path, wishes: Wishes) -> Block:
     data = read_one(file, wishes)
     begins = np.zeros(len(data._rows), dtype=bool)
     begins[np.cumsum(data._lengths) - data._lengths] = True
-    return Block(
-        data._rows,
-        data._clock.at(np.arange(len(begins)), data._lengths),
-        begins,
-        data.names,
-        data._clock.unit,
-    )
+    return Block(data._rows, data._row_times(), begins, data.names, data._clock.unit)
 
 
 def _text(file: Path) -> Iterator[Table]:
@@ -112,8 +106,7 @@ def _from_axes(file: Path, wishes: Wishes) -> Iterator[Block]:
         raise DataError(f"{file} holds no times. Give the time between points with dt=...")
 
     def mapped() -> np.ndarray:
-        turned = mapped_array(file).transpose(*(axis for axis in order if axis is not None), -1)
-        return turned[None] if order[0] is None else turned
+        return paths_first(mapped_array(file), order)
 
     paths, length, *shape = mapped().shape
     rows = _BLOCK_VALUES // int(np.prod(shape)) + 1

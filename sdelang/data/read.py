@@ -132,7 +132,7 @@ def joined(parts: Sequence[Trajectories], sources: Sequence[str]) -> Trajectorie
         )
     times = first._clock
     if any(part._clock.stamps is not None for part in parts):
-        stamps = np.concatenate([part._clock.at(np.arange(len(part._rows)), part._lengths) for part in parts])
+        stamps = np.concatenate([part._row_times() for part in parts])
         times = clock.from_stamps(stamps, np.concatenate([part._lengths for part in parts]), times.unit)
     data = Trajectories(paths, times=times, names=first.names)
     data._origin = f"{first._origin} Likewise {len(parts) - 1:,} more."

@@ -128,7 +128,7 @@ class Trajectories:
         """With a new path after each step that is longer than this, so that a fit leaves those steps out."""
         if not (isinstance(longest, numbers.Real) and longest > 0):
             raise DataError(f"split takes the longest step to keep, a positive number; got {longest!r}.")
-        times = self._clock.at(np.arange(len(self._rows)), self._lengths)
+        times = self._row_times()
         ends = np.union1d(np.cumsum(self._lengths), np.flatnonzero(np.diff(times) > longest) + 1)
         if len(ends) == len(times):
             raise DataError(
@@ -139,6 +139,9 @@ class Trajectories:
         parts = self._unchecked(self._rows, lengths, times, self._names, self._has_gaps)
         parts._origin = self._origin
         return parts
+
+    def _row_times(self) -> np.ndarray:
+        return self._clock.at(np.arange(len(self._rows)), self._lengths)
 
     def _with_paths(self, rows: np.ndarray, paths: np.ndarray) -> "Trajectories":
         """New rows, at the times of these paths."""

@@ -15,11 +15,10 @@ from sdelang.safe_writing import replacing
 
 def as_frame(data: Trajectories) -> pd.DataFrame:
     names, crowd = data.names or default_names(data.dim), data.particles or 1
-    frames = np.arange(len(data._rows))
     leading = {"path": np.arange(len(data)).repeat(data._lengths * crowd)}
     if data.particles:
-        leading["particle"] = np.tile(np.arange(crowd), len(frames))
-    leading["time"] = data._clock.at(frames, data._lengths).repeat(crowd)
+        leading["particle"] = np.tile(np.arange(crowd), len(data._rows))
+    leading["time"] = data._row_times().repeat(crowd)
     for name in set(leading) & set(names):
         raise DataError(
             f"A state is named {name!r}, as is the table's own column for that. Rename the state."

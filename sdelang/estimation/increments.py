@@ -264,11 +264,7 @@ class Increments:
     def notes(self, names: Sequence[object]) -> Iterator[str]:
         """What a reader of the fit should know about how the data were used."""
         labels = self.data.names or ()
-        if (
-            len(labels) > 1
-            and not len(self.chosen)
-            and columns_by_name(list(map(str, names)), labels) is None
-        ):
+        if len(labels) > 1 and columns_by_name(list(map(str, names)), labels) is None:
             yield f"The columns {', '.join(labels)} were taken as {', '.join(map(str, names))}, in that order."
         if self.on_bounds:
             yield f"{self.on_bounds:,} increments that start on or outside a bound were left out."

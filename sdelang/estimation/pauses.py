@@ -15,8 +15,8 @@ _LONG, _SHARE = 10, 0.1
 
 def _tally(longest: float, part: Increments) -> np.ndarray:
     """The pauses' number, length and squared length, the length of all steps, and each state's Σ Δx²/Δt in pauses."""
-    data, totals = part.data, np.zeros(4 + len(part.columns))
-    steps = np.diff(data._clock.at(np.arange(len(data._rows)), data._lengths)).repeat(part.crowd)
+    totals = np.zeros(4 + len(part.columns))
+    steps = np.diff(part.data._row_times()).repeat(part.crowd)
     steps = np.where(part.keep[: len(steps)], steps, 0)
     totals[3] = steps.sum()
     if len(rows := np.flatnonzero(steps > longest)):

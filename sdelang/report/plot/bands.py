@@ -11,24 +11,25 @@ from sdelang.estimation.estimates import FunctionEstimate
 from sdelang.estimation.result import Fit
 from sdelang.language.model import Model
 
+_NUDGE = 1e-3  # in standard errors
+
 
 def require_fit(result: Any, verb: str) -> None:
     if not isinstance(result, Fit):
         raise ModelError(f"{verb} takes the result of sl.fit or sl.learn, not {type(result).__name__}.")
 
 
-def _nudged(result: Fit) -> Iterator[tuple[Model, float]]:
-    """Models a small step away along the directions of the errors, and what scales that step to one of them."""
+def _nudged(result: Fit) -> Iterator[Model]:
+    """Models a small step away along the directions of the errors."""
     if result._joint is None:
         return
-    root, size = result._joint, 1e-3
     keys = {key.name: key for key in result.model._values}
     fitted = [
         keys[name]
         for name, e in result._estimates.items()
         if not isinstance(e, FunctionEstimate) or e._covariance is not None
     ]
-    for direction in size * root.T:
+    for direction in _NUDGE * result._joint.T:
         values = {}
         for key in fitted:
             old = result.model._values[key]
@@ -38,11 +39,11 @@ def _nudged(result: Fit) -> Iterator[tuple[Model, float]]:
                 if hasattr(old, "weights")
                 else float(old) + own[0]
             )
-        yield result.model._with(values), 1 / size
+        yield result.model._with(values)
 
 
 def with_errors(result: Fit, function: Callable[[Model], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     values = function(result.model)
     return values, np.sqrt(
-        sum((((function(model) - values) * scale) ** 2 for model, scale in _nudged(result)), 0 * values)
+        sum((((function(model) - values) / _NUDGE) ** 2 for model in _nudged(result)), 0 * values)
     )

@@ -53,6 +53,10 @@ def curve(
         axes.set_ylim(max(low, shown.min() - margin), min(high, shown.max() + margin))
 
 
+def true_contours(axes: Any, mesh: Any, truth: np.ndarray) -> None:
+    axes.clabel(axes.contour(*mesh, truth, 4, colors="white", linestyles="--", linewidths=1), fontsize=8)
+
+
 def density_behind(axes: Any, density: np.ndarray, edges: np.ndarray) -> None:
     heights = 0.3 * density / density.max()
     axes.stairs(

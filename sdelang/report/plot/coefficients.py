@@ -21,6 +21,7 @@ from sdelang.report.plot.canvas import (
     curve,
     density_behind,
     panels,
+    true_contours,
 )
 from sdelang.report.plot.functions import draw_functions, function_estimates, kernel
 from sdelang.simulation.evaluate import coefficients
@@ -143,7 +144,6 @@ def _maps(result: Fit, truth: Model | None, states: np.ndarray, at: Any) -> Any:
     for own, (name, (values, *true)) in zip(axes[1:], varying.items(), strict=True):
         figure.colorbar(own.pcolormesh(across, up, values), ax=own)
         if true and np.ptp(true[0].compressed()) > 0:
-            lines = own.contour(*mesh, true[0], 4, colors="white", linestyles="--", linewidths=1)
-            own.clabel(lines, fontsize=8)
+            true_contours(own, mesh, true[0])
         own.set(title=name + " (dashed: true)" * bool(true), xlabel=first, ylabel=second)
     return figure

@@ -14,7 +14,15 @@ from sdelang.language.model import Model
 from sdelang.language.pairs import Distance, Other
 from sdelang.report.checking import complete
 from sdelang.report.plot.bands import require_fit, with_errors
-from sdelang.report.plot.canvas import MOST_PANELS, POINTS, as_text, curve, density_behind, panels
+from sdelang.report.plot.canvas import (
+    MOST_PANELS,
+    POINTS,
+    as_text,
+    curve,
+    density_behind,
+    panels,
+    true_contours,
+)
 from sdelang.simulation.evaluate import coefficients
 
 
@@ -71,9 +79,7 @@ def draw_functions(result: Fit, estimates: list[FunctionEstimate], truth: Any) -
         else:
             figure.colorbar(own.pcolormesh(*points, estimate(*points)), ax=own)
             if true is not None and np.ptp(true) > 0:
-                own.clabel(
-                    own.contour(*points, true, 4, colors="white", linestyles="--", linewidths=1), fontsize=8
-                )
+                true_contours(own, points, true)
         own.set(title=estimate.name, xlabel=labels[0], ylabel="".join(labels[1:]))
     return figure
 
