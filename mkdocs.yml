@@ -25,7 +25,7 @@ plugins:
   - same-dir
   - mkdocs-jupyter:
       include: ["tutorials/*.py"]
-      execute: true
+      execute: !ENV [SDELANG_RUN_TUTORIALS, true]
       allow_errors: false
       cache: false
   - mkdocstrings:

@@ -131,3 +131,13 @@ def traps(seed, paths=100):
     return sl.Trajectories(
         [own[:n] for own, n in zip(values, random.integers(30, 301, paths), strict=True)], dt=0.05
     )
+
+
+def traps_with(rate, size, error, seed, paths=40, count=500, step=0.02, substeps=10):
+    """dx = (c − x) dt + 0.5 dW with normal jumps, seen through errors; and the centres c."""
+    random, h = np.random.default_rng([seed, 4]), step / substeps
+    shape, centres = (paths, count * substeps), random.normal(size=paths)
+    kicks = np.sqrt(0.25 * h + random.poisson(rate * h, shape) * size**2) * random.normal(size=shape)
+    kicks[:, 0] = np.sqrt((0.25 + rate * size**2) / 2) * random.normal(size=paths)
+    values = signal.lfilter([1], [1, -np.exp(-h)], kicks)[:, ::substeps] + centres[:, None]
+    return (values + error * random.normal(size=values.shape))[..., None], centres

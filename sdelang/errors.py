@@ -87,6 +87,10 @@ class SimulationError(SdelangError, RuntimeError, ValueError):
     """
 
 
+class UnsupportedError(ModelError, DataError):
+    """Some features of a model, its data and the options do not combine."""
+
+
 class MissingExtraError(SdelangError, ImportError):
     """A feature needs a package that is not installed."""
 

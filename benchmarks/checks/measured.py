@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 import sdelang as sl
+from sdelang.estimation.assessment import comparable_loglik
 from sdelang.estimation.diagnostics.record import SERIOUS
-from sdelang.estimation.footing import common_loglik
 from table import Row
 
 SETS = {
@@ -47,7 +47,7 @@ def split(data):
 def held_out_gain(data):
     """For each point. A corrected fit has no likelihood, so the filter scores its formula."""
     kept, held = split(data)
-    (best, count), (plain, _) = (common_loglik(sl.learn(kept, auto=auto), held) for auto in (True, False))
+    (best, count), (plain, _) = (comparable_loglik(sl.learn(kept, auto=auto), held) for auto in (True, False))
     return (best - plain) / count
 
 

@@ -96,6 +96,27 @@ def declared():
         )
 
 
+def individuals(runs=100):
+    """40 traps, each with a centre of its own, seen for 10 time scales: with jumps, or through errors."""
+    r = sp.Symbol("r")
+    sides = {x: k * (c - x) * dt + s * dW}
+    cases = {
+        "jumps": (sl.SDE({x: sides[x] + sl.jumps("J", rate, std=a)}), {k: 1, s: 0.5, rate: 1, a: 0.8}),
+        "observe=": (sl.SDE(sides, observe={x: x + r * sl.normal("e")}), {k: 1, s: 0.5, r: 0.1}),
+    }
+    for name, (model, truth) in cases.items():
+        covered = []
+        for seed in range(runs):
+            values, centres = independent.traps_with(
+                truth.get(rate, 0), truth.get(a, 0), truth.get(r, 0), seed
+            )
+            result = sl.fit(model, sl.Trajectories(values, dt=0.02), per_path=[c], coarse=name == "jumps")
+            shared = [abs(result[p].value - value) < 1.96 * result[p].stderr for p, value in truth.items()]
+            covered.append([*shared, np.mean(abs(result[c].value - centres) < 1.96 * result[c].stderr)])
+        for p, share in zip((*truth, c), np.mean(covered, axis=0), strict=True):
+            yield Row(f"per_path with {name}: coverage of {p} in {runs} runs", 100 * share, 88, unit="%")
+
+
 def walls():
     floor = sl.SDE({x: -dt + dW}, bounds={x: (0, sp.oo)}, walls="reflect")
     ends = sl.simulate(floor, 0.5, 12, 1e-3, 400_000, seed=0, save_every="last").values
@@ -113,5 +134,5 @@ def walls():
 
 
 def rows():
-    for part in (jumps, lambda: jumps(True), strays, declared, walls):
+    for part in (jumps, lambda: jumps(True), strays, declared, individuals, walls):
         yield from part()

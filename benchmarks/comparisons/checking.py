@@ -21,7 +21,11 @@ def rows():
     done = sl.learn(data, sparse=False)
 
     def unchecked():
-        with mock.patch.object(fitting, "_checked", lambda own, found, *_: own.summarise(found) and done):
+        with mock.patch.object(
+            fitting,
+            "_checked",
+            lambda _, estimator, estimate, *__: (estimator.summarise(estimate), done.diagnostics),
+        ):
             sl.learn(data, sparse=False)
 
     times = median_times({"checked": lambda: sl.learn(data, sparse=False), "unchecked": unchecked}, 21)

@@ -11,8 +11,8 @@ from sdelang.analysis.replicas import replicas
 from sdelang.analysis.uncertainty import require_fit
 from sdelang.data.trajectories import Trajectories, require_trajectories
 from sdelang.errors import DataError, FitError, ModelError, SdelangError, SdelangWarning, warn
-from sdelang.estimation.fit import fit
-from sdelang.estimation.result.estimates import FunctionEstimate, ParameterEstimate, PerPathEstimate
+from sdelang.estimation.fit import fit_quietly
+from sdelang.estimation.result.estimates import FunctionEstimate, ParameterEstimate
 from sdelang.estimation.result.fit import Fit
 from sdelang.language.model import Model
 from sdelang.language.spaces.bspline import BSpline, Splines
@@ -143,24 +143,15 @@ def bootstrap(result: Fit, data: Trajectories, repeats: int = 200, *, seed: int 
     if count_of(repeats, "repeats") < 2:
         raise DataError("bootstrap needs at least 2 repeats, and about 200 for an interval.")
     model, table, found, failure = _reopened(result), result.table().value, [], ""
-    own = [name for name, estimate in result._estimates.items() if isinstance(estimate, PerPathEstimate)]
-    options: dict[str, Any] = {
-        "coarse": result.coarse,
-        "noisy": result.noisy and result.method != "filter",
-        "per_path": own,
-    }
-    options |= {
-        "method": "likelihood" if result.method == "mixture" else result.method,
-        "robust": result.stray is not None,
-    }
-    options["initial"] = {p.name: table[p.name] for p in model.parameters if p.name in table.index}
+    initial = {p.name: table[p.name] for p in model.parameters if p.name in table.index}
+    options = replace(result._options, initial=initial)
     with (
         progress("refitting", "models", repeats),
         warnings.catch_warnings(action="ignore", category=SdelangWarning),
     ):
         for replica in replicas(result, data._particles_as_paths(), repeats, np.random.default_rng(seed)):
             try:
-                found.append(fit(model, replica, **options).table().value)
+                found.append(fit_quietly(model, replica, options).table().value)
             except SdelangError as error:
                 failure = str(error)
             advance("models")

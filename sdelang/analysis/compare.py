@@ -8,8 +8,8 @@ import numpy as np
 from sdelang.analysis.uncertainty import require_fit
 from sdelang.data.trajectories import Trajectories, require_trajectories
 from sdelang.errors import FitError, ModelError
+from sdelang.estimation.assessment import comparable_loglik
 from sdelang.estimation.diagnostics.record import FLAGS
-from sdelang.estimation.footing import common_loglik
 from sdelang.estimation.result.fit import Fit
 
 if TYPE_CHECKING:
@@ -43,20 +43,16 @@ def compare(*fits: Fit, data: Trajectories | None = None) -> "pd.DataFrame":
     """
     from sdelang.analysis.whole_table import WholeTable
 
-    for own in fits:
-        require_fit(own, "compare")
+    for result in fits:
+        require_fit(result, "compare")
     if len(fits) < 2:
         raise ModelError("compare takes two or more fits, as in sl.compare(first, second).")
-    if corrected := [
-        k
-        for k, own in enumerate(fits)
-        if own.method not in ("filter", "mixture") and (own.coarse or own.noisy)
-    ]:
+    if corrected := [k for k, result in enumerate(fits) if not result._method.reports_loglik]:
         raise FitError(
             f"Fit {corrected[0]} solves moment conditions, and has no likelihood to compare. For long steps use "
             'method="filter", and for measurement noise observe={x: x + r*e}.'
         )
-    if len({own._digest for own in fits} - {""}) > 1:
+    if len({result._digest for result in fits} - {""}) > 1:
         raise FitError(
             "These fits are of different data, columns or units, so their likelihoods cannot be compared. Fit each to "
             "the same columns, and write any transformation into the model."
@@ -64,22 +60,25 @@ def compare(*fits: Fit, data: Trajectories | None = None) -> "pd.DataFrame":
     if data is not None:
         require_trajectories(data, "compare")
     logliks, counts = np.transpose(
-        [(own.loglik, own.increments) if data is None else common_loglik(own, data) for own in fits]
+        [
+            (result.loglik, result.increments) if data is None else comparable_loglik(result, data)
+            for result in fits
+        ]
     )
     if len(set(counts[np.isfinite(logliks)])) > 1:
         raise FitError(
-            f"These likelihoods are of different numbers of points, {', '.join(f'{own:,.0f}' for own in counts)}, so "
+            f"These likelihoods are of different numbers of points, {', '.join(f'{n:,.0f}' for n in counts)}, so "
             "they cannot be compared. Pass data=... to judge all the fits on the same points."
         )
-    sizes = np.array([own._free for own in fits])
+    sizes = np.array([result._free for result in fits])
     bics = sizes * math.log(max(counts.max(), 2)) - 2 * logliks
     columns = {
-        "model": [own._display().text().split("\n")[0] for own in fits],
+        "model": [result._display().text().split("\n")[0] for result in fits],
         "coefficients": sizes,
         "loglik": logliks,
         "aic": 2 * sizes - 2 * logliks,
         "bic": bics,
         "bic_above_best": bics - bics.min(),
-        "checks": [", ".join(FLAGS[flag] for flag in own.diagnostics.flags) or "clean" for own in fits],
+        "checks": [", ".join(FLAGS[flag] for flag in result.diagnostics.flags) or "clean" for result in fits],
     }
     return WholeTable(columns)

@@ -113,7 +113,7 @@ def currents_of(model: Model, data: Trajectories) -> Currents:
     states, steps = data._rows[:, list(match_columns(model._names, data))], np.diff(data._row_times())
     whole = ~np.isnan(states).any(axis=1)
     usable = whole[1:] & whole[:-1]
-    usable[np.cumsum(data._lengths)[:-1] - 1] = False
+    usable[data._ends[:-1] - 1] = False
     if len(rows := np.flatnonzero(usable)) < _FEWEST_STEPS:
         raise DataError(f"A current needs at least {_FEWEST_STEPS} increments; these data have {len(rows)}.")
     sample = states[rows[:: len(rows) // _SAMPLE + 1]]

@@ -228,10 +228,8 @@ def _of_all(
 
 def _substeps(given: Model | Fit, model: Model, states: np.ndarray, step: float, usual: float) -> int:
     """A plain fit describes Euler's steps of the data's own length, so those predict best."""
-    if (
-        isinstance(given, Fit)
-        and given.method != "filter"
-        and not (given.coarse or model._template.observed or model._kind == "field")
+    if isinstance(given, Fit) and not (
+        given._method.is_continuous or model._template.observed or model._kind == "field"
     ):
         return max(round(step / usual), 1)
     plain = model._kind == "sde" and not model._template.inputs

@@ -1,8 +1,5 @@
 """A fitted model as its data were measured: with its errors of measurement, and from its hidden states."""
 
-import copy
-from dataclasses import replace
-
 import numpy as np
 import sympy as sp
 
@@ -25,16 +22,13 @@ def as_measured(model: Model, given: Model | Fit) -> Model:
     noise = given.measurement_covariance if isinstance(given, Fit) else None
     if noise is None or model._template.observed or model._kind != "sde":
         return model
-    dim, measured = len(model.state), copy.copy(model)
+    dim = len(model.state)
     errors = tuple(sp.Symbol(f"error of measurement {k}") for k in range(dim))
     observations = tuple(
         x + sp.Add(*map(sp.Mul, row.tolist(), errors))
         for x, row in zip(model.state, root_of(noise[:dim, :dim]), strict=True)
     )
-    measured._template = replace(
-        model._template, observed=model._names[:dim], observations=observations, errors=errors
-    )
-    return measured
+    return model._with_equations(model._template.observing(model._names[:dim], observations, errors))
 
 
 def own_values(given: Model | Fit, paths: int) -> dict[str, np.ndarray]:
@@ -57,17 +51,11 @@ def states_at_an_end(
     else:
         means, covariances = data._rows[..., list(match_columns(model._columns, data))], None
         means = means[..., : means.shape[-1] - model._template.inputs]
-    known = np.flatnonzero((~np.isnan(means).any(axis=-1)).reshape(len(means), -1).any(axis=1))[
-        :: -1 if last else 1
-    ]
-    paths, firsts = np.unique(
-        np.searchsorted(np.cumsum(data._lengths), known, side="right"), return_index=True
-    )
-    if len(paths) < len(data):
+    rows = data._first_known(means, last)
+    if len(paths := data._path_of(rows)) < len(data):
         raise DataError(
             f"Path {np.setdiff1d(range(len(data)), paths)[0]} has no complete point. Leave it out."
         )
-    rows = known[firsts]
     states = np.where(np.isnan(means[rows]).any(axis=-1, keepdims=True), np.nan, means[rows])
     return (
         data._clock.at(rows, data._lengths),

@@ -3,7 +3,6 @@
 A Brownian bridge of variance v, whose ends lie a and b from a boundary, touches it with probability exp(−2ab/v).
 """
 
-import copy
 import functools
 import math
 from dataclasses import replace
@@ -84,16 +83,14 @@ def _stopping(system: System, shapes: tuple[Shaped, ...], method: str, most_jump
 
 def _watched(model: Model, level: sp.Expr) -> Model:
     """Absorbing walls become levels too, so that one draw decides all the crossings of a step."""
-    equations, watched = model._template, copy.copy(model)
+    equations = model._template
     walls = [
         (1 - 2 * end) * (equations.bounds[k][end] - equations.state[k])
         for k, end in np.argwhere(equations.at_walls("absorb")).tolist()
     ]
     others = tuple(tuple("truncate" if kind == "absorb" else kind for kind in own) for own in equations.walls)
-    watched._template = replace(
-        equations, walls=others, observed=("",) * (1 + len(walls)), observations=(level, *walls), errors=()
-    )
-    return watched
+    watched = replace(equations, walls=others).observing(("",) * (1 + len(walls)), (level, *walls))
+    return model._with_equations(watched)
 
 
 def _first_step(model: Model, level: sp.Expr, starts: np.ndarray) -> float:

@@ -1,6 +1,5 @@
 """Futures that blow up. A learned polynomial often allows a few, far from the data, and they must not end the rest."""
 
-import copy
 import warnings
 from dataclasses import replace
 
@@ -31,9 +30,7 @@ def fenced(model: Model, states: np.ndarray) -> Model:
         (low, high), (below, above) = bounds[k], walls[k]
         bounds[k] = (-far if low.is_infinite else low, far if high.is_infinite else high)
         walls[k] = ("absorb" if low.is_infinite else below, "absorb" if high.is_infinite else above)
-    found = copy.copy(model)
-    found._template = replace(equations, bounds=tuple(bounds), walls=tuple(walls))
-    return found
+    return model._with_equations(replace(equations, bounds=tuple(bounds), walls=tuple(walls)))
 
 
 def without_runaways(samples: np.ndarray) -> np.ndarray:

@@ -59,7 +59,7 @@ def blocks(file: Path, options: ReadOptions) -> Iterator[Block]:
 def _whole(file: Path, options: ReadOptions) -> Block:
     data = read_one(file, options)
     begins = np.zeros(len(data._rows), dtype=bool)
-    begins[np.cumsum(data._lengths) - data._lengths] = True
+    begins[data._starts] = True
     return Block(data._rows, data._row_times(), begins, data.names, data._clock.unit)
 
 

@@ -181,9 +181,7 @@ def joined(parts: Sequence[Trajectories], sources: Sequence[str]) -> Trajectorie
             raise DataError(
                 f"The times of {sources[0]} are in {first._clock.unit}, and those of {source} in {unit}. Convert one."
             )
-        paths += np.split(
-            part._rows[..., column_order(first, part, [sources[0], source])], np.cumsum(part._lengths)[:-1]
-        )
+        paths += np.split(part._rows[..., column_order(first, part, [sources[0], source])], part._ends[:-1])
     times = first._clock
     if any(part._clock.stamps is not None for part in parts):
         stamps = np.concatenate([part._row_times() for part in parts])

@@ -1,10 +1,12 @@
 """Measured or simulated paths."""
 
+import copy
 import functools
 import math
 import numbers
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -140,7 +142,7 @@ class Trajectories:
         if isinstance(paths, str):
             raise DataError(f"An index selects paths. For a column, use data.to_frame()[{paths!r}].")
         chosen = np.atleast_1d(np.arange(len(self))[paths])
-        ends = np.cumsum(self._lengths)
+        ends = self._ends
         rows = [self._rows[ends[k] - self._lengths[k] : ends[k]] for k in chosen]
         if not rows:
             raise DataError(f"{paths!r} selects none of the {len(self)} paths.")
@@ -168,7 +170,7 @@ class Trajectories:
         if not (isinstance(longest, numbers.Real) and float(longest) > 0):
             raise DataError(f"split takes the longest step to keep, a positive number; got {longest!r}.")
         times = self._row_times()
-        ends = np.union1d(np.cumsum(self._lengths), np.flatnonzero(np.diff(times) > longest) + 1)
+        ends = np.union1d(self._ends, np.flatnonzero(np.diff(times) > longest) + 1)
         if len(ends) == len(times):
             raise DataError(
                 f"Every step is longer than {longest:g}, so none would be left. Give a longer one."
@@ -199,12 +201,55 @@ class Trajectories:
         """
         if not isinstance(every, numbers.Integral) or not 1 <= every < self._lengths.max():
             raise DataError(f"thin takes a whole number from 1 to below the length of a path; got {every!r}.")
-        places = np.arange(len(self._rows)) - (np.cumsum(self._lengths) - self._lengths).repeat(self._lengths)
+        places = np.arange(len(self._rows)) - self._starts.repeat(self._lengths)
         kept, lengths = places % every == 0, (self._lengths - 1) // every + 1
         own = clock.from_stamps(self._row_times()[kept], lengths, self._clock.unit)
         thinned = self._unchecked(self._rows[kept], lengths, own, self._names, self._has_gaps)
         thinned._origin, thinned._sources = self._origin, self._sources
         return thinned
+
+    @property
+    def _ends(self) -> np.ndarray:
+        """The row after each path's last."""
+        return np.cumsum(self._lengths)
+
+    @property
+    def _starts(self) -> np.ndarray:
+        """Each path's first row."""
+        return self._ends - self._lengths
+
+    def _path_of(self, rows: Any) -> np.ndarray:
+        """Return the path that each of these rows belongs to."""
+        return np.searchsorted(self._ends, rows, side="right")
+
+    def _stretches(self, starts: np.ndarray, stops: np.ndarray) -> "Trajectories":
+        """Return the rows from each start to before its stop as a path of its own, at their own times."""
+        lengths = stops - starts
+        rows = np.arange(lengths.sum()) + (stops - np.cumsum(lengths)).repeat(lengths)
+        times = replace(self._clock, stamps=self._clock.at(rows, self._lengths))
+        return self._changed(_rows=self._rows[rows], _lengths=lengths, _clock=times)
+
+    def _changed(self, **fields: Any) -> "Trajectories":
+        """Return a copy in which these internal attributes differ."""
+        data = copy.copy(self)
+        vars(data).update(fields)
+        return data
+
+    def _followed_by(self, *others: "Trajectories") -> "Trajectories":
+        """Return these paths and then those of the others, which have the same columns and step."""
+        parts = (self, *others)
+        return self._changed(
+            _rows=np.concatenate([part._rows for part in parts]),
+            _lengths=np.concatenate([part._lengths for part in parts]),
+            _clock=replace(self._clock, stamps=np.concatenate([part._row_times() for part in parts])),
+            _has_gaps=any(part._has_gaps for part in parts),
+        )
+
+    def _first_known(self, table: np.ndarray, last: bool = False) -> np.ndarray:
+        """Return each path's first or `last` row at which `table` is whole, for one particle at least."""
+        known = np.flatnonzero((~np.isnan(table).any(axis=-1)).reshape(len(table), -1).any(axis=1))
+        known = known[::-1] if last else known
+        return known[np.unique(self._path_of(known), return_index=True)[1]]
 
     def _row_times(self) -> np.ndarray:
         return self._clock.at(np.arange(len(self._rows)), self._lengths)
@@ -302,7 +347,7 @@ class Trajectories:
         """Each particle as a path of its own, for models in which they do not interact."""
         if self.particles is None:
             return self
-        runs = np.split(self._rows, np.cumsum(self._lengths)[:-1])
+        runs = np.split(self._rows, self._ends[:-1])
         rows = np.concatenate([run.swapaxes(0, 1).reshape(-1, self.dim) for run in runs])
         return self._with_paths(rows, np.arange(len(self)).repeat(self.particles))
 
@@ -311,7 +356,7 @@ class Trajectories:
 
     def _locate(self, row: int) -> str:
         """Where a row is, in the user's terms."""
-        path = int(np.searchsorted(np.cumsum(self._lengths), row, side="right"))
+        path = int(self._path_of(row))
         return (
             f"{self._place or f'path {path}'}, t = {self._clock.at(np.array([row]), self._lengths)[0]:.10g}"
         )

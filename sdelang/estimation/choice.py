@@ -1,132 +1,91 @@
-"""Which estimator fits a model, and which combinations of model, data and options are refused."""
+"""The estimator for each route, and the checks of arguments that come before any estimator."""
 
 from typing import Any
 
 from sdelang.data.columns import match_columns
 from sdelang.data.trajectories import OnDisk, Trajectories, require_trajectories
 from sdelang.errors import DataError, ModelError, require_torch
-from sdelang.estimation.estimator import Estimator, Options
+from sdelang.estimation import combinations as table
+from sdelang.estimation.combinations import NETWORK, NOISY, ROBUST, Method, Options, Remedy, Route, resolve
+from sdelang.estimation.estimator import Estimator
 from sdelang.estimation.estimators.differences.estimator import DifferenceEstimator
-from sdelang.estimation.estimators.euler.estimator import EulerEstimator
-from sdelang.estimation.estimators.euler.stages import METHODS
-from sdelang.estimation.estimators.filter.estimator import FilterEstimator
 from sdelang.estimation.estimators.gmm.estimator import MomentEstimator
-from sdelang.estimation.estimators.library.estimator import LibraryEstimator
-from sdelang.estimation.estimators.mixture.estimator import MixtureEstimator
+from sdelang.estimation.estimators.library.estimator import LibraryEstimator, has_shared_libraries
+from sdelang.estimation.estimators.maximum_likelihood import MaximumLikelihood
 from sdelang.estimation.estimators.neural.estimator import NeuralEstimator
-from sdelang.estimation.estimators.per_path.estimator import PerPathEstimator
+from sdelang.estimation.estimators.stagewise import Stagewise
 from sdelang.estimation.feasibility import require_feasible
-from sdelang.estimation.increments.walls import require_within_walls
+from sdelang.estimation.increments.walls import beyond_walls
+from sdelang.estimation.likelihood import Likelihood
+from sdelang.estimation.likelihoods.kalman.likelihood import KalmanLikelihood
+from sdelang.estimation.likelihoods.mixture.likelihood import MixtureLikelihood
 from sdelang.language.model import Model, require_model
 
-# The first that applies is used.
-ESTIMATORS: tuple[Estimator, ...] = (
-    FilterEstimator(),
-    DifferenceEstimator(),
-    MixtureEstimator(),
-    PerPathEstimator(),
-    LibraryEstimator(),
-    MomentEstimator(),
-    NeuralEstimator(),
-    EulerEstimator(),
-)
-_UNSUPPORTED = {
-    "jumps": ("observe=", "per_path=", "noisy=True", "another method", "a network"),
-    "walls=": ("observe=", 'method="filter"'),
-    "per_path=": ("observe=", "noisy=True", "another method", "a network", "particles", "a field", "sl.scan"),
-    "robust=True": ("a field", "sl.scan"),
+_ESTIMATORS: dict[Route, Estimator] = {
+    table.EULER: MaximumLikelihood(),
+    table.MIXTURE: MaximumLikelihood(MixtureLikelihood.of),
+    table.KALMAN: MaximumLikelihood(KalmanLikelihood.of),
+    table.STAGEWISE: Stagewise(),
+    table.MOMENTS: MomentEstimator(),
+    table.DIFFERENCES: DifferenceEstimator(),
+    table.NEURAL: NeuralEstimator(),
 }
+_BEYOND_WALLS = (
+    Remedy(
+        "Correct the bounds, set such points to NaN, or use noisy=True if they are errors of measurement.",
+        [NOISY],
+    ),
+    Remedy("Correct the bounds, or set such points to NaN."),
+)
 
 
-def estimator_for(model: Model, options: Options) -> Estimator:
-    return next(estimator for estimator in ESTIMATORS if estimator.applies(model, options))
+def estimator_for(model: Model, method: Method) -> Estimator:
+    """Return the route's estimator, or the faster one for many states where that solves the same problem."""
+    return LibraryEstimator() if has_shared_libraries(model, method) else _ESTIMATORS[method.route]
 
 
-def choose_estimator(model: Model, data: Any, options: Options) -> Estimator:
+def likelihood_for(model: Model, data: Trajectories, options: Options) -> Likelihood:
+    """Return the likelihood of the route that these options take. Routes that have none are judged by Euler's."""
+    estimator = _ESTIMATORS[resolve(model, options).route]
+    return (estimator if isinstance(estimator, MaximumLikelihood) else MaximumLikelihood()).likelihood_of(
+        model, data, options
+    )
+
+
+def choose(model: Model, data: Any, options: Options) -> tuple[Method, Estimator]:
+    """Return the method and the estimator for a fit, once its arguments are known to be sound."""
     require_model(model, "fit")
     if not isinstance(data, OnDisk):
         require_trajectories(data, "fit")
-    _refuse_unsupported(model, data, options)
-    estimator = estimator_for(model, options)
+    _require_sound_options(model, data, options)
+    method = resolve(model, options, data)
+    if NETWORK in method.features:
+        require_torch("A Neural space")
+    exact = isinstance(data, Trajectories) and method.features.isdisjoint({NOISY, ROBUST})
+    if (
+        exact
+        and model._template.walls
+        and (fault := beyond_walls(model._template, data, match_columns(model._columns, data)))
+    ):
+        raise DataError(method.advised(fault, _BEYOND_WALLS))
+    estimator = estimator_for(model, method)
     require_feasible(model, options, shared=isinstance(estimator, LibraryEstimator))
-    return estimator
+    return method, estimator
 
 
-def _refuse_unsupported(model: Model, data: Any, options: Options) -> None:
-    correction, scanned = options.correction, isinstance(data, OnDisk)
-    networks = [unknown.name for unknown in model.unknowns if not unknown.space.linear]
+def _require_sound_options(model: Model, data: Any, options: Options) -> None:
+    scanned = isinstance(data, OnDisk)
     if options.client is not None and not (scanned and hasattr(options.client, "submit")):
         raise DataError(
             "client= takes a dask.distributed.Client, whose workers read files. Give the data as sl.scan(files)."
         )
-    if options.method not in (*METHODS, "filter"):
-        raise ModelError(f"method must be one of {[*METHODS, 'filter']}; got {options.method!r}.")
-    if model._template.observed or options.method == "filter":
-        _refuse_for_hidden_states(model, options, networks)
-    _refuse_pairs(model, data, options, networks)
-    if model._template.walls and isinstance(data, Trajectories) and not (options.noisy or options.robust):
-        require_within_walls(model._template, data, match_columns(model._columns, data))
     if options.modes is not None and model._kind != "field":
         raise ModelError("modes= says which modes of an SPDE the data hold, and this model is no SPDE.")
-    if correction and options.method != "likelihood":
-        raise ModelError(f'{correction} is not supported with method="{options.method}". Leave method out.')
-    if correction and networks:
+    if options.correction and not (model.unknowns or model.parameters):
         raise ModelError(
-            f"{correction} is not supported for the network {networks[0]}. Use BSpline() for it."
+            f"{options.correction} changes how a model is estimated, and this one has nothing to estimate."
         )
-    if correction and not (model.unknowns or model.parameters):
-        raise ModelError(
-            f"{correction} changes how a model is estimated, and this one has nothing to estimate."
-        )
-    if correction and model._kind == "field" and options.client is not None:
-        raise ModelError(
-            "client= is not supported for an SPDE with coarse=True or noisy=True. Leave client out."
-        )
-    if networks:
-        require_trajectories(data, "A Neural space")
-        require_torch("A Neural space")
     if scanned and data.particles and model._kind != "particles":
         raise ModelError(
             "These files hold particles. To fit each as a separate path, scan them with path= in place of particle=."
         )
-
-
-def _refuse_pairs(model: Model, data: Any, options: Options, networks: list[str]) -> None:
-    equations = model._template
-    present = {
-        "jumps": bool(equations.jumps),
-        "walls=": bool(equations.walls),
-        "observe=": bool(equations.observed),
-        "per_path=": bool(options.per_path),
-        "robust=True": options.robust,
-        "coarse=True": options.coarse,
-        "noisy=True": options.noisy,
-        "another method": options.method != "likelihood",
-        'method="filter"': options.method == "filter",
-        "a network": bool(networks),
-        "particles": model._kind == "particles",
-        "a field": model._kind == "field",
-        "sl.scan": isinstance(data, OnDisk),
-    }
-    for feature, others in _UNSUPPORTED.items():
-        if present[feature] and (clashes := [other for other in others if present[other]]):
-            raise ModelError(
-                f"A fit with {feature} is not supported with {clashes[0]}. Leave one of them out."
-            )
-
-
-def _refuse_for_hidden_states(model: Model, options: Options, networks: list[str]) -> None:
-    asked = "observe=" if model._template.observed else 'method="filter"'
-    if options.method == "filter" and model._kind != "sde":
-        raise ModelError(
-            'method="filter" is not supported for particles or fields. For long steps, use coarse=True.'
-        )
-    if options.method not in ("likelihood", "filter"):
-        raise ModelError(f'observe= is not supported with method="{options.method}". Leave method out.')
-    if options.correction:
-        raise ModelError(
-            f"{options.correction} is not supported with {asked}, and is not needed: long steps are allowed for, "
-            'and measurement noise is declared by observe={x: x + r*e}, with e = sl.normal("e").'
-        )
-    if networks:
-        raise ModelError(f"{asked} is not supported for the network {networks[0]}. Use BSpline() for it.")

@@ -1,6 +1,5 @@
 """From networks to formulas."""
 
-import copy
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from sdelang.data.trajectories import Trajectories
 from sdelang.errors import ModelError
 from sdelang.estimation.fit import fit
+from sdelang.estimation.notes import Note
 from sdelang.estimation.problem.problem import Problem
 from sdelang.estimation.result.fit import Fit
 from sdelang.language.calls import call, replace_calls
@@ -51,7 +51,7 @@ def distill(result: Fit, space: Space, *, data: Trajectories | None = None, spar
         raise ModelError(
             "distill takes a fit and a space of formulas, as in sl.distill(result, sl.Polynomial(3))."
         )
-    data, model = result._data if data is None else data, copy.copy(result.model)
+    data, model = result._data if data is None else data, result.model
     networks = [u for u, value in model._values.items() if isinstance(getattr(value, "basis", None), Network)]
     if not networks:
         raise ModelError("This fit trained no network, so there is nothing to distill.")
@@ -66,12 +66,8 @@ def distill(result: Fit, space: Space, *, data: Trajectories | None = None, spar
             space.check(node.source.name, len(node.args))
         return call(swapped.get(node.source, node.source), node.args, node.orders)
 
-    model._template = model._template.map(lambda expression: replace_calls(expression, swap))
-    model._values = {
-        key: value
-        for key, value in model._values.items()
-        if key not in swapped and key.name not in list(result)
-    }
+    model = model._without({*result, *(unknown.name for unknown in swapped)})
+    model = model._with_equations(model._template.map(lambda expression: replace_calls(expression, swap)))
     modes = result._modes if result._data is None or data is result._data else None
     distilled = fit(model, data, method=result.method, sparse=sparse, modes=modes)
 
@@ -87,7 +83,7 @@ def distill(result: Fit, space: Space, *, data: Trajectories | None = None, spar
         f"Distilled: on the data the formulas differ from the networks, {', '.join(gaps)}. "
         f"The log-likelihood {'rose' if change > 0 else 'fell'} by {abs(change):,.1f}."
     )
-    return replace(distilled, notes=(*distilled.notes, note))
+    return distilled._with_notes([*distilled._notes, Note(note)])
 
 
 def _in_space(unknown: Any, space: Space) -> Any:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from sdelang.errors import ModelError
-from sdelang.estimation.estimator import Options
+from sdelang.estimation.combinations import Options
 from sdelang.estimation.estimators.library.estimator import FEWEST_STATES
 from sdelang.estimation.estimators.library.structure import structure_of
 from sdelang.language.calls import calls_in
@@ -37,23 +37,23 @@ class SpaceUse(NamedTuple):
 
 def require_feasible(model: Model, options: Options, shared: bool) -> None:
     """`shared` says whether the fit is by products of matrices, and not by generated code."""
-    found: dict[tuple[Space, int, bool], list[str]] = {}
+    names_by_space: dict[tuple[Space, int, bool], list[str]] = {}
     if structure := structure_of(model) if shared else None:
         for function in structure.functions:
-            found.setdefault(
+            names_by_space.setdefault(
                 (function.space, len(function.arguments), len(function.places[0]) == 2), []
             ).append(function.key.name)
     else:
         in_drift = {node.source for node in calls_in(*model._template.drift)}
         arities = {node.source: len(node.args) for node in calls_in(*model._template.expressions)}
         for unknown in model.unknowns:
-            found.setdefault((unknown.space, arities[unknown], unknown not in in_drift), []).append(
+            names_by_space.setdefault((unknown.space, arities[unknown], unknown not in in_drift), []).append(
                 unknown.name
             )
     require_room(
         [
             SpaceUse(names[0], space, arity, len(names), in_noise)
-            for (space, arity, in_noise), names in found.items()
+            for (space, arity, in_noise), names in names_by_space.items()
         ],
         options,
         shared,
@@ -93,7 +93,9 @@ def require_room(uses: Sequence[SpaceUse], options: Options, shared: bool) -> No
 
 def _lower_degrees(uses: Sequence[SpaceUse]) -> str:
     advice = []
-    for use in (use for use in uses if use.size > _MOST_TERMS or use is max(uses, key=lambda own: own.size)):
+    for use in (
+        use for use in uses if use.size > _MOST_TERMS or use is max(uses, key=lambda other: other.size)
+    ):
         smaller = [Polynomial(degree) for degree in range(getattr(use.space, "degree", 3))]
         best = [space for space in smaller if space.size(use.arity) <= _MOST_TERMS][-1]
         advice.append(f"{best} for the {'noise' if use.in_noise else 'drift'}")
@@ -104,7 +106,7 @@ def _smaller(largest: SpaceUse, options: Options) -> str:
     smaller = f"a smaller space for {largest.name}, whose {largest.space} has {largest.size:,} functions"
     if not isinstance(largest.space, Polynomial) or largest.functions < FEWEST_STATES:
         return f"{smaller}: a Polynomial of low degree, a sum of unknowns of one argument each, or Neural"
-    if options.method != "likelihood":
+    if options.in_stages:
         return f'the default method, which scales to many states, unlike "{options.method}"; or {smaller}'
     return (
         "one unknown for each component of the drift and each entry of Σ, as sl.learn does, "

@@ -6,17 +6,20 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from sdelang.data.columns import match_columns, symbol_names
 from sdelang.data.trajectories import OnDisk, Trajectories
-from sdelang.errors import warn
-from sdelang.estimation.choice import choose_estimator
+from sdelang.errors import FitError, warn
+from sdelang.estimation.choice import choose
+from sdelang.estimation.combinations import Method, Options
 from sdelang.estimation.diagnostics.diagnose import diagnose
-from sdelang.estimation.diagnostics.record import Finding
-from sdelang.estimation.estimator import Estimator, Options
-from sdelang.estimation.result.build import build_fit
+from sdelang.estimation.diagnostics.record import Diagnostics, Finding
+from sdelang.estimation.estimator import Data, Estimate, Estimator, Summary
+from sdelang.estimation.notes import Note, RemediableError
 from sdelang.estimation.result.fit import Fit
-from sdelang.estimation.result.reported import doubts_of_selection, reported_by, with_honest_errors
-from sdelang.estimation.strays import Strays, set_aside
+from sdelang.estimation.result.reported import doubts_of_selection, reported_by, with_sandwich
+from sdelang.estimation.strays import set_aside
 from sdelang.language.model import Model
 from sdelang.progress import progress
 
@@ -84,63 +87,90 @@ def fit(
     >>> round(result[k].value, 1), round(result[s].value, 2)
     (2.0, 0.5)
     """
-    options = Options(
-        method,
-        sparse,
-        initial,
-        seed,
-        modes,
-        client,
-        bool(coarse),
-        bool(noisy),
-        bool(robust),
-        _names_of(per_path),
+    options = options_of(method=method, initial=initial, sparse=sparse, coarse=coarse, noisy=noisy, seed=seed,
+                         client=client, modes=modes, robust=robust, per_path=per_path)  # fmt: skip
+    return announced(fit_quietly(model, data, options))
+
+
+def options_of(per_path: Any = None, **arguments: Any) -> Options:
+    """Return the record of these arguments of `fit`."""
+    listed = [] if per_path is None else per_path if isinstance(per_path, list | tuple | set) else [per_path]
+    switches: dict[str, Any] = {name: bool(arguments.get(name)) for name in ("coarse", "noisy", "robust")}
+    return Options(
+        **arguments | switches, per_path=tuple(dict.fromkeys(str(getattr(p, "name", p)) for p in listed))
     )
+
+
+def announced(result: Fit) -> Fit:
+    """Raise the fit's warnings, and return it."""
+    for note in result._notes:
+        if note.is_warning:
+            warn(note.text)
+    return result
+
+
+def fit_quietly(model: Model, data: Data, options: Options) -> Fit:
+    """Return the fit, with its warnings only among its notes."""
     with progress("fitting", "passes"):
-        estimator = choose_estimator(model, data, options)
-        inputs = list(_undeclared_inputs(model, data))
-        strays = set_aside(model, data) if robust and isinstance(data, Trajectories) else None
-        estimate = estimator.estimate(
-            estimator.prepare(model, strays.data if strays else data, options), options
-        )
-        return replace(_checked(estimator, estimate, options, strays, inputs), _digest=_digest(model, data))
-
-
-def _checked(
-    estimator: Estimator, estimate: Any, options: Options, strays: Strays | None, known: list[Finding]
-) -> Fit:
-    innovations = estimator.innovations(estimate.problem, estimate.theta, options)
-    estimate, widened = with_honest_errors(estimate, innovations)
-    summary, known = estimator.summarise(estimate), [*known, *doubts_of_selection(estimate)]
-    if strays:
-        extras = {**summary.extras, "stray": strays.share, "_strays": strays.places}
-        summary = summary._replace(notes=(strays.note, *summary.notes), extras=extras)
-        innovations = replace(innovations, checks=innovations.checks - {"strays"})
-    return build_fit(
-        summary, *diagnose(innovations, estimate.variance_inflation, reported_by(estimate), known, widened)
+        method, estimator = choose(model, data, options)
+        findings = list(_undeclared_inputs(model, data))
+        strays = set_aside(model, data) if options.robust and isinstance(data, Trajectories) else None
+        try:
+            estimate = estimator.estimate(model, strays.data if strays else data, options)
+        except RemediableError as error:
+            raise FitError(method.advised(error.args[0], error.remedies)) from None
+        summary, diagnostics = _checked(method, estimator, estimate, findings, strays is not None)
+    result = Fit(
+        model=summary.model,
+        method=method.route.name or options.method,
+        loglik=summary.loglik,
+        increments=summary.increments,
+        notes=(),
+        _free=summary.degrees_of_freedom,
+        _estimates=summary.estimates,
+        diagnostics=diagnostics,
+        coarse=options.coarse,
+        _digest=_digest(model, data),
+        **summary.extras,
+    )
+    if strays is None:
+        return result._with_notes(summary.notes)
+    return replace(result, stray=strays.share, _strays=strays.places)._with_notes(
+        [Note(strays.note), *summary.notes]
     )
 
 
-def _digest(model: Model, data: Trajectories | OnDisk) -> str:
-    """Of the first values of the columns that the likelihood is a density of, in any order."""
+@np.errstate(all="ignore")
+def _checked(
+    method: Method, estimator: Estimator, estimate: Any, findings: list[Finding], without_strays: bool
+) -> tuple[Summary, Diagnostics]:
+    """Return the estimate in the user's terms, with errors and notes that allow for what the checks find."""
+    innovations, reported, widened = estimator.innovations(estimate), None, False
+    if isinstance(estimate, Estimate):
+        estimate, widened = with_sandwich(estimate, innovations)
+        reported, findings = reported_by(estimate), [*findings, *doubts_of_selection(estimate)]
+    if without_strays:
+        innovations = replace(innovations, checks=innovations.checks - {"strays"})
+    summary = estimator.summarise(estimate)
+    diagnostics, faults = diagnose(
+        innovations, method, summary.variance_inflation, reported, findings, widened
+    )
+    return summary._replace(notes=(*summary.notes, *faults)), diagnostics
+
+
+def _digest(model: Model, data: Data) -> str:
+    """Return a checksum of the first 256 rows of the columns that the likelihood is a density of, in any order."""
     data, equations = data if isinstance(data, Trajectories) else data._first_chunk(), model._template
     if model._kind == "field":
         columns = list(range(data.dim))
     else:
-        noisy = [True] * len(equations.observed) or [
-            any(own != 0 for own in row) for row in equations.loading
-        ]
+        noisy = [True] * len(equations.observed) or [any(g != 0 for g in row) for row in equations.loading]
         columns = list(itertools.compress(match_columns(model._columns, data), noisy))
     return f"{sum(zlib.crc32(data._rows[:256, ..., k].tobytes()) for k in columns):x}"
 
 
-def _names_of(given: Any) -> tuple[str, ...]:
-    listed = [] if given is None else given if isinstance(given, list | tuple | set) else [given]
-    return tuple(dict.fromkeys(str(getattr(own, "name", own)) for own in listed))
-
-
-def _undeclared_inputs(model: Model, data: Trajectories | OnDisk) -> Iterator[Finding]:
-    """Warned of at once, since the fit may fail for this very reason."""
+def _undeclared_inputs(model: Model, data: Data) -> Iterator[Finding]:
+    """Yield each parameter that is named like a column, and warn at once, since the fit may fail for that reason."""
     for p in model.parameters:
         if data.names and p.name not in model._columns and p.name in (*data.names, *symbol_names(data.names)):
             caution = (

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sdelang.estimation.combinations import Remedy
 from sdelang.estimation.increments.paths import IncrementSource
 
 # The checks that only some estimators need. The others are always made.
@@ -45,7 +46,7 @@ class Runs(NamedTuple):
     def whitened(
         self, residuals: np.ndarray, length: np.ndarray, keep: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Residuals over this length of time in units of the noise, and which of them count. The others are zero."""
+        """Return residuals over this length of time in units of the noise, and which count. The others are zero."""
         values = np.einsum("...ij,...j->...i", self.whitening[:, : keep.shape[1]], residuals) / np.sqrt(
             length
         )
@@ -53,31 +54,43 @@ class Runs(NamedTuple):
         return np.where(keep, values, 0.0), keep
 
 
+class Series(NamedTuple):
+    """The data at each innovation."""
+
+    states: np.ndarray  # just before it
+    changes: np.ndarray
+    times: np.ndarray  # with one member and one dim
+    steps: np.ndarray  # likewise
+
+
 class StepLimit(NamedTuple):
     """The step, over the fastest time scale, beyond which an estimator is biased."""
 
     ratio: float
-    advice: str  # ends the sentence that gives a step's own ratio; it may use the field {bias}
+    effect: str  # ends the sentence that gives a step's own ratio; it may use the field {bias}
+    remedies: tuple[Remedy, ...] = ()
 
 
 @dataclass(frozen=True)
 class Innovations:
     values: np.ndarray  # standard normal if the model holds, for the states with noise
     keep: np.ndarray
-    runs: Runs
+    series: Series
     source: IncrementSource  # the data that the runs were taken from
     names: Sequence[object]  # of the states
-    noise_free: Sequence[int]  # the states whose equations have no noise at all
-    by_mode: bool  # whether the members are modes, which each have a time scale of their own
     covariates: Mapping[str, np.ndarray]  # what the values must not depend on, each with one dim
     arguments: Mapping[str, np.ndarray]  # a sample of each variable over which the fit should be trusted
     step_limit: StepLimit
+    # A likelihood of increments gives the model along the runs. Any other gives the change that it predicted.
+    runs: Runs | None = None
+    predicted: np.ndarray | None = None  # in units of the values
+    noise_free: Sequence[int] = ()  # the states whose equations have no noise at all
+    by_mode: bool = False  # whether the members are modes, which each have a time scale of their own
     checks: frozenset[str] = OPTIONAL_CHECKS
     steps_spanned: int = 1  # by each value
     first_free_lag: int = 1  # from which the values should be uncorrelated
     robust_errors: bool = False  # whether the standard errors allow for heavy tails
-    rate: float | None = None  # the fastest, if the runs cannot show it
-    filtered: bool = False  # whether they come from a filter, which has remedies of its own
+    rate: float = 0.0  # the fastest, if there are no runs to show it
     paths: np.ndarray | None = None  # (runs, steps): the path of each, if that is known
     # For some changes of θ and some of the counted points: how much each would raise the mean of the `residuals`.
     derivatives: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
@@ -94,7 +107,7 @@ class Innovations:
         return self.at_places(self.values)
 
     def at_places(self, array: np.ndarray) -> np.ndarray:
-        """Any array along the runs, as (dim, points)."""
+        """Return any array along the runs, as (dim, points)."""
         full = np.broadcast_to(array[:, : self.keep.shape[1]], (*self.keep.shape[:3], array.shape[-1]))
         return np.moveaxis(full, -1, 0).reshape(array.shape[-1], self.keep.size).take(self._flat, axis=1)
 
@@ -104,13 +117,16 @@ class Innovations:
 
     @functools.cached_property
     def expected(self) -> np.ndarray:
-        """The drift over each counted step, in units of the noise."""
+        """The change that the model expects over each counted step, in units of the noise."""
+        if self.runs is None:
+            assert self.predicted is not None
+            return self.at_places(self.predicted)
         roots = np.sqrt(self.at_places(self.runs.steps) * self.steps_spanned)
         return self.at_places(np.einsum("...ij,...j->...i", self.runs.whitening, self.runs.drift)) * roots
 
 
 def residuals(values: np.ndarray) -> np.ndarray:
-    """From (states, points): z, (z² − 1)/√2, and the products of pairs. Each should have mean 0 and variance 1."""
+    """Return z, (z² − 1)/√2 and the products of pairs, for (states, points). Each should be of unit variance."""
     first, second = np.tril_indices(len(values), -1)
     return np.vstack([values, (values * values - 1) / math.sqrt(2), values[first] * values[second]])
 

@@ -5,8 +5,8 @@ import numpy as np
 from sdelang.data.times import padded
 from sdelang.data.trajectories import Trajectories, require_trajectories
 from sdelang.errors import ModelError
-from sdelang.estimation.estimators.mixture.components import chance_of_jumps, laws_at, noisy_states
-from sdelang.estimation.estimators.mixture.estimator import MixtureProblem
+from sdelang.estimation.likelihoods.mixture.components import chance_of_jumps, laws_at
+from sdelang.estimation.likelihoods.mixture.likelihood import MixtureProblem
 from sdelang.estimation.result.fit import Fit
 from sdelang.language.model import Model, require_complete
 
@@ -38,10 +38,10 @@ def jump_probability(model: Model | Fit, data: Trajectories) -> np.ndarray:
     require_trajectories(data, "jump_probability")
     if not model._template.jumps or model._template.observed:
         raise ModelError("jump_probability takes a model with sl.jumps, and without observe=.")
-    problem = MixtureProblem(model, data, None)
+    problem = MixtureProblem(model, data)
     increments = problem.increments.sampled
     chances = np.full(len(increments.data._rows), np.nan)
     for batch in increments.batches():
-        laws = laws_at(problem, np.empty(0), batch.inputs)
-        chances[batch.rows] = chance_of_jumps(laws, batch.changes[:, noisy_states(problem)], batch.steps)
+        laws = laws_at(problem, np.empty(0), batch)
+        chances[batch.rows] = chance_of_jumps(laws, batch.changes[:, problem.noisy], batch.steps)
     return padded(chances, increments.data._lengths)[:, :-1].copy()

@@ -3,21 +3,21 @@
 import functools
 import operator
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any, cast
 
 from sdelang.data.columns import symbol_names
 from sdelang.data.trajectories import OnDisk, Trajectories, default_names, require_trajectories
-from sdelang.errors import ModelError
-from sdelang.estimation.auto import learn_automatically
-from sdelang.estimation.candidates import Library, first_order, with_inertia, with_memory
-from sdelang.estimation.estimator import Options
+from sdelang.errors import ModelError, UnsupportedError
+from sdelang.estimation.automatic.auto import learn_automatically
+from sdelang.estimation.automatic.candidates import Candidates, first_order, with_inertia, with_memory
+from sdelang.estimation.automatic.smooth_columns import smooth_columns
+from sdelang.estimation.combinations import JUMPS, OBSERVE, Options, combine
 from sdelang.estimation.estimators.library.estimator import FEWEST_STATES
 from sdelang.estimation.estimators.library.structure import is_global
 from sdelang.estimation.feasibility import SpaceUse, require_room
-from sdelang.estimation.fit import fit
+from sdelang.estimation.fit import fit, options_of
+from sdelang.estimation.notes import Note
 from sdelang.estimation.result.fit import Fit
-from sdelang.estimation.smooth_columns import smooth_columns
 from sdelang.language.model import SDE
 from sdelang.language.spaces.fourier import Fourier
 from sdelang.language.spaces.polynomial import Polynomial
@@ -93,16 +93,18 @@ def learn(
             raise ModelError(f"{name} must be a function space, such as sl.Polynomial(3); got {space!r}.")
     names = symbol_names(data.names) if data.names else _default_names(data.dim, drift)
     _require_room(data.dim, drift, diffusion, Options(options.get("method", "likelihood"), sparse))
-    library = _within(Library(names, drift, diffusion, structure), bounds, walls, data.names or names)
+    library = _within(Candidates(names, drift, diffusion, structure), bounds, walls, data.names or names)
     library = library._replace(plain_noise=diffusion is _DIFFUSION)
     if auto:
         _require_open_choice(data, {"inertia": inertia, "memory": memory, "jumps": jumps} | options)
         plain = first_order(library, smooth_columns(library, cast(Trajectories, data)))
         chosen = {name: value for name, value in options.items() if value}
-        return learn_automatically(library, plain, cast(Trajectories, data), chosen | {"sparse": sparse})
-    if (inertia or memory) and jumps:
-        raise ModelError(
-            "jumps=True is not supported with inertia=True or memory=True. Try robust=True with them."
+        return learn_automatically(
+            library, plain, cast(Trajectories, data), options_of(sparse=sparse, **chosen)
+        )
+    if (inertia or memory) and jumps and not combine(frozenset({JUMPS, OBSERVE})):
+        raise UnsupportedError(
+            "jumps=True is not supported with inertia=True or memory=True. Leave one of them out."
         )
     if inertia or memory:
         # The filter allows for both anyway.
@@ -112,7 +114,7 @@ def learn(
     result = fit(first_order(library, smooth, bool(jumps)), data, sparse=sparse, **options)
     listed = ", ".join(names[k] for k, _ in smooth)
     note = f"The increments of {listed} are smooth, so the model gives them no noise of their own."
-    return replace(result, notes=(note, *result.notes)) if smooth else result
+    return result._with_notes([Note(note), *result._notes]) if smooth else result
 
 
 def _require_open_choice(data: Any, options: Mapping[str, Any]) -> None:
@@ -122,8 +124,8 @@ def _require_open_choice(data: Any, options: Mapping[str, Any]) -> None:
             raise ModelError(f"auto=True chooses {name} itself. Leave one of the two out.")
 
 
-def _within(library: Library, bounds: Any, walls: Any, columns: Sequence[str]) -> Library:
-    """With its bounds and walls, and with waves for the periodic columns."""
+def _within(library: Candidates, bounds: Any, walls: Any, columns: Sequence[str]) -> Candidates:
+    """Return the candidates with their bounds and walls, and with waves for the periodic columns."""
     renamed = dict(zip(columns, library.names, strict=True))
 
     def pairs(given: Any) -> Any:
@@ -153,7 +155,7 @@ def _within(library: Library, bounds: Any, walls: Any, columns: Sequence[str]) -
     )
 
 
-def _with_hidden_states(library: Library, inertia: bool, memory: bool) -> SDE:
+def _with_hidden_states(library: Candidates, inertia: bool, memory: bool) -> SDE:
     if inertia and memory:
         raise ModelError(
             "inertia=True is not supported with memory=True. Try each, or write the model out with observe=."
@@ -169,10 +171,10 @@ def _with_hidden_states(library: Library, inertia: bool, memory: bool) -> SDE:
 
 
 def _require_room(dim: int, drift: Space, diffusion: Space, options: Options) -> None:
-    """Before the model is written out, which for very many states takes a while itself."""
+    """Refuse too large a library before the model is written out, which for very many states takes a while itself."""
     spaces = [space for space in (drift, diffusion) if space.arity is None]
     if dim >= FEWEST_STATES and len(spaces) == 2:
-        shared = options.method == "likelihood" and all(map(is_global, spaces))
+        shared = not options.in_stages and all(map(is_global, spaces))
         require_room(
             [SpaceUse("f", drift, dim, dim, False), SpaceUse("Sigma", diffusion, dim, dim, True)],
             options,

@@ -1,16 +1,26 @@
 """The objective: a loss on the data as a function of θ. Solvers and selection know nothing else of an estimator."""
 
+import contextlib
 import functools
 from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import sympy as sp
 
 from sdelang.derive.model.dependence import Estimand
+from sdelang.errors import FitError
+from sdelang.estimation.diagnostics.excess import Excess
+from sdelang.estimation.notes import Note
 from sdelang.estimation.problem.problem import Problem
+from sdelang.estimation.problem.subspace import Subspace
 from sdelang.progress import advance
+
+_PASSES, _NONLINEAR_PASSES = 120, 1500
+# With many increments the standard errors are tiny and passes are dear, so more of an error may be left.
+_TOLERANCES, _AT_COUNTS = (1e-6, 3e-3, 1e-2), (5e5, 1e6, 5e6)
 
 
 class ResidualSums(NamedTuple):
@@ -33,6 +43,7 @@ class Statistics:
     information: np.ndarray
     score_variance: np.ndarray | None = None  # for sandwich errors, where the loss is no likelihood
     residuals: ResidualSums | None = None
+    prior: float = 0.0  # the part of the value that a prior adds
 
     @functools.cached_property
     def usable(self) -> bool:
@@ -40,46 +51,89 @@ class Statistics:
 
 
 class Objective(ABC):
-    """Call it with θ, and with a `thinning` n to sum over about one part in n of the data."""
+    """Call it with θ, and with a `thinning` n to sum over about one part in n of the data.
+
+    Only `_sum` is needed. The other methods let an objective tell the one driver what it cannot know.
+    """
 
     mixing: np.ndarray | None = None  # if given, derivatives by the parameters are taken along its columns
     nuisance: tuple[Estimand, ...] = ()  # what moves with the estimands, but is not reported
     regularisers: tuple[float, ...] = ()  # strengths to try in turn, if the loss has no minimum without
+    separable = (
+        False  # whether it is least squares in a linear drift, so that variable projection finds a start
+    )
+    dear_derivatives = False  # whether each direction costs a pass, so that a whole library is never fitted
+    stalls_within = (
+        0.0  # if the loss has kinks, a descent that stops within so many standard errors has arrived
+    )
 
     def __init__(self, problem: Problem, estimands: tuple[Estimand, ...]) -> None:
         self.problem, self.estimands = problem, estimands
         self.parameters = [estimand for estimand in estimands if isinstance(estimand, sp.Symbol)]
-        # Those that the loss sees through the drift alone. The initial search finds them before the noise.
+        # The loss sees these through the drift alone, so a search finds them before the noise.
         self.in_drift = [estimand for estimand in estimands if estimand in problem.roles.drift_only]
         self.penalty: np.ndarray | None = None
         self._last: tuple[object, Statistics] | None = None
+
+    @abstractmethod
+    def _sum(self, theta: np.ndarray, thinning: int) -> Statistics: ...
 
     @property
     def nonlinear(self) -> bool:
         """Whether the loss may be far from quadratic."""
         return self.problem.roles.nonlinear
 
-    @abstractmethod
-    def _sum(self, theta: np.ndarray, thinning: int) -> Statistics: ...
+    @property
+    def passes(self) -> int:
+        """The most passes over the data that a descent may take."""
+        return _NONLINEAR_PASSES if self.nonlinear else _PASSES
+
+    def tolerance(self, count: int) -> float:
+        """Return the error, in standard errors, that a descent may leave on so many increments."""
+        return float(np.interp(count, _AT_COUNTS, _TOLERANCES))
+
+    def descending(self) -> contextlib.AbstractContextManager[object]:
+        """Return a context in which a trial that is far worse than the last may be given up as undefined."""
+        return contextlib.nullcontext()
+
+    def within(self, subspace: Subspace) -> Self:
+        """Return an objective whose derivatives need hold only in this subspace."""
+        return self
 
     def with_mixing(self, mixing: np.ndarray) -> "Objective | None":
-        """None if the Jacobian cannot be mixed before its products are summed."""
-        return None
-
-    def first_undefined(self, theta: np.ndarray) -> str | None:
-        """Where the loss or its score is first not finite, if one increment is to blame."""
+        """Return the objective with derivatives along these columns, if it can mix them before it sums."""
         return None
 
     def regularise(self, strength: float, theta: np.ndarray) -> None:  # noqa: B027
         """Apply one of `regularisers`, scaled to the residuals at θ. A strength of zero removes it."""
 
-    def tail_factor(self, theta: np.ndarray) -> float:
-        """How many times heavy tails widen the variance of an estimate of Σ beyond what the information says."""
-        return 1.0
+    def refined(self, theta: np.ndarray, rough: bool = False) -> Self:
+        """Return a finer approximation of the loss if θ needs one, and else this one. A `rough` one is for a sample."""
+        return self
 
-    def honest(self, solution: Any) -> tuple[Any, float]:
-        """A `Solution` with errors that allow for heavy tails, and 1; or else as it is, and the `tail_factor`."""
-        return solution, self.tail_factor(solution.descent.theta)
+    def start_among(self, thetas: Sequence[np.ndarray]) -> tuple[Self, np.ndarray] | None:
+        """Return one of these starts at which the loss is defined, with the objective for which it is."""
+        return next(((self, theta) for theta in thetas if self(theta).usable), None)
+
+    def undefined(self, theta: np.ndarray, place: str | None = None) -> FitError:
+        """Return the error for a loss that is not defined at θ."""
+        guess = ", or give starting values with initial={...}" if self.parameters else ""
+        return FitError(
+            f"The likelihood is not defined at {place or 'the data'}: there the noise is zero or negative, or a root, "
+            "power or logarithm is outside its domain. Leave such points out with "
+            f"SDE(..., bounds={{{self.problem.model._state[0]}: (low, high)}}), change the model{guess}."
+        )
+
+    def require_sound(self, theta: np.ndarray, converged: bool, rough: bool = False) -> None:  # noqa: B027
+        """Raise a FitError if a descent, or a `rough` one on a sample, has ended where no estimate can be."""
+
+    def notes(self, theta: np.ndarray) -> Iterable[Note]:
+        """Return what a reader should know of an estimate."""
+        return ()
+
+    def excess(self, theta: np.ndarray) -> Excess | None:
+        """Return by how much heavy tails make the scores vary beyond what the information says, if they do."""
+        return None
 
     def __call__(self, theta: np.ndarray, thinning: int = 1) -> Statistics:
         key = (theta.tobytes(), thinning)
@@ -105,6 +159,7 @@ class Objective(ABC):
         return replace(
             plain,
             value=plain.value + theta @ gradient / 2,
+            prior=theta @ gradient / 2,
             score=plain.score + gradient,
             information=plain.information + self.penalty,
         )

@@ -6,11 +6,12 @@ import numpy as np
 
 from sdelang.data.trajectories import Trajectories, require_trajectories
 from sdelang.errors import ModelError
-from sdelang.estimation.estimator import Options
-from sdelang.estimation.estimators.filter.estimator import FilterEstimator
-from sdelang.estimation.estimators.filter.records import InMemory
-from sdelang.estimation.estimators.filter.starting import divergence, smoothed_states
-from sdelang.estimation.estimators.filter.stretches import observed_spans
+from sdelang.estimation.assessment import at_its_values
+from sdelang.estimation.combinations import Options
+from sdelang.estimation.likelihoods.kalman.likelihood import KalmanLikelihood
+from sdelang.estimation.likelihoods.kalman.problem import FilterProblem
+from sdelang.estimation.likelihoods.kalman.records import InMemory
+from sdelang.estimation.likelihoods.kalman.stretches import observed_spans
 from sdelang.estimation.result.fit import Fit
 from sdelang.language.model import Model, require_complete
 
@@ -66,8 +67,8 @@ def smooth(model: Model | Fit, data: Trajectories) -> Smoothed:
     gaps = bool(np.isnan(mean).any())
     return Smoothed(
         *(
-            Trajectories._unchecked(np.ascontiguousarray(own), data._lengths, data._clock, names, gaps)
-            for own in (mean, std)
+            Trajectories._unchecked(np.ascontiguousarray(table), data._lengths, data._clock, names, gaps)
+            for table in (mean, std)
         )
     )
 
@@ -75,16 +76,17 @@ def smooth(model: Model | Fit, data: Trajectories) -> Smoothed:
 def smoothed_moments(
     model: Model, data: Trajectories, verb: str
 ) -> tuple[np.ndarray, np.ndarray, Trajectories]:
-    """The mean and the covariance at each row of the data that come back, which may have gained missing frames."""
+    """Return the mean and the covariance at each row, and the data, which may have gained missing frames."""
     require_complete(model, verb)
     require_trajectories(data, verb)
     if model._kind != "sde":
         raise ModelError(f"{verb} is not supported for particles or fields. It takes an SDE.")
-    problem, theta = FilterEstimator().prepare(model, data, Options()), np.empty(0)
+    likelihood, theta = at_its_values(KalmanLikelihood.of(model, data, Options()))
+    problem = likelihood.problem
+    assert isinstance(problem, FilterProblem) and isinstance(problem.records, InMemory)
     part = problem.records
-    assert isinstance(part, InMemory)
-    mean, covariance = smoothed_states(problem, theta, part)
-    starts, stops = observed_spans(part.data, problem.columns[: len(problem.space.means)])
+    mean, covariance = problem.smoothed(theta, part)
+    starts, stops = observed_spans(part.data, problem.observed)
     if np.count_nonzero(np.isfinite(mean).all(axis=1)) < (stops - starts).sum():
-        raise divergence(problem, theta)
+        raise likelihood.undefined(theta)
     return mean.clip(*model._template.limits[: mean.shape[1]].T), covariance, part.data

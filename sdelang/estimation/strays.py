@@ -12,13 +12,12 @@ from scipy import special
 
 from sdelang.data.columns import match_columns
 from sdelang.data.trajectories import Trajectories
+from sdelang.derive.observations import observation_of
+from sdelang.estimation.diagnostics import thresholds
 from sdelang.language.model import Model
 
 _LAGS, _BLOCK, _SAMPLE, _ROUNDS = 3, 64, 20_000, 3
-# The share of false alarms allowed, and the fewest points that can show it.
-_FALSE_ALARMS, _FEWEST = 0.1, 10
-# In standard deviations: the least that is a stray, and what is suspect even without its way back.
-_LEAST, _SUSPECT = 3.5, 6.0
+_FEWEST = round(1 / thresholds.FALSE_STRAYS)
 
 
 class Strays(NamedTuple):
@@ -33,8 +32,7 @@ class Strays(NamedTuple):
         count = len(self.places)
         return (
             f"{count:,} stray point(s) were set aside: {self.share:.2%} of the points, counting those too "
-            f"small to find. "
-            "result.stray_points() lists them."
+            "small to find. result.stray_points() lists them."
         )
 
 
@@ -43,23 +41,18 @@ def set_aside(model: Model, data: Trajectories) -> Strays:
     columns = match_columns(model._columns, data)[: len(model._columns) - equations.inputs]
     boxes = dict(zip(equations.state, equations.boxes, strict=True))
     periods = [
-        float(box[1] - box[0]) if (box := boxes.get(y)) else 0.0
-        for y in equations.observation_means or equations.moved
+        float(box[1] - box[0]) if (box := boxes.get(y)) else 0.0 for y in observation_of(equations).means
     ]
     stray, unseen = np.zeros(len(paths._rows), dtype=bool), 0
     roots = _step_roots(paths)
     for column, period in zip(columns, periods, strict=True):
-        found, small = _in_column(paths._rows[:, column], roots, period, suspects=not equations.jumps)
-        stray, unseen = stray | found, max(unseen, small)
+        flagged, small = _in_column(paths._rows[:, column], roots, period, suspects=not equations.jumps)
+        stray, unseen = stray | flagged, max(unseen, small)
     present = len(stray) - np.count_nonzero(np.isnan(paths._rows[:, columns[0]]))
     rows = np.flatnonzero(stray)
-    path, members = np.searchsorted(np.cumsum(paths._lengths), rows, side="right"), data.particles or 1
+    path, members = paths._path_of(rows), data.particles or 1
     run, particle = np.divmod(path, members)
-    frames = (
-        (np.cumsum(data._lengths) - data._lengths)[run]
-        + rows
-        - (np.cumsum(paths._lengths) - paths._lengths)[path]
-    )
+    frames = data._starts[run] + rows - paths._starts[path]
     places = np.column_stack(
         [
             run,
@@ -76,18 +69,18 @@ def set_aside(model: Model, data: Trajectories) -> Strays:
 
 
 def _step_roots(data: Trajectories) -> np.ndarray:
-    """Of the step into each row, over the usual step. NaN at the start of a path."""
+    """Return the root of the step into each row, over the usual step. It is NaN at the start of a path."""
     roots = np.ones(len(data._rows))
     if data.dt is None:
         steps = np.diff(data._row_times(), prepend=0)
-        steps[np.cumsum(data._lengths) - data._lengths] = np.nan
+        steps[data._starts] = np.nan
         roots = np.sqrt(steps / np.nanmedian(steps))
-    roots[np.cumsum(data._lengths) - data._lengths] = np.nan
+    roots[data._starts] = np.nan
     return roots
 
 
 def _later(values: np.ndarray, lag: int, fill: float = 0.0) -> np.ndarray:
-    """values[t + lag]."""
+    """Return values[t + lag] for each t."""
     moved = np.full_like(values, fill)
     kept = max(len(values) - abs(lag), 0)
     moved[slice(kept) if lag >= 0 else slice(len(values) - kept, None)] = (
@@ -97,7 +90,7 @@ def _later(values: np.ndarray, lag: int, fill: float = 0.0) -> np.ndarray:
 
 
 def _autoregression(changes: np.ndarray) -> np.ndarray:
-    """By least squares, without the windows that hold a large residual."""
+    """Return the weights by least squares, without the windows that hold a large residual."""
     rows = np.arange(_LAGS, len(changes), len(changes) // _SAMPLE + 1)
     windows = np.column_stack([changes[rows - lag] for lag in range(_LAGS + 1)])
     windows = windows[np.isfinite(windows).all(axis=1)]
@@ -105,18 +98,19 @@ def _autoregression(changes: np.ndarray) -> np.ndarray:
     if len(windows) < 15 * _LAGS:
         return weights
     for _ in range(3):
-        usual = windows[sizes <= 2.5 * np.quantile(sizes, 0.75)]
+        usual = windows[sizes <= thresholds.USUAL_WINDOW * np.quantile(sizes, 0.75) / special.ndtri(0.875)]
         weights = np.linalg.lstsq(usual[:, 1:].T @ usual[:, 1:], usual[:, 1:].T @ usual[:, 0])[0]
-        sizes = np.maximum(
-            abs(windows[:, 0] - windows[:, 1:] @ weights),
-            0.3 * abs(windows[:, 1:]).max(axis=1) * (abs(weights).max() < 0.3),
-        )
+        sizes = abs(windows[:, 0] - windows[:, 1:] @ weights)
+        if abs(weights).max() < thresholds.WEAK_WEIGHT:
+            sizes = np.maximum(sizes, thresholds.WEAK_WEIGHT * abs(windows[:, 1:]).max(axis=1))
     # Weights that chance could give would only blur the pattern.
-    return weights if abs(weights).max() > max(0.1, 3 / np.sqrt(len(windows))) else np.zeros(_LAGS)
+    return (
+        weights if abs(weights).max() > max(thresholds.MEMORY, 3 / np.sqrt(len(windows))) else np.zeros(_LAGS)
+    )
 
 
 def _local_sizes(residuals: np.ndarray) -> np.ndarray:
-    """A robust standard deviation from about a hundred neighbours."""
+    """Return a robust standard deviation from about a hundred neighbours."""
     present = np.flatnonzero(np.isfinite(residuals))
     sizes = abs(residuals[present])
     count = max(len(sizes) // _BLOCK, 1)
@@ -135,7 +129,7 @@ def _local_sizes(residuals: np.ndarray) -> np.ndarray:
 def _in_column(
     values: np.ndarray, roots: np.ndarray, period: float, suspects: bool
 ) -> tuple[np.ndarray, int]:
-    """Which points are strays, and about how many more are too small to find."""
+    """Return which points are strays, and about how many more are too small to find."""
     changes = np.diff(values, prepend=np.nan)
     changes = (changes - period * np.rint(changes / period) if period else changes) / roots
     stray, unseen, sizes = np.zeros(len(values), dtype=bool), 0, None
@@ -160,33 +154,34 @@ def _in_column(
         echo = ratio * sum(p * np.nan_to_num(_later(scaled, lag)) for lag, p in enumerate(pattern[1:], 1))
         norm = np.sqrt(1 + ratio**2 * (pattern[1:] @ pattern[1:]))
         back, on = abs(scaled + echo) / norm, abs(scaled - echo) / norm
-        found, threshold = _significant(back, on, np.isfinite(_later(scaled, 1, np.nan)), len(weights) + 1)
+        flagged, threshold = _significant(back, on, np.isfinite(_later(scaled, 1, np.nan)), len(weights) + 1)
         if not turn:
-            unseen = int(np.count_nonzero(found & (back < 2 * threshold))) if threshold < 5 else 0
+            unseen = int(np.count_nonzero(flagged & (back < 2 * threshold))) if threshold < 5 else 0
         if suspects and turn and np.count_nonzero(stray) >= 3:
             # Two strays in a row, or one beside a gap, show no way back.
-            wild = abs(scaled) > _SUSPECT
-            near = sum(_later(found, -lag, False) for lag in range(len(pattern)))
+            wild = abs(scaled) > thresholds.SUSPECT
+            near = sum(_later(flagged, -lag, False) for lag in range(len(pattern)))
             wild &= near == 0
-            edge_after, edge_before = (
-                np.isnan(_later(changes, 1, np.nan)),
-                np.isnan(_later(changes, -1, np.nan)),
+            edge_after = np.isnan(_later(changes, 1, np.nan))
+            edge_before = np.isnan(_later(changes, -1, np.nan))
+            flagged = (
+                flagged | (wild & ~edge_before) | (wild & edge_after) | _later(wild & ~edge_after, 1, False)
             )
-            found = found | (wild & ~edge_before) | (wild & edge_after) | _later(wild & ~edge_after, 1, False)
-        if not found.any():
+        if not flagged.any():
             break
-        stray |= found
-        changes[found | _later(found, -1, False)] = np.nan
+        stray |= flagged
+        changes[flagged | _later(flagged, -1, False)] = np.nan
     return stray, unseen
 
 
 def _significant(
     back: np.ndarray, on: np.ndarray, usable: np.ndarray, reach: int
 ) -> tuple[np.ndarray, float]:
-    """The peaks of `back` that stand out from their mirror images, and the least size that did."""
-    found, larger = np.zeros(len(back), dtype=bool), np.where(usable, np.nan_to_num(np.maximum(back, on)), 0)
+    """Return the peaks of `back` that stand out from their mirror images, and the least size that did."""
+    flagged = np.zeros(len(back), dtype=bool)
+    larger = np.where(usable, np.nan_to_num(np.maximum(back, on)), 0)
     # A single large step makes both patterns large, and about equal.
-    rows = np.flatnonzero((larger > _LEAST) & (np.minimum(back, on) < larger / 2))
+    rows = np.flatnonzero((larger > thresholds.LEAST_STRAY) & (np.minimum(back, on) < larger / 2))
     padded = np.pad(np.nan_to_num(back), reach)
     rows = rows[
         larger[rows] >= np.max([padded[rows + reach + lag] for lag in range(-reach, reach + 1)], axis=0)
@@ -197,9 +192,11 @@ def _significant(
     beyond_chance = larger[rows] > 1.25 * -special.ndtri(0.005 / len(back))
     # Each further point must itself be likely, so false alarms are also counted among its neighbours in size.
     recent = misses - np.append(np.zeros(4 * _FEWEST), misses)[: len(misses)]
-    allowed = (misses <= _FALSE_ALARMS * hits) & (recent <= _FEWEST) & ((hits >= _FEWEST) | beyond_chance)
+    allowed = (
+        (misses <= thresholds.FALSE_STRAYS * hits) & (recent <= _FEWEST) & ((hits >= _FEWEST) | beyond_chance)
+    )
     if not allowed.any():
-        return found, np.inf
+        return flagged, np.inf
     last = np.flatnonzero(allowed)[-1]
-    found[rows[: last + 1][returns[: last + 1]]] = True
-    return found, float(larger[rows[last]])
+    flagged[rows[: last + 1][returns[: last + 1]]] = True
+    return flagged, float(larger[rows[last]])

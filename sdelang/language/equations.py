@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -86,6 +86,54 @@ class Equations:
             Source(dJ, row[0], row[1], row[2], row[3:])
             for dJ, row in zip(self.jump_increments, self.jumps, strict=True)
         ]
+
+    def with_sources(self, sources: Iterable[Source]) -> "Equations":
+        """Return the equations with these sources of jumps in place of their own."""
+        listed = list(sources)
+        return replace(
+            self,
+            jump_increments=tuple(source.increment for source in listed),
+            jumps=tuple(source.expressions for source in listed),
+        )
+
+    def with_inputs(self, symbols: Sequence[sp.Symbol]) -> "Equations":
+        """Return the equations with these symbols as further inputs."""
+        count = len(symbols)
+        zeros = (sp.S.Zero,) * count
+        return replace(
+            self,
+            state=(*self.state, *symbols),
+            inputs=self.inputs + count,
+            drift=(*self.drift, *zeros),
+            loading=(*self.loading, *[(sp.S.Zero,) * len(self.noises)] * count),
+            bounds=(*self.bounds, *[(-sp.oo, sp.oo)] * count),
+            walls=self.walls and (*self.walls, *[("truncate", "truncate")] * count),
+        ).with_sources(source._replace(loading=(*source.loading, *zeros)) for source in self.sources)
+
+    def with_noises(self, loading: Rows, correlation: Rows) -> "Equations":
+        """Return the equations with other noises, one for each row of `correlation`."""
+        noises = sp.symbols(f"dW:{len(correlation)}")
+        return replace(self, loading=loading, noises=noises, correlation=correlation)
+
+    def observing(
+        self, names: Sequence[str], observations: Sequence[sp.Expr], errors: Sequence[sp.Symbol] = ()
+    ) -> "Equations":
+        """Return the equations with these columns of data in place of any that they had."""
+        return replace(self, observed=tuple(names), observations=tuple(observations), errors=tuple(errors))
+
+    def of_states(self, chosen: Sequence[int]) -> "Equations":
+        """Return the equations of the `chosen` states, in that order, with none of them an input."""
+
+        def taken(rows: tuple[Any, ...]) -> tuple[Any, ...]:
+            return rows and tuple(rows[i] for i in chosen)
+
+        fields = {
+            name: taken(getattr(self, name)) for name in ("state", "drift", "loading", "bounds", "walls")
+        }
+        around: Any = self.neighbourhood and self.neighbourhood.reordered(list(chosen))
+        return replace(self, **fields, inputs=0, neighbourhood=around).with_sources(  # type: ignore[arg-type]
+            source._replace(loading=taken(source.loading)) for source in self.sources
+        )
 
     @property
     def boxes(self) -> tuple[tuple[sp.Expr, ...] | None, ...]:

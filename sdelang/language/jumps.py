@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import sympy as sp
@@ -36,6 +37,16 @@ class Source(NamedTuple):
     mean: sp.Expr
     std: sp.Expr
     loading: tuple[sp.Expr, ...]
+
+    @property
+    def expressions(self) -> tuple[sp.Expr, ...]:
+        """The rate, the sizes' mean and std, and then the loadings."""
+        return (self.rate, self.mean, self.std, *self.loading)
+
+    def map(self, change: Callable[[sp.Expr], sp.Expr]) -> Source:
+        """Return the source with each of its expressions changed."""
+        rate, mean, std, *loading = map(change, self.expressions)
+        return Source(self.increment, rate, mean, std, tuple(loading))
 
 
 def jumps(name: str, rate: Any, mean: Any = 0, std: Any = 0) -> sp.Symbol:

@@ -162,16 +162,12 @@ class Model:
     @property
     def _latent(self) -> Self:
         """The same dynamics, with every state seen exactly."""
-        if not self._template.observed:
-            return self
-        model = copy.copy(self)
-        model._template = replace(self._template, observed=(), observations=(), errors=())
-        return model
+        return self._with_equations(self._template.observing((), ())) if self._template.observed else self
 
-    @property
-    def _without_jumps(self) -> Self:
+    def _with_equations(self, equations: Equations) -> Self:
+        """Return a model of the same class and values, with other equations."""
         model = copy.copy(self)
-        model._template = replace(self._template, jump_increments=(), jumps=())
+        model._template = equations
         return model
 
     def _check(self, equations: Equations) -> None:

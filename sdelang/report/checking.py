@@ -1,7 +1,6 @@
 """Checking a model against data when there is no truth to compare with."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +9,7 @@ from sdelang.analysis.uncertainty import complete
 from sdelang.data.columns import match_columns
 from sdelang.data.trajectories import Trajectories, require_trajectories
 from sdelang.errors import DataError, warn
-from sdelang.estimation.choice import estimator_for
-from sdelang.estimation.estimator import Options
-from sdelang.estimation.problem.initial_values import default_theta
+from sdelang.estimation.assessment import loglik_on
 from sdelang.estimation.result.fit import Fit
 from sdelang.language.model import Model
 from sdelang.report.states import states_behind
@@ -50,11 +47,8 @@ def loglik(model: Model | Fit, data: Trajectories) -> float:
     True
     """
     require_trajectories(data, "loglik")
-    options = replace(model._options, coarse=False, noisy=False) if isinstance(model, Fit) else Options()
-    model = complete(model, "loglik")
-    estimator = estimator_for(model, options)
-    problem = estimator.prepare(model, data, options)
-    found = estimator.loglik(problem, default_theta(problem, {}))
+    complete(model, "loglik")
+    found = loglik_on(model, data)
     if failed := max(found.not_positive, found.undefined):
         warn(
             f"The model is not defined, or its Σ is not positive, "
@@ -128,9 +122,7 @@ def resimulation(
     columns, random = match_columns(model._columns, data), np.random.default_rng(seed)
     present = ~np.isnan(data._rows[..., columns]).any(axis=-1).reshape(len(data._rows), -1)
     rows = np.flatnonzero(present.any(axis=1))
-    _, firsts, paths = np.unique(
-        np.searchsorted(np.cumsum(data._lengths), rows, side="right"), return_index=True, return_inverse=True
-    )
+    _, firsts, paths = np.unique(data._path_of(rows), return_index=True, return_inverse=True)
     times = data._clock.at(rows, data._lengths)
     # A particle that is absent at first is never simulated, and the starts themselves agree by construction.
     places, members = np.nonzero(
@@ -151,7 +143,7 @@ def resimulation(
             data,
             columns,
             int(random.integers(2**63)),
-            substeps=_SUBSTEPS if fitted and (fitted.coarse or fitted.method == "filter") else 1,
+            substeps=_SUBSTEPS if fitted and fitted._method.is_continuous else 1,
             starts=starts,
         )
         points = values.reshape(*values.shape[:2], -1, len(columns))[

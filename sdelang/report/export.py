@@ -14,10 +14,8 @@ from sdelang.derive.model.discontinuities import switches_with_time
 from sdelang.derive.model.exposures import exposures_in
 from sdelang.derive.model.values import values_of
 from sdelang.errors import ModelError
-from sdelang.estimation.estimators.euler.source import fitting_source
-from sdelang.estimation.estimators.filter.source import filter_source
-from sdelang.estimation.estimators.mixture.source import mixture_source
 from sdelang.language.model import Model, require_complete, require_model
+from sdelang.report.fitting_source import fitting_source
 from sdelang.simulation.kernels import drift_and_diffusion_kernels, exported_step
 from sdelang.simulation.measuring import observation_kernels
 from sdelang.terminal import in_ascii
@@ -60,12 +58,8 @@ def export(model: Model, backend: str = "numba", *, kernel: str = "simulate") ->
         raise ModelError(
             "An SPDE is fitted by products of matrices, not by one kernel. See sl.galerkin and sl.loss."
         )
-    if kernel == "fit" and model._kind == "sde" and model._template.observed:
-        return in_ascii(filter_source(model))
-    if kernel == "fit" and model._template.jumps:
-        return in_ascii(mixture_source(model, vectorised=backend == "numba"))
     if kernel == "fit":
-        return in_ascii(fitting_source(model._latent, vectorised=backend == "numba"))
+        return in_ascii(fitting_source(model, vectorised=backend == "numba"))
     require_complete(model, 'export, unless kernel="fit",')
     values = values_of(model)
     exported = Exported(

@@ -1,9 +1,6 @@
 """Running a model over the time span of some data, from where its paths start."""
 
-import copy
-import functools
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import sympy as sp
@@ -76,7 +73,7 @@ def _as_measured(
     driving = list(zip(model._names[moved:], columns[len(columns) - model._template.inputs :], strict=True))
     live = [
         rows[~np.isnan(data._rows[rows][..., list(columns)]).all(axis=-1).reshape(len(rows), -1).all(axis=1)]
-        for rows in np.split(np.arange(len(times)), np.cumsum(data._lengths)[:-1])
+        for rows in np.split(np.arange(len(times)), data._ends[:-1])
     ]
     inputs = {
         name: [
@@ -107,28 +104,14 @@ def usual_step(data: Trajectories) -> float:
 
 
 def _first_states(data: Trajectories, columns: list[int]) -> np.ndarray:
-    """Each path's first complete point, or its first frame with any particle."""
-    missing = functools.reduce(np.logical_or, (np.isnan(data._rows[..., k]) for k in columns))
-    usable = np.flatnonzero(~missing.reshape(len(missing), -1).all(axis=1))
-    paths = np.searchsorted(np.cumsum(data._lengths), usable, side="right")
-    firsts = usable[np.unique(paths, return_index=True)[1]]
-    return np.where(missing[firsts, ..., None], np.nan, data._rows[firsts][..., columns])
+    """Return each path's first complete point, or its first frame with any particle."""
+    states = data._rows[..., columns]
+    firsts = states[data._first_known(states)]
+    return np.where(np.isnan(firsts).any(axis=-1, keepdims=True), np.nan, firsts)
 
 
 def _driven_by_covariance(model: Model, order: list[int]) -> Model:
-    """The same process with one noise for each state, whose covariance is Σ itself."""
-    equations, covariance = model._template, model._template.covariance
-    canonical = copy.copy(model)
-    canonical._template = replace(
-        equations,
-        state=tuple(equations.state[i] for i in order),
-        drift=tuple(equations.drift[i] for i in order),
-        loading=tuple(tuple(sp.Integer(i == j) for j in order) for i in order),
-        noises=sp.symbols(f"dW:{len(order)}"),
-        correlation=tuple(tuple(covariance[i][j] for j in order) for i in order),
-        bounds=tuple(equations.bounds[i] for i in order),
-        jumps=tuple((*row[:3], *(row[3 + i] for i in order)) for row in equations.jumps),
-        walls=equations.walls and tuple(equations.walls[i] for i in order),
-        neighbourhood=equations.neighbourhood and equations.neighbourhood.reordered(order),
-    )
-    return canonical
+    """Return the same process with its states in this order, and one noise for each, whose covariance is Σ."""
+    equations = model._template.of_states(order)
+    unit = tuple(tuple(sp.Integer(i == j) for j in order) for i in order)
+    return model._with_equations(equations.with_noises(unit, equations.covariance))

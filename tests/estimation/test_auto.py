@@ -9,10 +9,17 @@ from sdelang.cli.main import main
 pytestmark = pytest.mark.slow
 
 
-def well(step=0.01):
+def well(step=0.01, count=1000):
     return fine_steps(
-        lambda x: (x - x**3,), lambda x: (0.7,), np.ones((20, 1)), step, 1000, 0, round(step / 0.005)
+        lambda x: (x - x**3,), lambda x: (0.7,), np.ones((20, 1)), step, count, 0, max(round(step / 0.005), 1)
     )
+
+
+def coloured():
+    def drift(x, n):
+        return x - x**3 + n, -n / 0.3
+
+    return fine_steps(drift, lambda x, n: (0, 0.7 / 0.3), np.ones((5, 2)), 0.05, 1500, 0, 10)[..., :1]
 
 
 def hidden(matrix):
@@ -29,6 +36,14 @@ def hidden(matrix):
         ("stray points", lambda: with_strays(well(), 0.01, 1, 0)[0], 0.01, "Sigma[1]", 0.49),
         ("jumps", lambda: well_with_jumps(0, paths=10), 0.01, "rate", 2),
         ("inertia", lambda: hidden([[0, 1], [-4, -0.5]]), 0.05, "f[v]", -0.5),
+        ("memory", coloured, 0.05, "tau", 0.3),
+        (
+            "exposure",
+            lambda: well(0.002, 5000)[:, 1:].reshape(20, -1, 10, 1).mean(axis=2),
+            0.02,
+            "Sigma[1]",
+            0.49,
+        ),
     ],
 )
 def test_the_class_that_made_the_data_wins(name, make, step, term, value, tmp_path):

@@ -98,7 +98,7 @@ def chain(length, name, copies):
         (lambda text: text[:300], r"line \d+.*cut short"),
         (lambda text: "[" * 10**5, "nests too deeply"),
         (lambda text: '{"a": 1}', '"format"'),
-        (lambda text: text.replace('"version": 2', '"version": 3'), '"version".*Upgrade'),
+        (lambda text: text.replace('"version": 3', '"version": 4'), '"version".*Upgrade'),
         (lambda text: text.replace('"name": "k"', '"name": "q"'), '"checksum"'),
         (lambda text: with_records(text, {"type": "Operation", "name": "eval"}), "record 0.*'eval'"),
         (

@@ -7,6 +7,7 @@ the scores (BHHH), since the expected one has no closed form.
 import itertools
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import sympy as sp
 
@@ -16,37 +17,62 @@ from sdelang.derive.densities.second_order import coefficients_of
 from sdelang.derive.densities.terms import Terms, changes
 from sdelang.derive.ldl import precision_of
 from sdelang.derive.model.canonical import STEP
-from sdelang.derive.model.dependence import Roles, slot_derivative
+from sdelang.derive.model.dependence import Estimand, Roles, slot_derivative
 from sdelang.language.calls import calls_in
 from sdelang.language.primitives import at_least
 
 
 def jump_counts(sources: int, most: int) -> Iterator[tuple[int, ...]]:
-    """No jump comes first."""
+    """Yield every way to share up to `most` jumps between the sources, starting with none."""
     return (counts for counts in itertools.product(range(most + 1), repeat=sources) if sum(counts) <= most)
 
 
-def mixture_terms(roles: Roles, noisy: list[int], most: int, coarse: bool) -> Terms:
-    """Of the `noisy` states, with up to `most` jumps in a step."""
-    derived, model, main = Assignments(), coefficients_of(roles, coarse), roles.slots(roles.free)
-    calls = calls_in(*model.drift, *itertools.chain(*model.covariance, *model.jumps, *model.shifts))
-    slots = list(dict.fromkeys([*main, *(node for node in calls if node.source in roles.free)]))
+@dataclass(frozen=True)
+class JumpMixture:
+    """The transition with up to `most` jumps in a step, to first or to `second_order` in its length."""
+
+    most: int
+    second_order: bool = False
+
+    def estimands(self, roles: Roles) -> tuple[Estimand, ...]:
+        return roles.free
+
+    def terms(
+        self, roles: Roles, noiseless: tuple[int, ...], estimands: tuple[Estimand, ...], mixed: bool = False
+    ) -> Terms:
+        noisy = [k for k in range(len(roles.drift)) if k not in noiseless]
+        return _terms(roles, estimands, noisy, self.most, self.second_order)
+
+
+def _terms(roles: Roles, estimands: tuple[Estimand, ...], noisy: list[int], most: int, coarse: bool) -> Terms:
+    """Return the loss of the `noisy` states, with its derivatives by these estimands."""
+    derived, model, main = Assignments(), coefficients_of(roles, coarse), roles.slots(estimands)
+    in_jumps = (source.expressions for source in model.jumps)
+    calls = calls_in(*model.drift, *itertools.chain(*model.covariance, *in_jumps, *model.shifts))
+    slots = list(dict.fromkeys([*main, *(node for node in calls if node.source in estimands)]))
     let, named = derived.let, dict[sp.Symbol, sp.Expr]()
 
-    def own(value: sp.Expr) -> sp.Expr:
-        """Each coefficient has a symbol of its own, to differentiate by."""
+    def coefficient(value: sp.Expr) -> sp.Expr:
+        """Return a symbol that stands for this value, so that the loss can be differentiated by it."""
         if value.is_Number:
             return value
         named[symbol := derived.alias(value, len(named))] = value
         return symbol
 
-    residual = [euler_residual(changes(len(roles.drift))[i], own(model.drift[i]), STEP) for i in noisy]
-    upper = {(i, j): own(model.covariance[i][j]) * STEP for i in noisy for j in noisy if i <= j}
-    laws = [
-        (let(own(row[0]) * STEP), own(row[1]), own(row[2] ** 2), [own(row[3 + i]) for i in noisy])
-        for row in model.jumps
+    residual = [
+        euler_residual(changes(len(roles.drift))[i], coefficient(model.drift[i]), STEP) for i in noisy
     ]
-    shifts = [[own(row[i]) for i in noisy] for row in model.shifts]
+    upper = {(i, j): coefficient(model.covariance[i][j]) * STEP for i in noisy for j in noisy if i <= j}
+    laws = [
+        (
+            let(coefficient(jump.rate) * STEP),
+            coefficient(jump.mean),
+            coefficient(jump.std**2),
+            [coefficient(jump.loading[i]) for i in noisy],
+        )
+        for jump in model.jumps
+    ]
+    shifts = [[coefficient(row[i]) for i in noisy] for row in model.shifts]
     logs = []
     for counts in jump_counts(len(laws), most):
         shares = list(zip(counts, laws, strict=True))

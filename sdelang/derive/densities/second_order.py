@@ -13,12 +13,13 @@ from sdelang.derive.model.canonical import STEP, TIME
 from sdelang.derive.model.dependence import Roles
 from sdelang.language.calculus import differentiate
 from sdelang.language.equations import Rows
+from sdelang.language.jumps import Source
 
 
 class Coefficients(NamedTuple):
     drift: tuple[sp.Expr, ...]
     covariance: Rows
-    jumps: Rows
+    jumps: tuple[Source, ...]
     shifts: Rows  # what each jump adds to each state's mean, through the curvature of the drift
 
 
@@ -51,12 +52,11 @@ def coefficients_of(roles: Roles, second_order: bool) -> Coefficients:
     flow = sp.eye(dim) + sp.Matrix([[differentiate(f, x) for x in state] for f in roles.drift]) * STEP / 2
     covariance = flow * sp.Matrix(roles.covariance).applyfunc(mean) * flow.T
     jumps, shifts = [], []
-    for rate, size, std, *loading in roles.jumps:
-        column = sp.Matrix(loading)
-        jumps.append((mean(rate), size, std, *flow * column))
-        shifts.append(
-            tuple(STEP / 2 * curvature(f, (size**2 + std**2) * column * column.T) for f in roles.drift)
-        )
+    for source in roles.jumps:
+        column = sp.Matrix(source.loading)
+        jumps.append(source._replace(rate=mean(source.rate), loading=tuple(flow * column)))
+        spread = (source.mean**2 + source.std**2) * column * column.T
+        shifts.append(tuple(STEP / 2 * curvature(f, spread) for f in roles.drift))
     return Coefficients(
         tuple(map(mean, roles.drift)), tuple(map(tuple, covariance.tolist())), tuple(jumps), tuple(shifts)
     )

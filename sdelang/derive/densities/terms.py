@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import sympy as sp
 
 from sdelang.derive.assignments import Assignments, real, reals
+from sdelang.derive.model.dependence import Estimand, Roles
 
 # The non-zero entries of a vector or matrix, by index.
 Sparse = dict[Any, sp.Expr]
@@ -34,6 +35,20 @@ class Terms:
     sandwich: bool  # whether errors need the score's own variance: the loss is no likelihood
     settings: tuple[sp.Symbol, ...]  # constants beyond the model's own
     named_sums: dict[str, list[sp.Expr]] = field(default_factory=dict)  # further sums, by name
+
+
+class Transition(Protocol):
+    """The law of one increment of states that are seen exactly. It must be hashable, since kernels are cached by it."""
+
+    def __hash__(self) -> int: ...
+
+    def estimands(self, roles: Roles) -> tuple[Estimand, ...]:
+        """Return those that its loss is minimised over."""
+
+    def terms(
+        self, roles: Roles, noiseless: tuple[int, ...], estimands: tuple[Estimand, ...], mixed: bool = False
+    ) -> Terms:
+        """Return the loss, with its derivatives by these estimands."""
 
 
 def mixing_symbols(slots: Sequence[sp.Expr]) -> list[list[sp.Symbol]]:

@@ -13,6 +13,7 @@ from sdelang.derive.model.canonical import TIME, System
 from sdelang.derive.model.dependence import with_real_powers
 from sdelang.derive.model.exposures import exposures_in
 from sdelang.derive.model.values import model_constants
+from sdelang.derive.observations import observation_of
 from sdelang.language.calls import Call
 from sdelang.language.discontinuities import SWITCHES
 from sdelang.language.primitives import Dot, IfPositive
@@ -60,9 +61,8 @@ class StateSpace:
         self.covariance = [expanded(row[:dim]) for row in equations.covariance[:dim]]
         self.exposed = expanded(own.value for own in exposures.values())
         self.shares = [float(own.share) for own in exposures.values()]
-        # Without `observe=`, every state is seen exactly.
-        self.means = expanded(y.xreplace(averaged) for y in equations.observation_means or self.state)
-        errors = equations.observation_covariance or [[sp.S.Zero] * dim] * dim
+        means, errors = observation_of(equations)
+        self.means = expanded(y.xreplace(averaged) for y in means)
         self.errors = [expanded(entry.xreplace(averaged) for entry in row) for row in errors]
         self.learned_noise = any(entry.has(Call) for row in equations.covariance for entry in row)
         ends = zip(self.state, equations.bounds, strict=False)
@@ -141,10 +141,14 @@ class StateSpace:
         return found
 
     @functools.cached_property
-    def sought(self) -> list[int]:
+    def unreadable(self) -> list[int]:
+        """The states that no column gives, either as they are or by its differences."""
+        return [i for i in range(len(self.state)) if i not in self.direct and i not in self.velocities]
+
+    @functools.cached_property
+    def needs_initial_value(self) -> list[int]:
         """The states whose starting values matter to the filter, and cannot be read off the data."""
-        known = self.direct.keys() | self.velocities.keys()
-        return [i for i, x in enumerate(self.state) if x in self.nonlinear and i not in known]
+        return [i for i in self.unreadable if self.state[i] in self.nonlinear]
 
 
 @functools.lru_cache(maxsize=64)

@@ -14,6 +14,7 @@ from sdelang.derive.particles.separations import sums_in, varies_by_partner
 from sdelang.language.calculus import differentiate
 from sdelang.language.calls import Call, calls_in
 from sdelang.language.equations import Rows
+from sdelang.language.jumps import Source
 from sdelang.language.primitives import Power
 
 # A free parameter, or an unknown function. A slot is the parameter, one call of the function, or a
@@ -62,7 +63,7 @@ class Roles:
     linear_drift: tuple[Estimand, ...]  # f is linear in these together, whatever the others are
     linear_noise: tuple[Estimand, ...]  # likewise Σ
     measured: tuple[sp.Expr, ...]  # the means of the observations, and then their covariance row by row
-    jumps: Rows
+    jumps: tuple[Source, ...]
     variance_of: dict[Estimand, int]  # the first state in whose variance it appears
     frequencies: tuple[Frequency, ...]
     _effects: dict[Estimand, tuple[sp.Expr, ...]] = field(default_factory=dict)
@@ -77,7 +78,7 @@ class Roles:
             *self.drift,
             *itertools.chain(*self.covariance),
             *self.measured,
-            *itertools.chain(*self.jumps),
+            *itertools.chain(*(source.expressions for source in self.jumps)),
         )
 
     def calls(self, estimands: Iterable[Estimand]) -> list[Call]:
@@ -180,7 +181,7 @@ class Roles:
     @functools.cached_property
     def signless(self) -> tuple[sp.Symbol, ...]:
         """The free parameters that enter only through their squares, as s does in s*dW."""
-        laws = (entry**2 if k == 2 else entry for row in self.jumps for k, entry in enumerate(row))
+        laws = itertools.chain(*(source._replace(std=source.std**2).expressions for source in self.jumps))
         expressions = (*self.drift, *itertools.chain(*self.covariance), *self.measured, *laws)
         free = (p for p in self.free if isinstance(p, sp.Symbol))
         return tuple(p for p in free if all(e.xreplace({p: -p}) == e for e in expressions))
@@ -198,8 +199,8 @@ def roles_of(system: System, free: tuple[Estimand, ...]) -> Roles:
     upper = [entry for i, row in enumerate(covariance) for entry in row[i:]]
     means = tuple(map(with_real_powers, system.equations.observation_means))
     errors = tuple(map(with_real_powers, itertools.chain(*system.equations.observation_covariance)))
-    jumps = tuple(tuple(map(with_real_powers, row)) for row in system.equations.jumps)
-    upper += [*errors, *itertools.chain(*jumps)]
+    jumps = tuple(source.map(with_real_powers) for source in system.equations.sources)
+    upper += [*errors, *itertools.chain(*(source.expressions for source in jumps))]
     in_noise = estimands_in(upper)
     noise = tuple(estimand for estimand in free if estimand in in_noise)
     drift_only = tuple(estimand for estimand in free if estimand not in in_noise)

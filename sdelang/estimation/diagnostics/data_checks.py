@@ -4,44 +4,34 @@ import math
 
 import numpy as np
 
+from sdelang.estimation.diagnostics import remedies, thresholds
 from sdelang.estimation.diagnostics.record import Finding, Findings
 from sdelang.estimation.innovations import Innovations, Runs
 
-_FEWEST_STEPS = 20
-# Below this share of steps that change the rounded value, rounding errors are correlated enough to bias Σ by 5%.
-_MOVING = 0.33
-# Changes of a state without noise may be this much larger or smaller than its drift, or this much unexplained.
-_OFF_SCALE, _UNEXPLAINED = 0.2, 0.5
-
 
 def mismatches(innovations: Innovations) -> Findings:
-    runs = innovations.runs
-    if innovations.by_mode or np.count_nonzero(innovations.keep) < _FEWEST_STEPS:
+    """Yield the states that wrap around, are coarsely rounded, or break an equation that has no noise."""
+    if innovations.by_mode or np.count_nonzero(innovations.keep) < thresholds.FEWEST_STEPS:
         return
-    exact, states, changes = (
-        "measurement noise" in innovations.checks,
-        *map(innovations.at_places, (runs.states, runs.changes)),
-    )
+    runs, exact = innovations.runs, "measurement noise" in innovations.checks
+    states, changes = map(innovations.at_places, innovations.series[:2])
     for k, state in enumerate(innovations.names):
+        noise_free = k in innovations.noise_free
         if span := _wrap(states[k], changes[k]):
-            remedy = innovations.source.sampled.unwrapping
             yield Finding(
                 "wrapped",
                 f"{state} jumps from one end of its range to the other (by {span:.3g}), as an angle or a position "
-                f"in a periodic box does. The fit takes those jumps for noise. {remedy}.",
+                "in a periodic box does. The fit takes those jumps for noise.",
+                remedies.WRAPPED,
             )
-        elif (
-            k not in innovations.noise_free
-            and k < innovations.values.shape[-1]
-            and (rounded := _rounding(changes[k]))
-        ):
+        elif not noise_free and k < innovations.values.shape[-1] and (rounded := _rounding(changes[k])):
             yield Finding(
                 "rounded",
-                f"{state} is rounded to steps of {rounded[0]:.3g}, and mostly stands still. Such errors "
-                f"are not independent, "
-                f"so noisy=True alone cannot undo them. Use data.thin({rounded[1]}), with noisy=True.",
+                f"{state} is rounded to steps of {rounded[0]:.3g}, and mostly stands still. Such errors are not "
+                "independent from point to point.",
+                remedies.for_rounding(rounded[1]),
             )
-        elif k in innovations.noise_free and (fault := _departure(runs, k, exact)):
+        elif noise_free and runs and (fault := _departure(runs, k, exact)):
             yield Finding(
                 "equation",
                 f"{state} has no noise in the model, but {fault}. Check that equation, the units of the data, "
@@ -50,13 +40,13 @@ def mismatches(innovations: Innovations) -> Findings:
 
 
 def _wrap(states: np.ndarray, changes: np.ndarray) -> float:
-    """The range of a state that leaps across all of it and otherwise moves little. For others, 0."""
+    """Return the range of a state that leaps across all of it and otherwise moves little, and 0 for others."""
     span, sizes = float(np.ptp(states)), abs(changes)
     if sizes.max() < 0.75 * span:
         return 0.0
     leaps = sizes > span / 2
     ordinary, unwrapped = (
-        np.sqrt(np.mean(own**2)) if len(own) else 0.0 for own in (sizes[~leaps], span - sizes[leaps])
+        np.sqrt(np.mean(part**2)) if len(part) else 0.0 for part in (sizes[~leaps], span - sizes[leaps])
     )
     # A spike also leaps, but it comes straight back.
     upper = np.count_nonzero(states > states.min() + span / 2)
@@ -66,8 +56,8 @@ def _wrap(states: np.ndarray, changes: np.ndarray) -> float:
 
 
 def _rounding(changes: np.ndarray) -> tuple[float, int] | None:
-    """The grid of values that mostly stand still, and how many steps it takes to cross a cell."""
-    if (moving := np.count_nonzero(changes) / len(changes)) > _MOVING or not moving:
+    """Return the grid of values that mostly stand still, and how many steps it takes to cross a cell."""
+    if (moving := np.count_nonzero(changes) / len(changes)) > thresholds.MOVING or not moving:
         return None
     grid = abs(changes[changes != 0]).min()
     # A step of size σ crosses a line of the grid with probability 0.8 σ/grid.
@@ -76,7 +66,7 @@ def _rounding(changes: np.ndarray) -> tuple[float, int] | None:
 
 
 def _departure(runs: Runs, k: int, exact: bool) -> str:
-    """How the changes of state k differ from its drift by the trapezoidal rule, if they do.
+    """Return how the changes of state k differ from its drift by the trapezoidal rule, if they do.
 
     Unless the measurements are taken as `exact`, their errors may dwarf the changes.
     """
@@ -85,11 +75,15 @@ def _departure(runs: Runs, k: int, exact: bool) -> str:
     expected = ((drift[:, 1:-1] + drift[:, 2:]) / 2 * runs.steps[:, 1:-1, :, 0])[keep]
     # The drift one point earlier shares no error of measurement with the step.
     changes, earlier = runs.changes[:, 1:-1, :, k][keep], drift[:, :-2][keep]
-    if len(changes) < _FEWEST_STEPS:
+    if len(changes) < thresholds.FEWEST_STEPS:
         return ""
     scale = earlier @ changes / (earlier @ expected)
     error = np.linalg.norm(earlier * (changes - scale * expected)) / abs(earlier @ expected)
     unexplained = np.sum((changes - expected) ** 2) / np.sum(changes**2)
-    if abs(scale - 1) > max(_OFF_SCALE, 4 * error):
+    if abs(scale - 1) > max(thresholds.OFF_SCALE, 4 * error):
         return f"it changes by {scale:.2g} times what its drift gives"
-    return "its drift explains less than half of its changes" if unexplained > _UNEXPLAINED and exact else ""
+    return (
+        "its drift explains less than half of its changes"
+        if unexplained > thresholds.UNEXPLAINED and exact
+        else ""
+    )

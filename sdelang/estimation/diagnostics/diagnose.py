@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from sdelang.estimation.combinations import Method
+from sdelang.estimation.diagnostics import thresholds
 from sdelang.estimation.diagnostics.autocorrelation import LAGS, autocorrelation, correlated
 from sdelang.estimation.diagnostics.coverage import coverage
 from sdelang.estimation.diagnostics.data_checks import mismatches
@@ -24,6 +26,7 @@ from sdelang.estimation.diagnostics.step_size import (
     too_coarse,
 )
 from sdelang.estimation.innovations import Innovations, Reported
+from sdelang.estimation.notes import Note
 
 # A fault leaves patterns that would pass for others. Only those are left out.
 _FORMS = ("drift", "noise", "paths", "time", "short", "walls")
@@ -39,12 +42,6 @@ _ECHOES = {
     "noisy": ("drift",),
     "paths": ("short",),
 }
-# Below this correlation, measurement noise is too strong to be an echo of a wrong drift.
-_CLEARLY_NOISY = -0.1
-# From this step, over the fastest time scale, the first-order bias is no guide.
-_GROSS = 0.5
-# From this one, the bias is above 7% even if a sample cannot pin it down.
-_LONG = 0.15
 _CONDITIONING = (
     "Some terms are nearly combinations of the others. Their coefficients mean little one by one, "
     "though their sum may be well determined."
@@ -54,16 +51,18 @@ _CONDITIONING = (
 @np.errstate(all="ignore")
 def diagnose(
     innovations: Innovations,
+    method: Method,
     variance_inflation: float,
     reported: Reported | None,
     known: Sequence[Finding],
     widened: bool,
-) -> tuple[Diagnostics, list[str]]:
-    """The checks, and the advice that deserves a warning. `known` is what the fit itself has found."""
+) -> tuple[Diagnostics, list[Note]]:
+    """Return the checks, and the advice that deserves a warning. `known` is what the fit itself has found."""
     values, rate, step = innovations.counted, fastest_rate(innovations), mean_step(innovations.source)
     count = values.shape[1] if values.size else 0
     findings = [*known, *mismatches(innovations), *pauses(innovations, rate)]
     correlations, moments, faint = np.zeros(LAGS), Moments(), False
+    coarse = list(too_coarse(innovations, rate, step))
     if count > 2 and values.any():
         acf, moments = autocorrelation(innovations), Moments.of(values)
         correlations, strays = acf.worst, list(stray_points(innovations))
@@ -75,27 +74,24 @@ def diagnose(
         findings += [*changing_noise(innovations), *lack_of_fit(innovations), *undeclared_walls(innovations)]
         findings += [*not_normal(innovations, moments, count, widened), *inhomogeneous(innovations, reported)]
         findings += too_short(innovations, reported is not None)
-        faint = acf.values[0].min() > _CLEARLY_NOISY
-        if (
-            reported
-            and innovations.derivatives
+        faint = acf.values[0].min() > thresholds.CLEARLY_NOISY
+        computable = (
+            innovations.derivatives
             and "step bias" in innovations.checks
-            and rate * step < _GROSS
-        ):
-            findings += list(step_bias(innovations, reported, step)) or (
-                too_coarse(innovations, rate, step) if rate * step > _LONG else ()
+            and rate * step < thresholds.GROSS_STEP
+        )
+        if reported and computable:
+            coarse = list(step_bias(innovations, reported, step)) or (
+                coarse if rate * step > thresholds.LONG_STEP else []
             )
-        else:
-            findings += too_coarse(innovations, rate, step)
-    else:
-        findings += too_coarse(innovations, rate, step)
-    if variance_inflation > 1e8:
+    if variance_inflation > thresholds.MOST_INFLATION:
         findings.append(Finding("conditioning", _CONDITIONING))
-    found = _without_echoes(findings, faint)
+    findings = _without_echoes([*findings, *coarse], faint)
+    advice = [Note(method.advised(finding.cause, finding.remedies), finding.flag) for finding in findings]
     covered, gaps = coverage(innovations.arguments)
     diagnostics = Diagnostics(
-        flags=tuple(own.flag for own in found),
-        advice=tuple(own.advice for own in found),
+        flags=tuple(finding.flag for finding in findings),
+        advice=tuple(note.text for note in advice),
         sample=count,
         autocorrelation=correlations,
         first_free_lag=innovations.first_free_lag,
@@ -106,21 +102,28 @@ def diagnose(
         covered=covered,
         gaps=gaps,
     )
-    return diagnostics, [own.advice for own in found if own.sure and own.flag in SERIOUS]
+    return diagnostics, [
+        note
+        for note, finding in zip(advice, findings, strict=True)
+        if finding.sure and finding.flag in SERIOUS
+    ]
 
 
 def _without_echoes(findings: Sequence[Finding], faint: bool) -> list[Finding]:
-    found = {own.flag: own for own in sorted(findings, key=lambda own: own.sure)}
-    # A `faint` anticorrelation may itself be the echo: of a wall, or of a drift that is missed.
-    echoes = _ECHOES | (
-        {"noisy": (), "walls": (*_ECHOES["walls"], "noisy"), "paths": ("noisy", "short")} if faint else {}
-    )
-    if not faint and "noisy" in found:
+    """Return one finding for each flag, in the order to mend them, without those that another fault explains."""
+    by_flag = {finding.flag: finding for finding in sorted(findings, key=lambda finding: finding.sure)}
+    echoes = _ECHOES
+    if faint:
+        # A faint anticorrelation may itself be the echo: of a wall, or of a drift that is missed.
+        echoes = echoes | {"noisy": (), "walls": (*_ECHOES["walls"], "noisy"), "paths": ("noisy", "short")}
+    elif "noisy" in by_flag:
         # Errors of measurement bounce at every edge, and pull every path to its own mean.
-        found = {flag: own for flag, own in found.items() if flag not in ("walls", "paths")}
+        by_flag = {flag: finding for flag, finding in by_flag.items() if flag not in ("walls", "paths")}
     for flag in FLAGS:
-        for echo in echoes.get(flag, ()) if flag in found and found[flag].sure else ():
-            found.pop(echo, None)
+        if flag in by_flag and by_flag[flag].sure:
+            by_flag = {
+                other: finding for other, finding in by_flag.items() if other not in echoes.get(flag, ())
+            }
     # A faint correlation is seldom the first thing to mend.
-    ordered = (found[flag] for flag in FLAGS if flag in found)
-    return sorted(ordered, key=lambda own: own.flag in ("blur", "memory") and not own.sure)
+    ordered = (by_flag[flag] for flag in FLAGS if flag in by_flag)
+    return sorted(ordered, key=lambda finding: finding.flag in ("blur", "memory") and not finding.sure)

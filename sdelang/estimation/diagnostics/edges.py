@@ -6,11 +6,10 @@ import math
 import numpy as np
 
 from sdelang.data.trajectories import Trajectories
+from sdelang.estimation.diagnostics import remedies, thresholds
 from sdelang.estimation.diagnostics.record import Finding, Findings
 from sdelang.estimation.increments.paths import Increments
 from sdelang.estimation.innovations import Innovations
-
-_FEWEST, _CLEAR = 12, 3.7
 
 
 def _extreme(state: int, side: int, part: Increments) -> float:
@@ -18,7 +17,7 @@ def _extreme(state: int, side: int, part: Increments) -> float:
 
 
 def _wall_at(edge: float, side: int, step: float) -> str:
-    """A round number just outside the data."""
+    """Return a round number just outside the data."""
     digits = -math.floor(math.log10(step / 5))
     return f"{side * math.floor(side * edge * 10.0**digits + 1e-9) / 10.0**digits + 0.0:.12g}"
 
@@ -26,7 +25,8 @@ def _wall_at(edge: float, side: int, step: float) -> str:
 def undeclared_walls(innovations: Innovations) -> Findings:
     runs, sampled = innovations.runs, innovations.source.sampled
     if (
-        "walls" not in innovations.checks
+        runs is None
+        or "walls" not in innovations.checks
         or innovations.by_mode
         or runs.whitening.shape[-2] != runs.states.shape[-1]
     ):
@@ -37,27 +37,29 @@ def undeclared_walls(innovations: Innovations) -> Findings:
     )
     for k, side in ((k, side) for k in range(count) for side in (1, -1)):
         edge, name = float(states[k].min() if side > 0 else states[k].max()), innovations.names[k]
-        near = abs(states[k] - edge) < 0.6 * sizes[k]
+        near = abs(states[k] - edge) < thresholds.NEAR_WALL * sizes[k]
         bounces = side * innovations.counted[k, near]
         if (
-            len(bounces) >= _FEWEST
-            and bounces.mean() > 0.15
-            and bounces.mean() * math.sqrt(len(bounces)) > _CLEAR * bounces.std()
+            len(bounces) >= thresholds.FEWEST_AT_WALL
+            and bounces.mean() > thresholds.BOUNCE
+            and bounces.mean() * math.sqrt(len(bounces)) > thresholds.BOUNCE_ERRORS * bounces.std()
         ):
             wall = _wall_at(
                 innovations.source.each(functools.partial(_extreme, k, side), min) * side,
                 side,
                 sizes[k, near].mean(),
             )
-            ends = f"({wall}, None)" if side > 0 else f"(None, {wall})"
             yield Finding(
                 "walls",
-                f"The paths bounce off {name} = {wall}, and the fit takes that for a drift. Declare "
-                f"the wall, as in "
-                f'bounds={{{name}: {ends}}} with walls="reflect".',
+                f"The paths bounce off {name} = {wall}, and the fit takes that for a drift.",
+                remedies.for_walls(name, f"{wall}, None" if side > 0 else f"None, {wall}", "reflect"),
             )
             return
-    if sampled is innovations.source and sampled.data.particles is None and len(sampled.data) >= _FEWEST:
+    if (
+        sampled is innovations.source
+        and sampled.data.particles is None
+        and len(sampled.data) >= thresholds.FEWEST_AT_WALL
+    ):
         yield from _absorbing(
             innovations,
             sampled.data,
@@ -69,26 +71,31 @@ def undeclared_walls(innovations: Innovations) -> Findings:
 def _absorbing(
     innovations: Innovations, data: Trajectories, states: np.ndarray, sizes: np.ndarray
 ) -> Findings:
-    """Paths that end when they arrive leave out the very steps that would show the drift there."""
+    """Yield an edge at which paths end, and so leave out the very steps that would show the drift there."""
     sampled = innovations.source.sampled
     if not data._has_gaps and data._lengths.min() == data._lengths.max():
         return
     lasts = np.flatnonzero(sampled.keep & ~np.append(sampled.keep[1:], False)) + 1
-    for k, own in enumerate(states):
+    for k, visited in enumerate(states):
         ends = data._rows[lasts, sampled.columns[k]]
         edges = _extreme(k, 1, sampled), -_extreme(k, -1, sampled)
-        shares = [[np.mean(abs(values - edge) < 2 * sizes[k]) for values in (ends, own)] for edge in edges]
-        found = [ended * len(ends) >= _FEWEST and ended > max(0.1, 2.5 * usual) for ended, usual in shares]
-        if any(found):
+        shares = [
+            [np.mean(abs(values - edge) < 2 * sizes[k]) for values in (ends, visited)] for edge in edges
+        ]
+        absorbs = [
+            ended * len(ends) >= thresholds.FEWEST_AT_WALL
+            and ended > max(thresholds.ENDED_SHARE, thresholds.ENDED_RATIO * usual)
+            for ended, usual in shares
+        ]
+        if any(absorbs):
             bounds = ", ".join(
                 _wall_at(edge, side, sizes[k]) if wall else "None"
-                for edge, wall, side in zip(edges, found, (1, -1), strict=True)
+                for edge, wall, side in zip(edges, absorbs, (1, -1), strict=True)
             )
             yield Finding(
                 "walls",
-                f"The paths end at an edge of {innovations.names[k]}, so the steps that left are missing, "
-                f"and the drift "
-                "seems to push back. Declare that, as in "
-                f'bounds={{{innovations.names[k]}: ({bounds})}} with walls="absorb".',
+                f"The paths end at an edge of {innovations.names[k]}, so the steps that left are missing, and the "
+                "drift seems to push back.",
+                remedies.for_walls(innovations.names[k], bounds, "absorb"),
             )
             return

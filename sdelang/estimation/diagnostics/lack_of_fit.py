@@ -8,12 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from sdelang.estimation.diagnostics import thresholds
 from sdelang.estimation.diagnostics.record import Finding, Findings
 from sdelang.estimation.innovations import Innovations
 
-_GROUPS, _FEWEST_IN_GROUP, _CHANCE = 12, 50, 5e-4
-# The part of the drift that is missed, in root mean square, and likewise of the variance.
-_DRIFT_MISSED, _NOISE_MISSED = 0.15, 0.15
+_GROUPS = 12
 
 
 class _Points(NamedTuple):
@@ -27,22 +26,25 @@ class _Points(NamedTuple):
 
 
 def lack_of_fit(innovations: Innovations) -> Findings:
-    runs, counted = innovations.runs, innovations.at_places
-    if "drift form" not in innovations.checks or innovations.counted.shape[1] < 2 * _FEWEST_IN_GROUP:
+    series, counted = innovations.series, innovations.at_places
+    if (
+        "drift form" not in innovations.checks
+        or innovations.counted.shape[1] < 2 * thresholds.FEWEST_IN_GROUP
+    ):
         return
-    roots, expected = np.sqrt(counted(runs.steps) * innovations.steps_spanned), innovations.expected
+    roots, expected = np.sqrt(counted(series.steps) * innovations.steps_spanned), innovations.expected
     points = _Points(
         innovations.counted,
         expected,
         expected if innovations.by_mode else np.broadcast_to(roots, expected.shape),
     )
     groups = {name: _groups(counted(values)[0]) for name, values in innovations.covariates.items()}
-    chance = _CHANCE / len(groups) / len(expected)
+    chance = thresholds.FORM_CHANCE / len(groups) / len(expected)
     drift = {
-        name: _drift_missed(points, own, innovations.first_free_lag, chance, innovations.by_mode)
-        for name, own in groups.items()
+        name: _drift_missed(points, numbers, innovations.first_free_lag, chance, innovations.by_mode)
+        for name, numbers in groups.items()
     }
-    if drift[name := max(drift, key=drift.__getitem__)] > _DRIFT_MISSED:
+    if drift[name := max(drift, key=drift.__getitem__)] > thresholds.MISSED_SHARE:
         remedy = (
             "Check the operator and the boundary, or use fewer modes: a grid or an instrument distorts the highest."
             if name == "the mode"
@@ -53,8 +55,8 @@ def lack_of_fit(innovations: Innovations) -> Findings:
         )
     if "noise form" not in innovations.checks:
         return
-    noise = {name: _noise_missed(points, own, chance) for name, own in groups.items()}
-    if noise[name := max(noise, key=noise.__getitem__)] > _NOISE_MISSED:
+    noise = {name: _noise_missed(points, numbers, chance) for name, numbers in groups.items()}
+    if noise[name := max(noise, key=noise.__getitem__)] > thresholds.MISSED_SHARE:
         yield Finding(
             "noise",
             f"The residuals' variance changes with {name}, by {noise[name]:.0%} in root mean square. "
@@ -63,8 +65,9 @@ def lack_of_fit(innovations: Innovations) -> Findings:
 
 
 def _groups(values: np.ndarray) -> np.ndarray:
-    """Numbers for groups of about equal size, in order of value."""
-    some, count = np.sort(values[:: len(values) // 512 | 1]), min(_GROUPS, len(values) // _FEWEST_IN_GROUP)
+    """Return numbers for groups of about equal size, in order of value."""
+    some = np.sort(values[:: len(values) // 512 | 1])
+    count = min(_GROUPS, len(values) // thresholds.FEWEST_IN_GROUP)
     numbers = np.zeros(len(values), dtype=np.int8)
     for edge in np.unique(some[np.arange(1, count) * len(some) // count]):
         numbers += values > edge
@@ -85,9 +88,9 @@ def _drift_missed(points: _Points, groups: np.ndarray, overlap: int, chance: flo
             sizes = np.bincount(groups, regressor * regressor)
             missed = np.nansum((sums**2 - variances) / sizes)
             # The fastest modes dwarf the others, so each group of modes is held to its own drift.
-            own = (abs(sums) - 2 * np.sqrt(variances)) / sizes
+            shares = (abs(sums) - 2 * np.sqrt(variances)) / sizes
             worst = max(
-                worst, np.nanmax(own) if by_mode else np.sqrt(missed / (expected @ expected + missed))
+                worst, np.nanmax(shares) if by_mode else np.sqrt(missed / (expected @ expected + missed))
             )
     return float(worst)
 

@@ -5,13 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from sdelang.estimation.diagnostics import remedies, thresholds
 from sdelang.estimation.diagnostics.record import Finding, Findings
 from sdelang.estimation.innovations import Innovations
-
-# In robust standard deviations.
-_FAR = 4.5
-# The share of the squared residuals from which strays matter.
-_SHARE = 0.02
 
 
 def robustly_scaled(innovations: Innovations) -> np.ndarray:
@@ -21,8 +17,8 @@ def robustly_scaled(innovations: Innovations) -> np.ndarray:
 
 
 def without_outliers(innovations: Innovations) -> Innovations:
-    """Nor their neighbours, which share a point with them."""
-    far = (abs(robustly_scaled(innovations)) > _FAR).any(axis=-1, keepdims=True)
+    """Return the innovations without the far ones, and without their neighbours, which share a point with them."""
+    far = (abs(robustly_scaled(innovations)) > thresholds.FAR).any(axis=-1, keepdims=True)
     keep = innovations.keep & ~(far | np.roll(far, 1, axis=1) | np.roll(far, -1, axis=1))
     return replace(innovations, values=innovations.values * keep, keep=keep)
 
@@ -32,20 +28,21 @@ def stray_points(innovations: Innovations) -> Findings:
         return
     scaled, span = robustly_scaled(innovations), innovations.steps_spanned
     out, back = scaled[:, :-span], scaled[:, span:]
-    far = np.nonzero(abs(out) > _FAR)
+    far = np.nonzero(abs(out) > thresholds.FAR)
     out, back = out[far], back[far]
-    answered = abs(back) > np.maximum(_FAR / (1 + innovations.filtered), abs(out) / 3)
+    # A filter follows a stray only in part, so its way back is shorter.
+    answered = abs(back) > np.maximum(thresholds.FAR / (1 if innovations.runs else 2), abs(out) / 3)
     returns, onward = answered & (out * back < 0), np.count_nonzero(answered & (out * back > 0))
     share = np.sum(out[returns] ** 2 + back[returns] ** 2) / np.sum(scaled**2)
     count = len(np.unique(np.ravel_multi_index(far[:3], scaled.shape[:3])[returns]))
     if (
         np.count_nonzero(returns) > onward + 3 * math.sqrt(onward)
-        and share > _SHARE
-        and count > 0.15 * len(out) / scaled.shape[-1]
+        and share > thresholds.STRAY_SHARE
+        and count > thresholds.STRAYS_AMONG_FAR * len(out) / scaled.shape[-1]
     ):
         yield Finding(
             "strays",
             f"{count / np.count_nonzero(innovations.keep):.2%} of the points go far out and come straight "
-            f"back, as errors of "
-            f"tracking do. They make up {share:.0%} of the noise, and fake a restoring force. Fit with robust=True.",
+            f"back, as errors of tracking do. They make up {share:.0%} of the noise, and fake a restoring force.",
+            remedies.STRAYS,
         )

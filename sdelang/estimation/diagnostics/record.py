@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sdelang.estimation.combinations import Remedy
 from sdelang.terminal import for_printing
 
 # What is wrong, in a few words for each flag. Those that should be mended first come first.
@@ -37,15 +38,12 @@ FLAGS = {
 
 # These flags bias the estimates themselves. Once they are beyond doubt, they are also raised as warnings.
 SERIOUS = ("wrapped", "equation", "pauses", "strays", "rounded", "walls", "noisy", "memory", "blur", "coarse")
-# Beyond this many standard errors, a pattern is not chance.
-SIGNIFICANT = 4.0
-# A bias matters once it is this many standard errors, and this share of the number.
-BIAS_IN_ERRORS, BIAS_SHARE = 1.25, 0.05
 
 
 class Finding(NamedTuple):
     flag: str  # a key of FLAGS
-    advice: str
+    cause: str
+    remedies: tuple[Remedy, ...] = ()
     sure: bool = True
 
 
@@ -53,7 +51,7 @@ Findings = Iterator[Finding]
 
 
 def _span(low: float, high: float) -> str:
-    """With enough digits to tell the ends apart."""
+    """Return the range in words, with enough digits to tell the ends apart."""
     size = max(abs(low), abs(high))
     digits = 3 + max(int(math.log10(size / (high - low))), 0) if high > low else 3
     return f"{low:.{digits}g} to {high:.{digits}g}"

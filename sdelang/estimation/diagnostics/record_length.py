@@ -2,33 +2,28 @@
 
 import numpy as np
 
+from sdelang.estimation.diagnostics import thresholds
 from sdelang.estimation.diagnostics.record import Finding, Findings
 from sdelang.estimation.innovations import Innovations
-
-_FEWEST = 30
-# A rate k fitted to a record of length T is too large by about 4/T. It lies √(kT/2) standard errors from zero,
-# so below this many squared, that bias is a third of it or more.
-# Without a fitted centre, the bias is half as large and the errors are smaller.
-_WEAK, _WEAK_WITHOUT_CENTRE, _MANY_PATHS = 6.2, 1.5, 8
 
 
 def too_short(innovations: Innovations, estimated: bool) -> Findings:
     count, drift = innovations.source.count, innovations.expected
-    if count < _FEWEST:
+    if count < thresholds.FEWEST_INCREMENTS:
         yield Finding(
             "few", f"{count} increments are too few to check the fit, or to trust its errors. Use more data."
         )
     paths = (
-        _MANY_PATHS
+        thresholds.MANY_PATHS
         if innovations.paths is None
         else len(np.unique(innovations.paths[:, :: innovations.paths.shape[1] // 64 + 1]))
     )
     if (
         not estimated
-        or paths >= _MANY_PATHS
+        or paths >= thresholds.MANY_PATHS
         or innovations.by_mode
-        or innovations.filtered
-        or drift.shape[1] < _FEWEST
+        or innovations.runs is None
+        or drift.shape[1] < thresholds.FEWEST_INCREMENTS
     ):
         return
     plain = innovations.at_places(innovations.runs.drift)
@@ -36,7 +31,7 @@ def too_short(innovations: Innovations, estimated: bool) -> Findings:
     signals = drift.var(axis=1) * count
     # A fitted centre leaves residuals that sum to zero.
     centred = abs(innovations.counted.sum(axis=1)) < 0.05 * np.sqrt(drift.shape[1])
-    limits = np.where(centred, _WEAK, _WEAK_WITHOUT_CENTRE)
+    limits = np.where(centred, thresholds.WEAK_RATE, thresholds.WEAK_RATE_WITHOUT_CENTRE)
     for k, signal, limit, size in zip(
         noisy, signals, limits, np.mean(drift * drift, axis=1) * count, strict=False
     ):

@@ -8,16 +8,16 @@ import math
 
 import numpy as np
 
-from sdelang.estimation.diagnostics.record import BIAS_IN_ERRORS, BIAS_SHARE, Finding, Findings
+from sdelang.estimation.diagnostics import remedies, thresholds
+from sdelang.estimation.diagnostics.record import Finding, Findings
 from sdelang.estimation.innovations import Innovations, Reported
 
 _POINTS = 2048
-_DISTINCT = 2.5  # standard errors from zero, beyond which a number is taken at its word
-_GLARING = 10  # standard errors of bias, from which a smaller share of the function is worth a warning
 
 
 def step_bias(innovations: Innovations, reported: Reported, step: float) -> Findings:
-    assert innovations.derivatives is not None
+    """Yield the reported number that long steps bias most, if that matters."""
+    assert innovations.derivatives is not None and innovations.runs is not None
     runs, (run, place, member) = innovations.runs, innovations.places
     usable = np.flatnonzero(place < runs.responses.shape[1])
     some = usable[:: len(usable) // _POINTS + 1]
@@ -26,7 +26,7 @@ def step_bias(innovations: Innovations, reported: Reported, step: float) -> Find
     pushed = np.einsum("nij,nj->in", whitening, runs.responses[now]) * np.sqrt(
         runs.steps[now[0], now[1], 0, 0]
     )
-    sizes = [1 / np.einsum("nij,nij->in", own, own) for own in (whitening, runs.whitening[later])]
+    sizes = [1 / np.einsum("nij,nij->in", matrix, matrix) for matrix in (whitening, runs.whitening[later])]
     growth = ((sizes[1] - sizes[0]) / sizes[0]).clip(-1, 4) / 2
     first, second = np.tril_indices(len(values), -1)
     crossed = (values[first] * pushed[second] + values[second] * pushed[first]) / 2
@@ -44,19 +44,30 @@ def step_bias(innovations: Innovations, reported: Reported, step: float) -> Find
     bias, stderrs = parts.sum(axis=1), np.linalg.norm(reported.loadings, axis=1)
     # On all the data the scores sum to zero, and so does the sampling error of this estimate.
     doubt = np.linalg.norm(parts, axis=1) * math.sqrt(max(1 - len(some) / innovations.source.count, 0))
-    floors = np.where(abs(reported.values) > _DISTINCT * stderrs, 0, reported.least)
-    limits = np.max([BIAS_IN_ERRORS * stderrs, BIAS_SHARE * abs(reported.values), floors, 3 * doubt], axis=0)
+    floors = np.where(abs(reported.values) > thresholds.DISTINCT * stderrs, 0, reported.least)
+    limits = np.max(
+        [
+            thresholds.BIAS_IN_ERRORS * stderrs,
+            thresholds.BIAS_SHARE * abs(reported.values),
+            floors,
+            3 * doubt,
+        ],
+        axis=0,
+    )
     if len(biased := np.flatnonzero(abs(bias) > limits)):
         k = biased[np.argmax(abs(bias[biased]) / stderrs[biased])]
-        gross = (
-            2 * BIAS_SHARE * abs(reported.values),
-            np.where(abs(bias) > _GLARING * stderrs, 2, 4) * reported.least,
+        share = (
+            np.where(abs(bias) > thresholds.GLARING * stderrs, 1, thresholds.WARNING_FACTOR) * reported.least
+        )
+        gross = thresholds.WARNING_FACTOR * np.max(
+            [stderrs, thresholds.BIAS_SHARE * abs(reported.values), share], axis=0
         )
         others = f", and {len(biased) - 1} more" if len(biased) > 1 else ""
         yield Finding(
             "coarse",
             f"In a continuous process, steps of {step:.3g} bias {reported.labels[k]} by about {bias[k]:+.2g}, which is "
-            f"{abs(bias[k]) / stderrs[k]:.2g} standard errors{others}. Fit with coarse=True.",
+            f"{abs(bias[k]) / stderrs[k]:.2g} standard errors{others}.",
+            remedies.LONG_STEPS,
             # Data that were simulated by Euler's method at this very step have no such bias.
-            sure=bool(np.any(abs(bias) > np.max([limits, 2 * stderrs, *gross], axis=0))),
+            sure=bool(np.any(abs(bias) > np.maximum(limits, gross))),
         )

@@ -6,17 +6,16 @@ import math
 import numpy as np
 from scipy import special
 
-from sdelang.estimation.diagnostics.record import SIGNIFICANT, Finding, Findings
+from sdelang.estimation.diagnostics import remedies, thresholds
+from sdelang.estimation.diagnostics.record import Finding, Findings
 from sdelang.estimation.increments.paths import Increments, IncrementSource
 from sdelang.estimation.innovations import Innovations
 
-# A pause is this many usual steps, and pauses matter once they hold this share of the time.
-_LONG, _SHARE = 10, 0.1
 _GROUPS, _SAMPLE_FOR_RATES = 6, 4096
 
 
 def _tally(longest: float, part: Increments) -> np.ndarray:
-    """The pauses' number, length and squared length, the length of all steps, and each state's Σ Δx²/Δt in pauses."""
+    """Return the pauses' number, length and squared length, the length of all steps, and Σ Δx²/Δt over pauses."""
     totals = np.zeros(4 + len(part.columns))
     steps = np.diff(part.data._row_times()).repeat(part.n_particles)
     steps = np.where(part.keep[: len(steps)], steps, 0)
@@ -28,34 +27,38 @@ def _tally(longest: float, part: Increments) -> np.ndarray:
 
 
 def pauses(innovations: Innovations, rate: float) -> Findings:
-    """A step weighs as much as it is long, so a few pauses can decide the drift.
+    """Yield pauses that decide the drift, since a step weighs as much as it is long.
 
     They are harmless if the state moves as slowly across them as the fitted `rate` and the short steps say.
     """
     increments = innovations.source
-    if increments.step is not None or innovations.filtered:
+    if increments.step is not None or innovations.runs is None:
         return
     sample = increments.sampled.sample
     usual = float(np.median(sample.steps))
-    count, length, squares, whole, *moved = increments.each(functools.partial(_tally, _LONG * usual))
-    if length < _SHARE * whole:
+    count, length, squares, whole, *moved = increments.each(
+        functools.partial(_tally, thresholds.PAUSE * usual)
+    )
+    if length < thresholds.PAUSED_SHARE * whole:
         return
-    short = sample.steps <= _LONG * usual
-    # The fitted rate is itself too low after long pauses. But then the state grams less than a free walk.
+    short = sample.steps <= thresholds.PAUSE * usual
+    # The fitted rate is itself too low after long pauses. But then the state spreads less than a free walk.
     spread = np.array(moved) / count / np.mean(sample.changes[short] ** 2 / sample.steps[short, None], axis=0)
-    held_back = (spread < 0.8) & (special.chdtr(count, count * spread) < 0.05 / len(spread) ** 0.5)
+    held_back = (spread < thresholds.HELD_BACK) & (
+        special.chdtr(count, count * spread) < 0.05 / len(spread) ** 0.5
+    )
     if held_back.any() or rate * squares / length > innovations.step_limit.ratio:
         yield Finding(
             "pauses",
             f"{count / increments.n_particles:,.0f} pause(s) of about {length / count:.3g}, "
-            f"between steps of {usual:.3g}, make "
-            f"up {length / whole:.0%} of the time. They are too long to count as steps, and bias the drift towards "
-            f"zero. Cut the paths there with data.split({_LONG * usual:.2g}).",
+            f"between steps of {usual:.3g}, make up {length / whole:.0%} of the time. They are too long to count as "
+            "steps, and bias the drift towards zero. Cut the paths there with "
+            f"data.split({thresholds.PAUSE * usual:.2g}).",
         )
 
 
 def mean_step(increments: IncrementSource) -> float:
-    """Each step weighs as much as it is long."""
+    """Return the mean step, in which each weighs as much as it is long."""
     steps = increments.sampled.sample.steps
     return increments.step or float(np.average(steps, weights=steps))
 
@@ -64,19 +67,21 @@ def too_coarse(innovations: Innovations, rate: float, step: float) -> Findings:
     ratio, limit = rate * step, innovations.step_limit
     # On few data, chance alone makes a drift look this fast.
     if ratio > max(limit.ratio, 3 * math.sqrt(2 / innovations.source.count)):
-        advice = limit.advice.format(bias=min(ratio / 2, 1))
+        effect = limit.effect.format(bias=min(ratio / 2, 1))
         yield Finding(
-            "coarse", f"A step ({step:.3g}) is {ratio:.2g} times the fastest fitted time scale{advice}"
+            "coarse",
+            f"A step ({step:.3g}) is {ratio:.2g} times the fastest fitted time scale{effect}",
+            limit.remedies,
         )
 
 
 def changing_noise(innovations: Innovations) -> Findings:
-    """Where a noise nearly vanishes, it can grow manyfold within a step. Those steps then set its fitted size."""
-    if "changing noise" not in innovations.checks:
+    """Yield a noise that grows manyfold within a step where it nearly vanishes, so that those steps set its size."""
+    if "changing noise" not in innovations.checks or innovations.runs is None:
         return
     runs, white, keep = innovations.runs, innovations.values, innovations.keep
     variances = 1 / np.einsum("...ij,...ij->...i", runs.whitening, runs.whitening)
-    grows, keep = variances[:, 1:] > 4 * variances[:, :-1], keep[:, :-1] & keep[:, 1:]
+    grows, keep = variances[:, 1:] > thresholds.GROWING_NOISE * variances[:, :-1], keep[:, :-1] & keep[:, 1:]
     if not np.any(grows & keep):
         return
     squares, weights = (np.where(keep, part[:, :-1], 0) for part in (white * white, variances))
@@ -84,19 +89,24 @@ def changing_noise(innovations: Innovations) -> Findings:
     # Weighted by the variance, the steps with a small one hardly count.
     ratio = np.sum(squares * weights, axis=(0, 1, 2)) / np.sum(weights, axis=(0, 1, 2))
     error = np.sqrt(2 * np.sum(weights**2, axis=(0, 1, 2))) / np.sum(weights, axis=(0, 1, 2))
-    if len(low := ratio[(share > 0.1) & (ratio < 1 - np.maximum(0.1, SIGNIFICANT * error))]):
+    if len(
+        low := ratio[
+            (share > thresholds.GROWING_SHARE)
+            & (ratio < 1 - np.maximum(thresholds.GROWING_SHARE, thresholds.SIGNIFICANT * error))
+        ]
+    ):
         yield Finding(
             "coarse",
             "Where the noise is small, it grows manyfold within a step. In a continuous process that inflates Σ, "
-            f"here about {1 / low[0]:.2g} times. Fit with coarse=True.",
+            f"here about {1 / low[0]:.2g} times.",
+            remedies.LONG_STEPS,
         )
 
 
 def fastest_rate(innovations: Innovations) -> float:
-    """The Jacobian's largest eigenvalue, by regressing changes of the drift on those of the state."""
-    if innovations.rate is not None:
+    """Return the Jacobian's largest eigenvalue, by regressing changes of the drift on those of the state."""
+    if (runs := innovations.runs) is None:
         return innovations.rate
-    runs = innovations.runs
     responses, moved = runs.responses, runs.changes[:, :-1]
     keep = runs.keep[:, :-1] & np.isfinite(responses).all(axis=-1, keepdims=True)
     if innovations.by_mode:
@@ -112,6 +122,6 @@ def fastest_rate(innovations: Innovations) -> float:
     groups = np.array_split(
         np.argsort(np.sum(drift**2, axis=1)), min(_GROUPS, len(moved) // (20 * len(scales)) + 1)
     )
-    grams, products = (np.array([moved[g].T @ own[g] for g in groups]) for own in (moved, responses))
+    grams, products = (np.array([moved[g].T @ right[g] for g in groups]) for right in (moved, responses))
     jacobians = np.linalg.pinv(grams, 1e-10, hermitian=True) @ products
     return float(np.sqrt(np.mean(abs(np.linalg.eigvals(np.nan_to_num(jacobians))).max(axis=1) ** 2)))

@@ -6,7 +6,7 @@ See https://en.wikipedia.org/wiki/Hannan–Quinn_information_criterion.
 import contextlib
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -15,13 +15,14 @@ from sdelang.codegen.runtime.blas import quiet_blas
 from sdelang.derive.model.canonical import Placeholder
 from sdelang.errors import FitError, SdelangError
 from sdelang.estimation.driver.maximise import Start, begin
-from sdelang.estimation.estimator import Estimate, Options
-from sdelang.estimation.objective import Objective
+from sdelang.estimation.driver.start import Attempt
+from sdelang.estimation.estimator import Estimate
+from sdelang.estimation.likelihood import Guesses, Likelihood
 from sdelang.estimation.optimise.cholesky import ScaledCholesky, solving
 from sdelang.estimation.optimise.fisher_scoring import descend
 from sdelang.estimation.optimise.solution import effective_size
-from sdelang.estimation.optimise.subspace import subspace_without
 from sdelang.estimation.problem.problem import Problem
+from sdelang.estimation.problem.subspace import subspace_without
 from sdelang.language.spaces.basis import Basis
 
 # A function with many wiggles gains nothing from the first refinements, so look this far ahead.
@@ -32,43 +33,33 @@ _PASSES, _NONLINEAR_PASSES = 15, 100
 
 
 class _Trial(NamedTuple):
-    objective: Objective
+    likelihood: Likelihood
     thetas: tuple[np.ndarray, ...]  # its estimate, and one at which the loss is known to be defined
     value: float  # includes the equations without noise, which the log-likelihood leaves out
     degrees_of_freedom: float
 
-    @property
-    def problem(self) -> Problem:
-        return self.objective.problem
 
-
-Likelihood = Callable[[Any], Objective]
-
-
-def choose_resolution(
-    problem: Problem,
-    options: Options,
-    likelihood: Likelihood,
-    estimate: Callable[[Any, Options, Sequence[np.ndarray]], Estimate],
-    starts: Sequence[np.ndarray] = (),
-) -> Estimate:
-    """Refine one group of unknowns after another, judged by the `likelihood`, and `estimate` at the best.
+def choose_resolution(attempt: Attempt, estimate: Callable[[Attempt], Estimate]) -> Estimate:
+    """Refine one group of unknowns after another, judged by the likelihood, and `estimate` at the best.
 
     AIC would follow the noise now and then, and BIC flattens real features in long records.
     """
-    groups = _groups(problem)
-    leaders = [first] if groups and (first := _try(likelihood(problem), options, starts)) else []
-    for group in groups if leaders else ():
-        leaders += _refinements(leaders[-1], group, options, likelihood)
+    likelihood, guesses, thetas, _ = attempt
+    groups = _groups(likelihood.problem)
+    if not groups or (first := _try(likelihood.on(likelihood.problem), guesses, thetas)) is None:
+        return estimate(attempt)
+    leaders = [first]
+    for group in groups:
+        leaders += _refinements(leaders[-1], group, guesses)
     for leader in reversed(leaders[1:]):
         # A trial stops short of the optimum, where a Σ this free may yet collapse.
         with contextlib.suppress(FitError):
-            return estimate(leader.problem, options, leader.thetas)
-    return estimate(problem, options, leaders[0].thetas if leaders else starts)
+            return estimate(Attempt(leader.likelihood, guesses, leader.thetas))
+    return estimate(Attempt(likelihood, guesses, first.thetas))
 
 
 def _groups(problem: Problem) -> list[list[Placeholder]]:
-    """Unknowns of one role and the same arguments move together, and so keep sharing their kernel.
+    """Return the unknowns that move together: those of one role and the same arguments, which share a kernel.
 
     The noise goes first: it decides the weights with which the drift is judged.
     """
@@ -80,12 +71,12 @@ def _groups(problem: Problem) -> list[list[Placeholder]]:
 
 
 def _price(problem: Problem) -> float:
-    """Of one coefficient, in log-likelihood."""
+    """Return the price of one coefficient, in log-likelihood."""
     return math.log(math.log(max(problem.increments.count, 16)))
 
 
 def coarsened(estimate: Estimate) -> Problem:
-    """The resolutions that an estimate supports by the same criterion, judged from its errors alone."""
+    """Return the problem at the resolutions that an estimate supports, judged from its errors alone."""
     fine, root = estimate.problem, estimate.solutions[-1].information_factor
 
     def criterion(problem: Problem) -> float:
@@ -102,61 +93,51 @@ def coarsened(estimate: Estimate) -> Problem:
     return best
 
 
-def _refinements(
-    best: _Trial, group: list[Placeholder], options: Options, likelihood: Likelihood
-) -> Iterator[_Trial]:
-    """Each resolution that beats all before it."""
-    problem, failures = best.problem, 0
+def _refinements(best: _Trial, group: list[Placeholder], guesses: Guesses) -> Iterator[_Trial]:
+    """Yield each resolution that beats all before it."""
+    problem, failures = best.likelihood.problem, 0
+    most = min(_MOST_COEFFICIENTS, problem.increments.count / 10)
     for level in range(1, problem.original(group[0]).space.levels):
         levels = dict.fromkeys(group, level)
-        if failures == _PATIENCE or problem.size_at(levels) > min(
-            _MOST_COEFFICIENTS, problem.increments.count / 10
-        ):
+        if failures == _PATIENCE or problem.size_at(levels) > most:
             return
         try:
             finer = problem.at_levels(levels)
-            trial = _try(
-                likelihood(finer),
-                options,
-                list(carried_over(best.problem, np.transpose(best.thetas), finer).T.copy()),
-            )
+            thetas = carried_over(best.likelihood.problem, np.transpose(best.thetas), finer)
+            trial = _try(best.likelihood.on(finer), guesses, list(thetas.T.copy()))
         except SdelangError:
             return
         if trial is None:
             return
-        # Heavy tails let a finer Σ gain that much more by chance.
-        tails = best.objective.tail_factor(best.thetas[-1]) if group[0] in problem.roles.noise else 1.0
-        failures = (
-            0
-            if best.value - trial.value
-            > _price(problem) * tails * (trial.degrees_of_freedom - best.degrees_of_freedom)
-            else failures + 1
-        )
+        price = _price(problem) * (trial.degrees_of_freedom - best.degrees_of_freedom)
+        if group[0] in problem.roles.noise and (excess := best.likelihood.excess(best.thetas[-1])):
+            # Heavy tails let a finer Σ gain that much more by chance.
+            price *= max(excess.factor, 1.0)
+        failures = 0 if best.value - trial.value > price else failures + 1
         if not failures:
             yield (best := trial)
 
 
-def _try(objective: Objective, options: Options, starts: Sequence[np.ndarray]) -> _Trial | None:
-    """Once the gain that is left is of the size of chance, a quadratic model gives it without another pass."""
-    problem, nonlinear = objective.problem, objective.nonlinear
+def _try(likelihood: Likelihood, guesses: Guesses, starts: Sequence[np.ndarray]) -> _Trial | None:
+    """Return a hasty fit, which leaves a gain of the size of chance to a quadratic model; or None if it fails."""
+    problem = likelihood.problem
     with solving(problem.size):
-        subspace = subspace_without(problem, (*objective.estimands, *objective.nuisance), problem.left_out)
-        theta = begin(objective, Start.of(problem, options.initial, starts), hasty=True)[0]
-        passes, near = _NONLINEAR_PASSES if nonlinear else _PASSES, math.sqrt(3 * subspace.size + 10)
-        descent = descend(
-            objective, theta, subspace, nonlinear=nonlinear, tolerance=0.05, passes=passes, near=near
-        )
+        subspace = subspace_without(problem, (*likelihood.estimands, *likelihood.nuisance), problem.left_out)
+        likelihood, theta, _ = begin(likelihood, Start.of(problem, guesses, starts), hasty=True)
+        passes = _NONLINEAR_PASSES if likelihood.nonlinear else _PASSES
+        near = math.sqrt(3 * subspace.size + 10)
+        descent = descend(likelihood, theta, subspace, tolerance=0.05, passes=passes, near=near)
         if not descent.converged:
             return None
         factor = descent.factor or ScaledCholesky(subspace.matrix(descent.statistics.information))
         if factor.singular:
             return None
-        size = effective_size(objective, subspace, factor.inverse_root())
-    return _Trial(objective, (descent.theta, descent.evaluated), descent.value, size)
+        size = effective_size(likelihood, subspace, factor.inverse_root())
+    return _Trial(likelihood, (descent.theta, descent.evaluated), descent.value, size)
 
 
 def carried_over(problem: Problem, given: np.ndarray, finer: Problem) -> np.ndarray:
-    """Each column of `given`, a θ of `problem`, in the finer bases: by least squares over their domains."""
+    """Return each column of `given`, a θ of `problem`, in the finer bases: by least squares over their domains."""
     thetas = np.empty((finer.size, given.shape[1]))
     for estimand, place in finer.places.items():
         old, new, known = problem.basis(estimand), finer.basis(estimand), given[problem.places[estimand]]

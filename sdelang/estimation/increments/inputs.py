@@ -17,10 +17,8 @@ def require_whole_inputs(data: Trajectories, observed: Sequence[int], inputs: Se
     for column in inputs if len(seen) else ():
         missing = np.flatnonzero(np.isnan(data._rows[:, column]))
         missing = missing[(missing >= seen[0]) & (missing <= seen[-1])]
-        before, after = (
-            seen[np.searchsorted(seen, missing, "right") - 1],
-            seen[np.searchsorted(seen, missing)],
-        )
+        before = seen[np.searchsorted(seen, missing, "right") - 1]
+        after = seen[np.searchsorted(seen, missing)]
         if len(gaps := missing[path_of[before] == path_of[after]]):
             raise DataError(
                 f"The input {data._column_name(column)} has {len(gaps):,} missing value(s), first at "

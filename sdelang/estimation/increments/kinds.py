@@ -41,10 +41,6 @@ def increments_for(model: Model, data: Trajectories, timed: bool, modes: Any = N
     if switches_with_time(model._template):
         times = data._clock.cycle(data._lengths)
         step = data.dt or float(steps_within(times, data._lengths).min(initial=np.ptp(times)))
-        clock, place = (
-            data._clock.delayed(lead(model._template, step, (times.min(), times.max()))),
-            data._place,
-        )
-        data = Trajectories._unchecked(data._rows, data._lengths, clock, data.names, data._has_gaps)
-        data._place = place
+        delay = lead(model._template, step, (times.min(), times.max()))
+        data = data._changed(_clock=data._clock.delayed(delay))
     return _KINDS[model._kind](model, data, timed, modes)

@@ -27,8 +27,6 @@ _CANDIDATES, _SAMPLED_PAIRS, _FEWEST_PAIRS = 500_000, 60_000, 200
 class ParticleIncrements(Increments):
     """Increment n belongs to particle n % N in frame n // N. A missing particle drops only its own."""
 
-    unwrapping = "Declare a box"
-
     def __init__(self, data: Trajectories, columns: Sequence[int], geometry: Geometry, timed: bool) -> None:
         super().__init__(data, columns, geometry.limits, timed)
         self.geometry, self.layout = geometry, replace(self.layout, in_rows=True)

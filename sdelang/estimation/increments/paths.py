@@ -97,9 +97,7 @@ class Increments(IncrementSource):
     """Increment n starts at row n, and counts if `keep[n]`."""
 
     chosen = np.empty(0, dtype=int)  # for a field, the modes that the columns hold
-    # The remedy for a state that wraps around.
-    unwrapping = 'Declare that with bounds and walls="periodic", or undo it with numpy.unwrap'
-    near_walls = 0  # the increments that were left out for that
+    near_walls = 0  # the increments that were left out for starting near a wall
     per_row, sample_size = 1, 2048  # the increments that a row counts as, and the rows in a sample
 
     def __init__(self, data: Trajectories, columns: Sequence[int], bounds: np.ndarray, timed: bool) -> None:
@@ -109,7 +107,7 @@ class Increments(IncrementSource):
         self.n_particles, self._rows = data.particles or 1, data._rows.reshape(-1, data.dim)
         self.keep = np.zeros(max(len(self._rows) - self.n_particles, LANES), dtype=bool)
         frames = self.keep[: len(self._rows) - self.n_particles].reshape(-1, self.n_particles)
-        frames[:], frames[np.cumsum(data._lengths)[:-1] - 1], self.on_bounds = True, False, 0
+        frames[:], frames[data._ends[:-1] - 1], self.on_bounds = True, False, 0
         if data._has_gaps or np.isfinite(bounds).any():
             self._leave_out(bounds)
         self.count, self._flags = int(np.count_nonzero(self.keep)), self.keep

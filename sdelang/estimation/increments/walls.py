@@ -7,7 +7,6 @@ from typing import Self
 import numpy as np
 
 from sdelang.data.trajectories import Trajectories
-from sdelang.errors import DataError
 from sdelang.estimation.increments.paths import Batch, Increments
 from sdelang.language.equations import Equations
 
@@ -75,20 +74,21 @@ class WalledIncrements(Increments):
             )
 
 
-def require_within_walls(equations: Equations, data: Trajectories, columns: Sequence[int]) -> None:
+def beyond_walls(equations: Equations, data: Trajectories, columns: Sequence[int]) -> str:
+    """Return a sentence on the values that lie beyond a wall, or nothing if there are none."""
     rows, limits = data._rows.reshape(-1, data.dim), equations.limits
     for k, end in np.argwhere(equations.at_walls("reflect", "absorb")):
         beyond = (limits[k, end] - rows[:, columns[k]]) * (1 - 2 * end)
         outside = np.flatnonzero(beyond > 1e-12 * abs(limits[k, end]))
         if equations.walls[k][end] == "absorb" and data.particles is None:
             # A trial may end with the point that crossed.
-            later = np.isin(outside + 1, np.cumsum(data._lengths)) | np.isnan(
+            later = np.isin(outside + 1, data._ends) | np.isnan(
                 rows[np.minimum(outside + 1, len(rows) - 1), columns[k]]
             )
             outside = outside[~later]
         if len(outside):
-            raise DataError(
+            return (
                 f"{len(outside):,} value(s) of {equations.state[k]} lie beyond its wall at {limits[k, end]:g}, first "
-                f"{rows[outside[0], columns[k]]:.6g} at {data._locate(outside[0] // (data.particles or 1))}. Correct "
-                "the bounds, set such points to NaN, or use noisy=True if they are errors of measurement."
+                f"{rows[outside[0], columns[k]]:.6g} at {data._locate(outside[0] // (data.particles or 1))}."
             )
+    return ""

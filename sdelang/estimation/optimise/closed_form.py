@@ -51,10 +51,8 @@ def in_closed_form(
         if not 1e-9 * before < after < math.inf:
             return None
         ratio = after / values
-    best, plain = (
-        rescaled(problem, theta + step, noise, np.full(dim, ratio)),
-        here.residuals.negative_loglik[0],
-    )
+    best = rescaled(problem, theta + step, noise, np.full(dim, ratio))
+    plain = here.residuals.negative_loglik[0]
     is_likelihood = math.isclose(here.value - theta @ penalty @ theta / 2, plain, rel_tol=1e-12)
     if thinning > 1 or here.count < _DEAR or after < 1e-4 * before or not is_likelihood:
         return best

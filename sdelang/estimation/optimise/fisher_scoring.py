@@ -4,15 +4,16 @@ A step that fails is halved, or for a nonlinear model damped as by Levenberg and
 See https://en.wikipedia.org/wiki/Scoring_algorithm and https://mathworld.wolfram.com/Levenberg-MarquardtMethod.html.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sdelang.estimation.objective import Statistics
+from sdelang.estimation.objective import Objective, Statistics
 from sdelang.estimation.optimise.cholesky import ScaledCholesky
-from sdelang.estimation.optimise.subspace import Subspace
+from sdelang.estimation.problem.subspace import Subspace
 
 Evaluate = Callable[[np.ndarray], Statistics]
 Secant = tuple[np.ndarray, np.ndarray]  # a step, and the change of the score over it
@@ -45,19 +46,20 @@ class Descent:
     @property
     def bare_value(self) -> float:
         """For a likelihood, the part of the loss that is one: no regulariser, prior or noiseless state."""
-        sums = self.statistics.residuals
-        return float(self.statistics.value if sums is None else sums.negative_loglik[0]) - self.gain
+        here = self.statistics
+        bare = here.value - here.prior if here.residuals is None else here.residuals.negative_loglik[0]
+        return float(bare) - self.gain
 
 
 def descend(
-    evaluate: Evaluate,
+    objective: Objective,
     theta: np.ndarray,
     subspace: Subspace,
     *,
-    nonlinear: bool,
     tolerance: float,
     passes: int,
-    here: Statistics | None = None,
+    thinning: int = 1,
+    nonlinear: bool | None = None,
     near: float = 0.0,
     known: Sequence[Secant] = (),
 ) -> Descent:
@@ -66,7 +68,28 @@ def descend(
     A step is shortened until the loss is defined and lower, so Σ stays positive on the data.
     A step of under `near` standard errors is the last, and is taken on trust.
     """
-    here = here or evaluate(theta)
+    evaluate = functools.partial(objective, thinning=thinning)
+    nonlinear = objective.nonlinear if nonlinear is None else nonlinear
+    with objective.descending():
+        descent = _descend(evaluate, theta, subspace, nonlinear, tolerance, passes, near, known)
+    if descent.pending is None or not objective.stalls_within:
+        return descent
+    score = subspace.vector(descent.statistics.score)
+    square = score @ ScaledCholesky(subspace.matrix(descent.statistics.information)).solve(score)
+    return replace(descent, converged=descent.converged or bool(square < objective.stalls_within**2))
+
+
+def _descend(
+    evaluate: Evaluate,
+    theta: np.ndarray,
+    subspace: Subspace,
+    nonlinear: bool,
+    tolerance: float,
+    passes: int,
+    near: float,
+    known: Sequence[Secant],
+) -> Descent:
+    here = evaluate(theta)
     if not here.usable or not subspace.size:
         return Descent(theta, here, here.usable)
     secants = list(known)
@@ -94,10 +117,12 @@ def descend(
                 secants=tuple(secants),
             )
 
-        found = _Search(counted, subspace, theta, here, nonlinear).run(step, newton, damping)
-        if found is None or (distance < _NEAR and rate == 1 and previous and found[1].value >= here.value):
+        outcome = _Search(counted, subspace, theta, here, nonlinear).run(step, newton, damping)
+        if outcome is None or (
+            distance < _NEAR and rate == 1 and previous and outcome[1].value >= here.value
+        ):
             return Descent(theta, here, distance < _NEAR, pending=newton)
-        taken, there, damping = found
+        taken, there, damping = outcome
         change = subspace.vector(there.score) - score
         # A secant corrects for a model that is wrong, but misleads where the loss is far from quadratic.
         # Near the optimum it is always sound, and one outlier can make the loss far steeper than expected.
@@ -120,7 +145,7 @@ class _Counted:
 
 
 def _with_secants(factor: ScaledCholesky, score: np.ndarray, secants: list[Secant]) -> np.ndarray:
-    """The L-BFGS step, starting from the information. Scoring alone crawls on heavy-tailed data."""
+    """Return the L-BFGS step, starting from the information. Scoring alone crawls on heavy-tailed data."""
     shares = []
     for step, change in reversed(secants):
         shares.append(step @ score / (step @ change))
@@ -142,7 +167,7 @@ class _Search:
     def run(
         self, step: np.ndarray, newton: np.ndarray, damping: float
     ) -> tuple[np.ndarray, Statistics, float] | None:
-        """A step that lowers the loss, the statistics after it, and the damping to try next."""
+        """Return a step that lowers the loss, the statistics after it, and the damping to try next."""
         score = self.subspace.vector(self.here.score)
         information = self.subspace.matrix(self.here.information)
         wanted = step

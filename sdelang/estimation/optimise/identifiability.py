@@ -9,9 +9,9 @@ from sdelang.errors import FitError
 from sdelang.estimation.objective import Objective, Statistics
 from sdelang.estimation.optimise.cholesky import ScaledCholesky, unit_scales
 from sdelang.estimation.optimise.fisher_scoring import Descent
-from sdelang.estimation.optimise.subspace import Subspace
 from sdelang.estimation.problem.initial_values import default_theta
 from sdelang.estimation.problem.problem import Problem
+from sdelang.estimation.problem.subspace import Subspace
 
 # Below this eigenvalue at unit diagonal, the parameters' normal equations lose too many digits.
 _ILL_CONDITIONED = 1e-9

@@ -8,21 +8,21 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from sdelang.derive.model.dependence import Estimand
-from sdelang.errors import FitError
+from sdelang.estimation.combinations import ROBUST, Remedy
+from sdelang.estimation.diagnostics.excess import Excess
+from sdelang.estimation.diagnostics.thresholds import LEAST_WIDENING
+from sdelang.estimation.notes import Note, RemediableError
 from sdelang.estimation.objective import Objective, Statistics
 from sdelang.estimation.optimise.cholesky import ScaledCholesky, as_sparse
 from sdelang.estimation.optimise.fisher_scoring import Descent
 from sdelang.estimation.optimise.identifiability import involved, listing, require_identified
-from sdelang.estimation.optimise.subspace import Subspace
+from sdelang.estimation.problem.subspace import Subspace
 
 
 class Unseen(NamedTuple):
     """What a selection could not rule out."""
 
-    bounds: (
-        np.ndarray
-    )  # on each dropped term, in the user's coefficients and the order of θ; zero for the others
+    bounds: np.ndarray  # on each dropped term, in the user's coefficients and the order of θ; else zero
     factor: np.ndarray  # more columns for the covariance's factor, so that a band allows for them
     ambiguous: bool  # whether a formula with other terms in place of the kept ones is nearly as good
     evidence: float  # the chance of so large a gain from the dropped terms of the drift, were they all zero
@@ -32,24 +32,37 @@ class Unseen(NamedTuple):
 class Solution:
     """An estimate with its covariance C, kept as factors because C itself is often too ill-conditioned."""
 
-    estimands: tuple[Estimand, ...]
+    objective: Objective  # as it was refined on the way
     descent: Descent
     left_out: np.ndarray  # the user's terms that were held at zero
     covariance_factor: np.ndarray  # S with C = S Sᵀ, of shape (len(θ), free directions)
     information_factor: np.ndarray  # R with RᵀR = C⁻¹, in the directions in which θ may move
     degrees_of_freedom: float  # the effective number of the user's coefficients
-    penalty: np.ndarray | None = None  # the precision of a prior
     regulariser: float = 0.0  # the strength that the objective needed to have a minimum
-    warnings: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     unseen: Unseen | None = None  # after a selection
 
-    def widened(self, widening: np.ndarray | None) -> "Solution":
-        if widening is None:
-            return self
-        information_factor = np.linalg.solve(widening, self.information_factor)
+    def sandwich(self, variance: np.ndarray, least: float | None = None) -> "Solution":
+        """Return the solution with sandwich errors.
+
+        `variance` is that of the estimate along the columns of S, which is the unit matrix if the model holds.
+        With `least`, only the directions in which it exceeds that are changed, so that nothing is narrowed.
+        """
+        if least is None:
+            root = ScaledCholesky(variance).root().T
+        else:
+            sizes, axes = np.linalg.eigh(variance)
+            root = axes * np.sqrt(np.where(sizes > least, sizes, 1)) @ axes.T
         return replace(
-            self, covariance_factor=self.covariance_factor @ widening, information_factor=information_factor
+            self,
+            covariance_factor=self.covariance_factor @ root,
+            information_factor=np.linalg.solve(root, self.information_factor),
         )
+
+    def allowing_for(self, excess: Excess | None) -> "Solution":
+        """Return the solution with errors that allow for heavy tails and clusters, or itself if they cannot."""
+        variance = excess and excess.variance_along(self.covariance_factor.T)
+        return self if variance is None else self.sandwich(variance, LEAST_WIDENING)
 
     @property
     def variance_inflation(self) -> float:
@@ -62,51 +75,30 @@ class Solution:
 def standard_errors(
     objective: Objective, subspace: Subspace, descent: Descent, left_out: np.ndarray
 ) -> Solution:
-    """The errors of a descent that reached an isolated minimum. Otherwise, a FitError."""
-    here = descent.statistics
-    problem = objective.problem
-    covariance_factor, information_factor = (
-        np.zeros((problem.size, subspace.size)),
-        np.zeros((subspace.size, problem.size)),
-    )
+    """Return the errors of a descent that reached an isolated minimum, or raise a FitError."""
+    size = objective.problem.size
+    covariance_factor, information_factor = np.zeros((size, subspace.size)), np.zeros((subspace.size, size))
     if not subspace.size:
-        return Solution(
-            objective.estimands,
-            descent,
-            left_out,
-            covariance_factor,
-            information_factor,
-            0.0,
-            objective.penalty,
-        )
+        return Solution(objective, descent, left_out, covariance_factor, information_factor, 0.0)
+    objective.require_sound(descent.evaluated, descent.converged)
     factor = require_identified(objective, subspace, descent)
     if not descent.converged:
         _refuse_unconverged(objective, subspace, descent)
     inverse, upper = factor.inverse_root(), factor.root()
-    degrees_of_freedom = effective_size(objective, subspace, inverse)
-    if here.score_variance is not None:
-        variance = here.score_variance + (0 if objective.penalty is None else objective.penalty)
-        meat = ScaledCholesky(inverse.T @ subspace.matrix(variance) @ inverse)
-        inverse, upper = inverse @ meat.root().T, meat.inverse_root().T @ upper
     upper = upper if subspace.span is None else upper @ subspace.span.T
     upper = upper if subspace.mixing is None else np.linalg.solve(subspace.mixing.T, upper.T).T
-    covariance_factor[subspace.indices], information_factor[:, subspace.indices] = (
-        subspace.displacement(inverse),
-        upper,
-    )
-    return Solution(
-        objective.estimands,
-        descent,
-        left_out,
-        covariance_factor,
-        information_factor,
-        degrees_of_freedom,
-        objective.penalty,
-    )
+    covariance_factor[subspace.indices] = subspace.displacement(inverse)
+    information_factor[:, subspace.indices] = upper
+    free = effective_size(objective, subspace, inverse)
+    solution = Solution(objective, descent, left_out, covariance_factor, information_factor, free)
+    if (variance := descent.statistics.score_variance) is None:
+        return solution
+    variance = variance if objective.penalty is None else variance + objective.penalty
+    return solution.sandwich(inverse.T @ subspace.matrix(variance) @ inverse)
 
 
 def effective_size(objective: Objective, subspace: Subspace, inverse_root: np.ndarray) -> float:
-    """The number of the user's coefficients, less the share of them that a prior decides."""
+    """Return the number of the user's coefficients, less the share of them that a prior decides."""
     size = float(
         subspace.size - np.isin(objective.problem.indices(objective.problem.nuisance), subspace.indices).sum()
     )
@@ -120,8 +112,13 @@ def _refuse_unconverged(objective: Objective, subspace: Subspace, descent: Desce
     here: Statistics = descent.statistics
     moving = subspace.displacement(descent.pending[:, None])
     names = involved(objective.problem, subspace, subspace.matrix(here.information), moving)
-    raise FitError(
+    remedy = (
+        "Give starting values with initial={...}, fix a parameter with model.subs, or use a simpler model."
+    )
+    strays = f"Stray points can do that to a polynomial drift: try robust=True. {remedy}"
+    raise RemediableError(
         f"The fit did not converge: {listing(names)} kept changing. The best value may lie at infinity or "
-        "at the edge of what is allowed. Give starting values with initial={...}, fix a parameter with "
-        "model.subs, or use a simpler model."
+        "at the edge of what is allowed.",
+        *([Remedy(strays, [ROBUST])] if objective.problem.unknowns else []),
+        Remedy(remedy),
     )

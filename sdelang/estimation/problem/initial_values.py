@@ -12,14 +12,18 @@ from sdelang.errors import ModelError
 from sdelang.estimation.problem.problem import Problem
 
 
-def read_initial(problem: Problem, initial: Any) -> dict[Estimand, float]:
+def read_initial(problem: Problem, initial: Any) -> dict[Any, float]:
+    """Return the guesses by estimand, and by the number of the state for where a hidden one starts."""
     if not isinstance(initial, Mapping | None):
         raise ModelError("initial is a dict from parameter to number, as in initial={k: 2.0}.")
-    by_name = {problem.original(o).name: o for o in problem.roles.free if isinstance(o, sp.Symbol)}
-    guesses = {}
+    by_name: dict[str, Any] = {
+        problem.original(o).name: o for o in problem.roles.free if isinstance(o, sp.Symbol)
+    }
+    names, guesses = list(by_name), {}
+    by_name |= problem.hidden
     for key, value in (initial or {}).items():
         if str(key) not in by_name:
-            raise ModelError(f"initial names {key}, which is not among the free parameters {list(by_name)}.")
+            raise ModelError(f"initial names {key}, which is not among the free parameters {names}.")
         try:
             guesses[by_name[str(key)]] = number = float(value)
         except (TypeError, ValueError):
@@ -29,8 +33,8 @@ def read_initial(problem: Problem, initial: Any) -> dict[Estimand, float]:
     return guesses
 
 
-def default_theta(problem: Problem, guesses: Mapping[Estimand, float]) -> np.ndarray:
-    """No drift, and independent noises of about the right size."""
+def default_theta(problem: Problem, guesses: Mapping[Any, float]) -> np.ndarray:
+    """Return a θ with no drift, and independent noises of about the right size."""
     roles, variances = problem.roles, problem.variances
     theta = np.zeros(problem.size)
     for estimand in roles.free:

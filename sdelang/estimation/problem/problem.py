@@ -3,14 +3,16 @@
 import copy
 import functools
 import itertools
+import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import sympy as sp
 
 from sdelang.codegen.kernel import Constants, Numbers
+from sdelang.data.trajectories import Trajectories
 from sdelang.derive.densities.euler import nuisance_symbols
 from sdelang.derive.model.basis_expansion import shapes_of
 from sdelang.derive.model.canonical import EVEN_STEP, Anonymised, Placeholder, System, anonymise, is_timed
@@ -22,16 +24,14 @@ from sdelang.errors import DataError, ModelError
 from sdelang.estimation.increments.fields import FieldIncrements
 from sdelang.estimation.increments.paths import IncrementSource
 from sdelang.estimation.increments.source import source_for
+from sdelang.estimation.notes import CAUTION, notes_of
 from sdelang.estimation.problem.domains import Uses, find_arguments
 from sdelang.estimation.problem.field_domains import field_arguments
 from sdelang.language.calls import Call, calls_in
+from sdelang.language.fitted import Coefficient, Expansion
 from sdelang.language.model import Model
 from sdelang.language.spaces.basis import Arguments, Basis
 from sdelang.language.spaces.space import Space
-from sdelang.memory import shortfall
-
-# The solver holds about this many matrices of the information's size.
-_MATRICES = 14
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,11 @@ class Label:
 class Problem:
     """θ holds the free parameters, the nuisance variances, and then each unknown's coefficients."""
 
+    # The parameters that differ between paths, and by how much each path's own exceed θ: (paths, varying).
+    varying: tuple[sp.Symbol, ...] = ()
+    offsets = np.empty((0, 0))
+    hidden: Mapping[str, int] = {}  # the states, by name, whose starting values a user may guess
+
     def __init__(
         self,
         model: Model,
@@ -54,7 +59,7 @@ class Problem:
         modes: Any = None,
         client: Any = None,
     ) -> None:
-        self.data = data
+        self.data, self.client = data, client
         self.model, self.anonymised = model, anonymise(model._template)
         self.system, self.known = self.anonymised.system, known_parameters(model)
         self.roles = roles_of(self.system, free_estimands(model))
@@ -77,13 +82,18 @@ class Problem:
         self._bind()
 
     def _read(self, data: Any, modes: Any, client: Any) -> tuple[IncrementSource, tuple[int, ...]]:
-        """The increments, and the states that must be fitted by least squares since they have no noise."""
+        """Return the increments, and the states that must be fitted by least squares since they have no noise."""
         increments = source_for(self.model, data, is_timed(self.system), modes, client)
         return increments, noiseless_states(self.anonymised, self.known)
 
     @property
     def unknowns(self) -> list[Placeholder]:
         return [estimand for estimand in self.roles.free if isinstance(estimand, Placeholder)]
+
+    @property
+    def noisy(self) -> list[int]:
+        """The states that have noise of their own."""
+        return [k for k in range(len(self.model._state)) if k not in self.noiseless]
 
     @property
     def values(self) -> int:
@@ -95,12 +105,58 @@ class Problem:
         return any(len(self.bases[estimand.index].neighbours) for estimand in self.unknowns)
 
     def at_levels(self, levels: Mapping[Placeholder, int]) -> "Problem":
-        """The same problem with some spaces at other resolutions."""
+        """Return the same problem with some spaces at other resolutions."""
         problem = copy.copy(self)
         problem.levels = {**self.levels, **levels}
         problem._check_size()
         problem._bind()
         return problem
+
+    @functools.cached_property
+    def paths(self) -> Trajectories:
+        """The data, which must be in memory, with each particle as a path of its own."""
+        return self.data._particles_as_paths()
+
+    def steps_by_path(self) -> np.ndarray:
+        """Return how many increments of each path count."""
+        rows = np.flatnonzero(self.increments.sampled.keep)
+        return np.bincount(self.paths._path_of(rows), minlength=len(self.paths))
+
+    def with_offsets(self, varying: tuple[sp.Symbol, ...], offsets: np.ndarray) -> Self:
+        """Return the problem in which these parameters differ from θ by so much on each path."""
+        problem = copy.copy(self)
+        problem.varying, problem.offsets = varying, offsets
+        return problem
+
+    def with_data(self, data: Trajectories) -> Self:
+        """Return the problem on other paths, with the same bases and scales."""
+        problem = copy.copy(self)
+        problem.data = problem.paths = data
+        problem.increments = problem._read(data, None, None)[0]
+        return problem
+
+    def conditioned(self, given: int, tails: float) -> Self:
+        """Return the problem whose innovations have these `tails`, and whose first values are `given`, for a filter."""
+        return self
+
+    @property
+    def tails(self) -> float:
+        """The degrees of freedom of the innovations' law."""
+        return math.inf
+
+    def model_at(self, theta: np.ndarray) -> Model:
+        """Return the model with these values for its estimands."""
+        values: dict[Any, Any] = {}
+        for estimand in self.roles.free:
+            original, weights = self.original(estimand), theta[self.places[estimand]]
+            numbers = tuple(
+                Coefficient(value, 17) for value in (self.conversions(estimand)[0] @ weights).tolist()
+            )
+            basis = self.basis(estimand)
+            values[original] = (
+                Expansion(original.name, basis, tuple(weights.tolist()), numbers) if basis else numbers[0]
+            )
+        return self.model._with(values)
 
     def _bind(self) -> None:
         bases = [self._basis(k) for k in range(len(self._functions))]
@@ -119,10 +175,10 @@ class Problem:
         self.left_out = np.zeros(self.size, dtype=bool)
         for estimand in self.unknowns:
             self.left_out[self.places[estimand]][list(self.bases[estimand.index].redundant)] = True
-        self.notes = list(self._leave_out_shared_constants())
+        self.notes = notes_of(self._leave_out_shared_constants(), CAUTION)
 
     def _leave_out_shared_constants(self) -> Iterator[str]:
-        """In f(x) + g(y), a constant could belong to either."""
+        """Leave a constant to one function only, as in f(x) + g(y), and yield a sentence on each such choice."""
         holders: dict[object, Placeholder] = {}
         for estimand in self.unknowns:
             term = self.bases[estimand.index].constant_term
@@ -140,7 +196,7 @@ class Problem:
                 )
 
     def conversions(self, estimand: Estimand) -> tuple[np.ndarray, np.ndarray]:
-        """The matrices that take an estimand's part of θ to the user's coefficients, and back."""
+        """Return the matrices that take an estimand's part of θ to the user's coefficients, and back."""
         basis = self.basis(estimand)
         return (basis.to_user, basis.from_user) if basis else (np.eye(1), np.eye(1))
 
@@ -157,7 +213,7 @@ class Problem:
         self.scalars = (*parameters, *self.nuisance)  # the symbols of the leading entries of θ
 
     def constants(self, theta: np.ndarray) -> Constants:
-        """The model's constants at θ, with the nuisance variances and the data's step."""
+        """Return the model's constants at θ, with the nuisance variances and the data's step."""
         return (
             self._model_constants
             | dict(zip(self.scalars, theta, strict=False))
@@ -165,14 +221,18 @@ class Problem:
         )
 
     def constants_at(self, theta: np.ndarray, rows: np.ndarray) -> Mapping[sp.Symbol, Any]:
-        """The same for the increments of these rows, in case that they differ from path to path."""
-        return self.constants(theta)
+        """Return the same for the increments of these rows, with an array for each parameter that varies by path."""
+        constants: dict[sp.Symbol, Any] = self.constants(theta)
+        if not self.varying:
+            return constants
+        offsets = self.offsets[self.paths._path_of(rows)].T
+        return constants | {p: constants[p] + offset for p, offset in zip(self.varying, offsets, strict=True)}
 
     def table(self, theta: np.ndarray) -> np.ndarray:
         return np.concatenate([theta, self._known_weights])
 
     def numbers(self, theta: np.ndarray) -> Numbers:
-        """For a kernel that has no constants but the model's."""
+        """Return the numbers for a kernel that has no constants but the model's."""
         constants = self.constants(theta)
         return np.array([constants[symbol] for symbol in self._model_constants], dtype=float), self.table(
             theta
@@ -186,17 +246,17 @@ class Problem:
         return np.array(sorted(k for place in places for k in range(place.start, place.stop)), dtype=int)
 
     def original(self, estimand: Estimand) -> Any:
-        """The user's symbol or unknown."""
+        """Return the user's symbol or unknown."""
         if isinstance(estimand, Placeholder):
             return self.anonymised.functions[estimand.index]
         return self.anonymised.parameters[self.system.parameters.index(estimand)]
 
     def arguments(self, estimand: Placeholder) -> tuple[sp.Expr, ...]:
-        """An unknown's arguments where it is first used, in the user's symbols."""
+        """Return an unknown's arguments where it is first used, in the user's symbols."""
         return _restored_arguments(self.anonymised, estimand.index)
 
     def argument_values(self, estimand: Placeholder) -> Arguments:
-        """Values that an unknown's arguments take on the data."""
+        """Return values that an unknown's arguments take on the data."""
         return self._arguments[tuple(dict.fromkeys(node.args for node in self._calls[estimand.index]))]
 
     def labels(self, estimand: Estimand) -> list[Label]:
@@ -229,10 +289,6 @@ class Problem:
                 f"{self._size_of(largest):,} functions: a Polynomial of low degree, a sum of unknowns of "
                 "one argument each, or Neural"
             )
-        if too_large := shortfall(8.0 * _MATRICES * size**2):
-            raise ModelError(
-                f"The model has {size:,} coefficients. Fitting them takes {too_large}. Use {smaller}."
-            )
         if self.values <= size or count < 2:
             on_bounds = self.increments.sampled.on_bounds
             left_out = f" ({on_bounds:,} more start on or outside a bound)" if on_bounds else ""
@@ -247,7 +303,7 @@ class Problem:
             )
 
     def _moving_variances(self) -> np.ndarray:
-        """Each state's mean Δx²/Δt. A state that never moves is refused, unless the model says so."""
+        """Return each state's mean Δx²/Δt. A state that never moves is refused, unless the model says so."""
         sampled = self.increments.sampled
         variances = sampled.variances.copy()
         for k in np.flatnonzero(variances == 0).tolist():
@@ -278,10 +334,10 @@ class Problem:
 
 @functools.lru_cache(maxsize=256)
 def _calls_by_function(system: System) -> dict[int, list[Call]]:
-    found: dict[int, list[Call]] = {}
+    calls: dict[int, list[Call]] = {}
     for node in calls_in(*system.equations.expressions):
-        found.setdefault(node.source.index, []).append(node)
-    return found
+        calls.setdefault(node.source.index, []).append(node)
+    return calls
 
 
 @functools.lru_cache(maxsize=1024)

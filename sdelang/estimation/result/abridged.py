@@ -45,14 +45,9 @@ def abridged(model: Model, estimates: Mapping[str, Any]) -> Display:
     # Among many correlations, those between neighbours stand for the rest.
     few = sum(whole.correlation[j][k] != 0 for j, k in itertools.combinations(used, 2)) <= _EQUATIONS
     first = replace(
-        whole,
-        state=whole.moved[:_EQUATIONS],
-        inputs=0,
-        jumps=tuple(row[: 3 + _EQUATIONS] for row in whole.jumps),
+        whole.of_states(range(_EQUATIONS)),
         observed=whole.observed[:_EQUATIONS],
         observations=whole.observations[:_EQUATIONS],
-        drift=whole.drift[:_EQUATIONS],
-        bounds=whole.bounds[:_EQUATIONS],
         noises=tuple(whole.noises[k] for k in used),
         loading=tuple(tuple(row[k] for k in used) for row in whole.loading[:_EQUATIONS]),
         correlation=tuple(

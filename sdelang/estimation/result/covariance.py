@@ -82,10 +82,8 @@ class Covariance:
                 )
             assert isinstance(own, FunctionEstimate)
             design = own._expansion.basis.dense_design(np.array([node.args], dtype=float))[0]
-            values[stand_ins[node]], forms[stand_ins[node]] = (
-                design @ own._expansion.weights,
-                self._form(own.name, design),
-            )
+            values[stand_ins[node]] = design @ own._expansion.weights
+            forms[stand_ins[node]] = self._form(own.name, design)
         plain = expression.xreplace(stand_ins)
         for symbol in plain.free_symbols - values.keys():
             if symbol.name not in known:

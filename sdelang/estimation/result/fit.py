@@ -1,7 +1,9 @@
 """The result of a fit."""
 
+import itertools
 import math
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -9,8 +11,9 @@ import numpy as np
 from sdelang.data.labels import identifier
 from sdelang.data.trajectories import Trajectories
 from sdelang.errors import ModelError
+from sdelang.estimation.combinations import ARGUMENTS, Method, Options, resolve
 from sdelang.estimation.diagnostics.record import Diagnostics
-from sdelang.estimation.estimator import Options
+from sdelang.estimation.notes import REMARK, RIVAL, Note
 from sdelang.estimation.result.abridged import abridged, is_large
 from sdelang.estimation.result.covariance import Covariance
 from sdelang.estimation.result.estimates import (
@@ -117,16 +120,41 @@ class Fit:
     _digest: str = ""  # of the data, so that fits of other data are not compared with it
     _tails: float = math.inf  # the degrees of freedom of its innovations
     _strays: np.ndarray | None = None  # the path, the particle and the time of each
+    _kinds: tuple[str, ...] = ()  # of the notes
 
     @property
     def noisy(self) -> bool:
         return self.measurement_covariance is not None
 
     @property
+    def _notes(self) -> list[Note]:
+        return list(map(Note, self.notes, self._kinds or itertools.repeat(REMARK)))
+
+    def _with_notes(self, notes: Iterable[Note]) -> "Fit":
+        """Return the fit with these notes in place of its own, the warnings last."""
+        ordered = sorted(notes, key=lambda note: note.is_warning)
+        return replace(
+            self, notes=tuple(note.text for note in ordered), _kinds=tuple(note.kind for note in ordered)
+        )
+
+    @property
     def _options(self) -> Options:
-        """Those under which its model is judged on data."""
-        method = "filter" if self.method == "filter" else "likelihood"
-        return Options(method, modes=self._modes, coarse=self.coarse, noisy=self.noisy, tails=self._tails)
+        """Those that would make this fit again."""
+        return Options(
+            ARGUMENTS.get(self.method, self.method),
+            modes=self._modes,
+            coarse=self.coarse,
+            # With observe=, the errors of measurement are the model's own.
+            noisy=self.noisy and not self.model._template.observed,
+            robust=self.stray is not None,
+            per_path=tuple(
+                name for name, estimate in self._estimates.items() if isinstance(estimate, PerPathEstimate)
+            ),
+        )
+
+    @property
+    def _method(self) -> Method:
+        return resolve(self.model, self._options)
 
     @property
     def alternatives(self) -> "pd.DataFrame | None":
@@ -169,8 +197,8 @@ class Fit:
             f for f in self.model._template.functions if isinstance(f, Entry) and f.matrix.name == name
         ]
         if members and all(entry.name in self._estimates for entry in members):
-            found: Any = {entry.name: self._estimates[entry.name] for entry in members}
-            return CovarianceEstimate(members[0].matrix, found)
+            entries: Any = {entry.name: self._estimates[entry.name] for entry in members}
+            return CovarianceEstimate(members[0].matrix, entries)
         if not isinstance(name, str) or name not in self._estimates:
             raise MissingName(
                 f"{name} was not estimated in this fit, which has: {', '.join(self._estimates) or 'nothing'}."
@@ -223,10 +251,8 @@ class Fit:
         import pandas as pd
 
         rows, covariance = self._rows(), Covariance(self._estimates, self._joint, self._free)
-        forms, labels = (
-            np.array([covariance.form_of(row.name, row.term) for row in rows]),
-            [row.label for row in rows],
-        )
+        forms = np.array([covariance.form_of(row.name, row.term) for row in rows])
+        labels = [row.label for row in rows]
         return pd.DataFrame(covariance.between(forms), labels, labels)
 
     def derived(self, expression: Any) -> ParameterEstimate:
@@ -301,18 +327,21 @@ class Fit:
         return rows
 
     def _remarks(self) -> list[str]:
-        """The other findings and warnings are in `diagnostics` and `notes`."""
+        """Return the lines below the table. The other findings and warnings are in `diagnostics` and `notes`."""
         options = [f"{name}=True" for name in ("coarse", "noisy") if getattr(self, name)]
         line = f"{self.method} fit of {self.increments:,} increments"
-        if self.method == "moment" or (options and self.method == "likelihood"):
-            line = f"fit with {' and '.join(options)} of {self.increments:,} increments" if options else line
-        else:
+        if self._method.reports_loglik:
             line += f": log-likelihood {self.loglik:,.2f}, AIC {self.aic:,.2f}, BIC {self.bic:,.2f}"
-        notes = [note for note in self.notes if note not in self.diagnostics.advice]
-        rivals = [note for note in notes if note.startswith("A rival formula")]
-        notes = [note for note in notes if note not in rivals[1:]]
+        elif options:
+            line = f"fit with {' and '.join(options)} of {self.increments:,} increments"
+        rivals = [note for note in self._notes if note.kind == RIVAL]
+        texts = [
+            note.text
+            for note in self._notes
+            if note not in rivals[1:] and note.text not in self.diagnostics.advice
+        ]
         more = [f"… and {len(rivals) - 1} more such rivals, in result.notes."] if len(rivals) > 1 else []
-        return [line, *notes, *more, *self.diagnostics.summary.split("\n"), *self._choice]
+        return [line, *texts, *more, *self.diagnostics.summary.split("\n"), *self._choice]
 
     @property
     def _is_large(self) -> bool:

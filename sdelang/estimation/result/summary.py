@@ -9,6 +9,7 @@ import sympy as sp
 
 from sdelang.derive.model.dependence import Estimand, estimands_in
 from sdelang.estimation.estimator import Estimate, Summary
+from sdelang.estimation.notes import CAUTION, notes_of
 from sdelang.estimation.problem.problem import Problem
 from sdelang.estimation.result.covariance import MOST_DIRECTIONS
 from sdelang.estimation.result.estimates import FunctionEstimate, ParameterEstimate, histogram_of
@@ -22,24 +23,25 @@ _MOST_DROPPED = 5
 
 
 def summarise(estimate: Estimate) -> Summary:
-    problem, warnings = estimate.problem, list(estimate.warnings)
+    """Return the estimate in the user's terms."""
+    problem, warnings = estimate.problem, list[str]()
     values: dict[Any, Any] = {}
-    estimates: dict[str, ParameterEstimate | FunctionEstimate] = {}
+    estimates: dict[str, Any] = {}
     for estimand in problem.roles.free:
         place = problem.places[estimand]
         basis = problem.basis(estimand)
         original = problem.original(estimand)
-        solution = next(solution for solution in estimate.solutions if estimand in solution.estimands)
+        solution = next(
+            solution for solution in estimate.solutions if estimand in solution.objective.estimands
+        )
         covariance_factor, kept = solution.covariance_factor[place], ~estimate.left_out[place]
         # Where equations are fitted apart, most columns are zero.
         used = np.flatnonzero(covariance_factor.any(axis=0))
         covariance_factor = covariance_factor[
             :, used.min(initial=covariance_factor.shape[1]) : used.max(initial=0) + 1
         ]
-        covariance, (to_user, from_user) = (
-            covariance_factor @ covariance_factor.T,
-            problem.conversions(estimand),
-        )
+        covariance = covariance_factor @ covariance_factor.T
+        (to_user, from_user) = problem.conversions(estimand)
         stderrs = np.sqrt(abs(np.einsum("ij,ij->i", to_user @ covariance, to_user))) * kept
         if solution.unseen is not None:
             covariance = covariance + solution.unseen.factor[place] @ solution.unseen.factor[place].T
@@ -81,23 +83,22 @@ def summarise(estimate: Estimate) -> Summary:
         "_modes": None if options.modes is None else tuple(sampled.chosen.tolist()),
         "_data": problem.data if estimate.networks else None,
         "_joint": _joint_root(estimate),
+        "_tails": problem.tails,
     }
-    free, notes = estimate.degrees_of_freedom + estimate.network_weights, (*estimate.notes, *_notes(estimate))
     return Summary(
         model,
-        options,
-        estimates,
+        estimates | {parameter.name: parameter for parameter in estimate.per_path},
         estimate.loglik,
-        problem.increments.count,
-        free,
-        notes,
-        tuple(warnings),
+        estimate.increments or problem.increments.count,
+        estimate.degrees_of_freedom + estimate.network_weights,
+        max(solution.variance_inflation for solution in estimate.solutions),
+        (*estimate.notes, *notes_of(_notes(estimate)), *notes_of(warnings, CAUTION)),
         extras,
     )
 
 
 def _joint_root(estimate: Estimate) -> np.ndarray:
-    """Of a large model, a random projection. It only serves for drawing bands."""
+    """Return a root of the covariance. Of a large model it is a random projection, which only serves for bands."""
     parts = []
     unseen = (solution.unseen.factor for solution in estimate.solutions if solution.unseen)
     for covariance_factor in (*(solution.covariance_factor for solution in estimate.solutions), *unseen):
@@ -138,18 +139,16 @@ def _notes(estimate: Estimate) -> Iterator[str]:
 
 
 def _dropped(estimate: Estimate) -> str:
-    """The simplest terms of each function come first."""
+    """Return a sentence with bounds on the dropped terms, the simplest of each function first."""
     problem, listed = estimate.problem, []
     bounds = sum(
         (solution.unseen.bounds for solution in estimate.solutions if solution.unseen), np.zeros(problem.size)
     )
     for estimand in problem.roles.free:
-        own, labels = (
-            bounds[problem.places[estimand]],
-            problem.labels(estimand) if bounds[problem.places[estimand]].any() else [],
-        )
-        listed += [(rank, f"{labels[k]} {own[k]:.2g}") for rank, k in enumerate(np.flatnonzero(own))]
-    shown = ", ".join(text for _, text in sorted(listed, key=lambda own: own[0])[:_MOST_DROPPED])
+        sizes = bounds[problem.places[estimand]]
+        labels = problem.labels(estimand) if sizes.any() else []
+        listed += [(rank, f"{labels[k]} {sizes[k]:.2g}") for rank, k in enumerate(np.flatnonzero(sizes))]
+    shown = ", ".join(text for _, text in sorted(listed, key=lambda pair: pair[0])[:_MOST_DROPPED])
     return (
         f" Those dropped are below ± these: {shown}{', …' if len(listed) > _MOST_DROPPED else '.'}"
         if listed
@@ -158,7 +157,7 @@ def _dropped(estimate: Estimate) -> str:
 
 
 def rounded(value: float, sensitivity: float) -> Coefficient:
-    """`sensitivity` is how many standard errors the fit moves for a unit change of this number."""
+    """Return the number with enough digits. A unit change of it moves the fit by `sensitivity` standard errors."""
     resolved = abs(value) * sensitivity / _ROUNDING
     digits = math.ceil(math.log10(resolved) + 0.7) if 0 < resolved < math.inf else 0
     return Coefficient(value, min(max(digits, _FEWEST_DIGITS), 17))

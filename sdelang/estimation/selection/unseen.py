@@ -3,39 +3,35 @@
 import numpy as np
 from scipy import special
 
-from sdelang.estimation.optimise.solution import Unseen
-from sdelang.estimation.problem.problem import Problem
+from sdelang.estimation.optimise.solution import Solution, Unseen
 from sdelang.estimation.selection.pastis import user_columns
 
 
-def unseen_terms(
-    problem: Problem, information_factor: np.ndarray, theta: np.ndarray, left_out: np.ndarray, ambiguous: bool
-) -> Unseen:
-    """`theta` is the estimate with all the terms. Each dropped one is put back alone, beside those that were kept."""
-    columns, target = user_columns(problem, information_factor), information_factor @ theta
-    present = columns.any(axis=0) & ~problem.left_out
+def unseen_terms(full: Solution, theta: np.ndarray, left_out: np.ndarray, ambiguous: bool) -> Unseen:
+    """Return bounds on the dropped terms, each put back alone. `theta` is the estimate with all the terms."""
+    problem = full.objective.problem
+    columns, target = user_columns(problem, full.information_factor), full.information_factor @ theta
+    present = columns.any(axis=0) & ~full.left_out
     kept, dropped = np.flatnonzero(present & ~left_out), np.flatnonzero(present & left_out)
     basis = np.linalg.qr(columns[:, kept] / np.linalg.norm(columns[:, kept], axis=0))[0]
-    rest, residual = (
-        columns[:, dropped] - basis @ (basis.T @ columns[:, dropped]),
-        target - basis @ (basis.T @ target),
-    )
+    rest = columns[:, dropped] - basis @ (basis.T @ columns[:, dropped])
+    residual = target - basis @ (basis.T @ target)
     bounds, errors = np.zeros((2, problem.size))
     errors[dropped] = 1 / np.maximum(np.linalg.norm(rest, axis=0), 1e-300)
     bounds[dropped] = abs(residual @ rest) * errors[dropped] ** 2 + 2 * errors[dropped]
     more = [np.zeros((problem.size, 0))]
     for unknown in problem.unknowns:
         place, from_user = problem.places[unknown], problem.conversions(unknown)[1]
-        own, constant = np.flatnonzero(errors[place]), problem.bases[unknown.index].constant_term
+        terms, constant = np.flatnonzero(errors[place]), problem.bases[unknown.index].constant_term
         if not left_out[place].all():
             # A dropped constant would else pin the band to zero wherever the kept terms vanish.
-            own = own[own == constant]
-        if len(own):
-            chosen = columns[:, place.start + own] - basis @ (basis.T @ columns[:, place.start + own])
+            terms = terms[terms == constant]
+        if len(terms):
+            chosen = columns[:, place.start + terms] - basis @ (basis.T @ columns[:, place.start + terms])
             scales = np.linalg.norm(chosen, axis=0)
-            more.append(np.zeros((problem.size, len(own))))
+            more.append(np.zeros((problem.size, len(terms))))
             more[-1][place] = (
-                from_user[:, own] / scales @ np.linalg.pinv(np.linalg.qr(chosen / scales, mode="r"))
+                from_user[:, terms] / scales @ np.linalg.pinv(np.linalg.qr(chosen / scales, mode="r"))
             )
     in_drift = rest[:, np.isin(dropped, problem.indices(problem.roles.drift_only))]
     gain = np.sum((np.linalg.qr(in_drift / np.linalg.norm(in_drift, axis=0))[0].T @ residual) ** 2)

@@ -10,10 +10,8 @@ from sdelang.data.columns import match_columns
 from sdelang.data.trajectories import Trajectories, default_names, require_trajectories
 from sdelang.derive.fields.grids import modes_of, reconstruct
 from sdelang.errors import DataError
-from sdelang.estimation.choice import estimator_for
+from sdelang.estimation.assessment import innovations_on
 from sdelang.estimation.diagnostics.autocorrelation import autocorrelation
-from sdelang.estimation.estimator import Options
-from sdelang.estimation.problem.initial_values import default_theta
 from sdelang.estimation.result.fit import Fit
 from sdelang.language.model import Model
 from sdelang.report.plot.canvas import as_text, panels
@@ -178,17 +176,14 @@ def residuals(result: Fit | Model, data: Trajectories) -> Any:
     'their autocorrelation'
     """
     require_trajectories(data, "plot.residuals")
-    model = complete(result, "plot.residuals")
-    options = result._options if isinstance(result, Fit) else Options()
-    estimator = estimator_for(model, options)
-    problem = estimator.prepare(model, data, options)
-    innovations = estimator.innovations(problem, default_theta(problem, {}), options)
+    complete(result, "plot.residuals")
+    innovations, noisy = innovations_on(result, data)
     white, keep = innovations.values, innovations.keep
     if not white.size or np.count_nonzero(keep) < 3:
         raise DataError(
             "There are no residuals to draw: the model has no noise, or the data have too few increments."
         )
-    names = [str(x) for k, x in enumerate(innovations.names) if k not in problem.noiseless][:_MOST_STATES]
+    names = [str(innovations.names[k]) for k in noisy[:_MOST_STATES]]
     figure, (along, spread, memory) = panels(3)
     lags = np.arange(1, min(21, keep.shape[1]))
     correlations = autocorrelation(innovations, len(lags)).values

@@ -20,8 +20,17 @@ def _to_version_2(record: Record) -> Record:
     return _ADDED_IN_2.get(record["type"], {}) | record
 
 
+def _to_version_3(record: Record) -> Record:
+    """Return the record with a kind for each note of a fit. Older files had only the texts."""
+    if record["type"] != "Fit":
+        return record
+    return record | {
+        "kinds": ["rival" if text.startswith("A rival formula") else "remark" for text in record["notes"]]
+    }
+
+
 # Entry k turns a record of version k + 1, as plain JSON, into one of the next version.
-MIGRATIONS: list[Callable[[Record], Record]] = [_to_version_2]
+MIGRATIONS: list[Callable[[Record], Record]] = [_to_version_2, _to_version_3]
 
 
 def current_version() -> int:

@@ -5,10 +5,9 @@ pairs of frames therefore act as velocities measured with independent errors, wh
 would need a covariance over all the particles.
 """
 
-import copy
 import math
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import sympy as sp
@@ -18,11 +17,13 @@ from sdelang.data.columns import match_columns
 from sdelang.data.times import Clock
 from sdelang.data.trajectories import Trajectories, require_particles, require_trajectories
 from sdelang.errors import DataError, ModelError
-from sdelang.estimation.estimator import Estimate, Loglik, Options, Summary
+from sdelang.estimation.combinations import Options
+from sdelang.estimation.estimator import Data, Estimate, Estimator, Summary
 from sdelang.estimation.estimators.gmm.estimator import MomentEstimator
 from sdelang.estimation.innovations import Innovations
-from sdelang.estimation.problem.problem import Problem
+from sdelang.estimation.notes import MEASUREMENT, Note
 from sdelang.estimation.result.estimates import ParameterEstimate
+from sdelang.estimation.result.summary import summarise
 from sdelang.language.calculus import differentiate
 from sdelang.language.fitted import Coefficient
 from sdelang.language.model import Model
@@ -31,54 +32,33 @@ from sdelang.language.model import Model
 _OVERLAPPING = 1.55
 
 
-class DifferenceProblem(Problem):
-    """Its model is the latent one, and its data hold the velocities too."""
-
-    def __init__(self, model: Model, data: Any) -> None:
-        super().__init__(model._latent, with_velocities(model, data))
-        self.observed, self.error_sizes = model, _error_sizes(model, data)
+class DifferenceEstimate(NamedTuple):
+    latent: Estimate  # of the model with every state seen, on the positions and their differences
+    model: Model
+    error_sizes: dict[sp.Symbol, ParameterEstimate]
 
 
-class DifferenceEstimator(MomentEstimator):
-    def applies(self, model: Model, options: Options) -> bool:
-        return model._kind == "particles" and bool(model._template.observed)
+class DifferenceEstimator(Estimator[DifferenceEstimate]):
+    def estimate(self, model: Model, data: Data, options: Options) -> DifferenceEstimate:
+        states = with_velocities(model, data)
+        assert isinstance(data, Trajectories)
+        sizes = _error_sizes(model, data)
+        latent = MomentEstimator().estimate(model._latent, states, replace(options, coarse=True, noisy=True))
+        return DifferenceEstimate(latent, model, sizes)
 
-    def prepare(self, model: Model, data: Any, options: Options) -> Problem:
-        return DifferenceProblem(model, data)
+    def innovations(self, estimate: DifferenceEstimate) -> Innovations:
+        return replace(MomentEstimator().innovations(estimate.latent), noise_free=())
 
-    def estimate(self, problem: Problem, options: Options) -> Estimate:
-        return super().estimate(problem, replace(options, coarse=True, noisy=True))
-
-    def innovations(self, problem: Problem, theta: np.ndarray, options: Options) -> Innovations:
-        found = super().innovations(problem, theta, replace(options, coarse=True, noisy=True))
-        return replace(found, noise_free=())
-
-    def loglik(self, problem: Problem, theta: np.ndarray) -> Loglik:
-        raise ModelError(
-            "loglik is not supported for particles with observe=, which are not fitted by a likelihood."
-        )
-
-    def summarise(self, estimate: Estimate) -> Summary:
-        problem, summary = estimate.problem, super().summarise(estimate)
-        assert isinstance(problem, DifferenceProblem)
-        sizes = problem.error_sizes
-        model = copy.copy(problem.observed)
-        model._values = summary.model._values | {p: Coefficient(own.value, 4) for p, own in sizes.items()}
-        notes = [note for note in summary.notes if not note.startswith("The measurement noise")]
-        joint = summary.extras["_joint"]
+    def summarise(self, estimate: DifferenceEstimate) -> Summary:
+        summary, sizes = summarise(estimate.latent), estimate.error_sizes
+        values = summary.model._values | {p: Coefficient(size.value, 4) for p, size in sizes.items()}
+        remark = Note("The velocities are differences of the positions, and their errors are allowed for.")
+        joint = np.pad(summary.extras["_joint"], ((0, len(sizes)), (0, 0)))
         return summary._replace(
-            model=model,
-            options=replace(summary.options, method="moment", coarse=False, noisy=False),
-            estimates=summary.estimates | {own.name: own for own in sizes.values()},
-            notes=(
-                "The velocities are differences of the positions, and their errors are allowed for.",
-                *notes,
-            ),
-            extras={
-                **summary.extras,
-                "measurement_covariance": None,
-                "_joint": np.pad(joint, ((0, len(sizes)), (0, 0))),
-            },
+            model=estimate.model._with(values),
+            estimates=summary.estimates | {size.name: size for size in sizes.values()},
+            notes=(remark, *(note for note in summary.notes if note.kind != MEASUREMENT)),
+            extras={**summary.extras, "measurement_covariance": None, "_joint": joint},
         )
 
 
@@ -90,8 +70,8 @@ def _refuse(reason: str) -> NoReturn:
 
 
 def velocities_of(model: Model) -> dict[int, int]:
-    """For each column, the state that is its velocity."""
-    equations, found = model._template, {}
+    """Return, for each column, the state that is its velocity."""
+    equations, collected = model._template, {}
     for column, (mean, errors) in enumerate(
         zip(equations.observation_means, equations.observation_covariance, strict=True)
     ):
@@ -100,17 +80,17 @@ def velocities_of(model: Model) -> dict[int, int]:
             _refuse(f"{mean} has no velocity, or has noise of its own")
         if errors[column].has(*equations.state) or any(errors[:column]):
             _refuse(f"the error of {mean} varies with the state, or is shared")
-        found[column] = equations.state.index(equations.drift[k])
+        collected[column] = equations.state.index(equations.drift[k])
     if rest := set(equations.state) - {
         *equations.observation_means,
-        *(equations.state[k] for k in found.values()),
+        *(equations.state[k] for k in collected.values()),
     }:
         _refuse(f"{min(rest, key=str)} is neither observed nor a velocity")
-    return found
+    return collected
 
 
 def with_velocities(model: Model, data: Any) -> Trajectories:
-    """All the states, midway through every second step; or through every step, if the positions are exact."""
+    """Return all the states, midway through every second step; or through every step, if the positions are exact."""
     require_trajectories(data, "A ParticleSystem with observe=")
     require_particles(data)
     if data.dt is None:
@@ -118,7 +98,7 @@ def with_velocities(model: Model, data: Any) -> Trajectories:
     equations, columns = model._template, match_columns(model._columns, data)
     velocities = list(velocities_of(model).values())
     stride = 2 if equations.errors else 1
-    starts, counts = np.cumsum(data._lengths) - data._lengths, (data._lengths - 2) // stride + 1
+    starts, counts = data._starts, (data._lengths - 2) // stride + 1
     firsts = np.concatenate(
         [start + stride * np.arange(count) for start, count in zip(starts, counts, strict=True)]
     )
@@ -138,8 +118,8 @@ def with_velocities(model: Model, data: Any) -> Trajectories:
 
 
 def _error_sizes(model: Model, data: Trajectories) -> dict[sp.Symbol, ParameterEstimate]:
-    """Third differences hold next to no drift. Their covariance is −r² at lag 3, where they share one position."""
-    equations, found = model._template, dict[sp.Symbol, list[np.ndarray]]()
+    """Return each r from third differences, which hold next to no drift. At lag 3 their covariance is −r²."""
+    equations, collected = model._template, dict[sp.Symbol, list[np.ndarray]]()
     periods = Geometry.of(equations).box[:, 1]
     for column, observation, mean in zip(
         match_columns(model._columns, data), equations.observations, equations.observation_means, strict=True
@@ -153,9 +133,9 @@ def _error_sizes(model: Model, data: Trajectories) -> dict[sp.Symbol, ParameterE
             # The noise adds to lags up to 2 only.
             thirds = np.diff(moves - period * np.rint(moves / (period or np.inf)), 2, axis=1)
             products = -thirds[:, 3:] * thirds[:, :-3]
-            found.setdefault(free[0], []).append(products[np.isfinite(products)])
+            collected.setdefault(free[0], []).append(products[np.isfinite(products)])
     sizes = {}
-    for p, parts in found.items():
+    for p, parts in collected.items():
         products = np.concatenate(parts)
         variance, error = max(products.mean(), 0), _OVERLAPPING * products.std() / math.sqrt(len(products))
         sizes[p] = ParameterEstimate(

@@ -13,9 +13,9 @@ from sdelang.derive.moments.conditions import Correction, measurement_covariance
 from sdelang.derive.moments.instruments import USUAL_LENGTH, pilot_parameters
 from sdelang.estimation.assembly.accumulate import Accumulator
 from sdelang.estimation.estimator import Estimate
-from sdelang.estimation.estimators.euler.innovations import runs_at
 from sdelang.estimation.estimators.gmm.kernels import compile_conditions, compile_variance
 from sdelang.estimation.estimators.gmm.objective import MomentConditions, Sums
+from sdelang.estimation.likelihoods.euler.innovations import runs_at
 from sdelang.estimation.objective import Statistics
 
 # The share of a usual variance that is added to the pilot's, for the weights.

@@ -8,24 +8,21 @@ import numpy as np
 import sympy as sp
 
 from sdelang.derive.moments.conditions import Correction, quadrature_residual, simpson
-from sdelang.estimation.innovations import Innovations, Runs, StepLimit
-
-# At this ratio Simpson's rule is 5% off.
-_SIMPSON_LIMIT = StepLimit(
-    1.5, ", which is too long even for coarse=True. Only finer sampling can resolve that motion."
-)
+from sdelang.estimation.diagnostics.remedies import SIMPSON_LIMIT
+from sdelang.estimation.innovations import Innovations, Runs
 
 
-def corrected(found: Innovations, correction: Correction) -> Innovations:
-    """From the innovations of Euler's model."""
-    values, keep = _by_simpson(found.runs) if correction.coarse else (found.values, found.keep)
+def corrected(plain: Innovations, correction: Correction) -> Innovations:
+    """Return the innovations of a corrected fit, from those of Euler's model."""
+    assert plain.runs is not None
+    values, keep = _by_simpson(plain.runs) if correction.coarse else (plain.values, plain.keep)
     # Measurement noise ties a residual to its own start, which would pass for a missing drift.
     checks = frozenset(() if correction.noisy else ("measurement noise", "drift form")) | {"strays", "paths"}
     return replace(
-        found,
+        plain,
         values=values,
         keep=keep,
-        step_limit=_SIMPSON_LIMIT if correction.coarse else found.step_limit,
+        step_limit=SIMPSON_LIMIT if correction.coarse else plain.step_limit,
         checks=checks,
         steps_spanned=correction.steps_spanned,
         first_free_lag=1 + correction.ma_order,

@@ -31,7 +31,9 @@ class MomentConditions(Objective):
 
     def __init__(self, pilot: Estimate, correction: Correction) -> None:
         super().__init__(pilot.problem, pilot.problem.roles.free)
-        self.correction, self._pilot, self._prior = correction, pilot.theta, pilot.solutions[-1].penalty
+        self.correction = correction
+        self._pilot = pilot.theta
+        self._prior = pilot.solutions[-1].objective.penalty
         self.windows: Any = pilot.problem.increments.windows(correction.window_length)
         self.measurement: np.ndarray | None = None  # the Λ that the residuals allow for
         covariance_factor = pilot.solutions[-1].covariance_factor.copy()

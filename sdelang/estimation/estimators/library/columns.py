@@ -86,10 +86,8 @@ class PolynomialLibrary(Library):
     @functools.cached_property
     def from_user(self) -> Any:
         # A centre of exactly zero must not hide a divisor from `closure`.
-        shifts, scales = (
-            np.append(1, self._centres - self._origins + 1e-30 * self._scales),
-            np.append(0, self._scales),
-        )
+        shifts = np.append(1, self._centres - self._origins + 1e-30 * self._scales)
+        scales = np.append(0, self._scales)
         choices = map(np.array, itertools.product((False, True), repeat=self.factors.shape[1]))
         return self._matrix(
             (

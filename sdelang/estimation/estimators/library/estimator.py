@@ -4,15 +4,15 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from sdelang.codegen.runtime.blas import ONE_BLAS_THREAD
 from sdelang.errors import DataError, FitError
-from sdelang.estimation.estimator import Estimator, Options, Summary
-from sdelang.estimation.estimators.euler.objective import refuse_noiseless, regulariser_warning
+from sdelang.estimation.combinations import EULER, MOMENTS, NOISY, PER_PATH, Method, Options
+from sdelang.estimation.estimator import Data, Estimator, Summary
 from sdelang.estimation.estimators.gmm.innovations import corrected
 from sdelang.estimation.estimators.library.clusters import inverse_of
 from sdelang.estimation.estimators.library.columns import Library
@@ -22,16 +22,13 @@ from sdelang.estimation.estimators.library.passes import Evaluator, Totals, add_
 from sdelang.estimation.estimators.library.problem import LibraryProblem
 from sdelang.estimation.estimators.library.pruning import prune
 from sdelang.estimation.estimators.library.scoring import Fitted, measurement_from, solve, towards_constant
-from sdelang.estimation.estimators.library.screening import (
-    Screen,
-    first_sums,
-    propose_terms,
-    term_prices,
-)
+from sdelang.estimation.estimators.library.screening import Screen, first_sums, propose_terms, term_prices
 from sdelang.estimation.estimators.library.state import State, Terms
 from sdelang.estimation.estimators.library.structure import structure_of
 from sdelang.estimation.estimators.library.summary import summarise_state
 from sdelang.estimation.innovations import Innovations
+from sdelang.estimation.likelihoods.euler.likelihood import refuse_noiseless, regulariser_warning
+from sdelang.estimation.notes import CAUTION, NOT_POSITIVE, RIVAL, Note, notes_of
 from sdelang.language.model import Model
 from sdelang.language.spaces.polynomial import Polynomial
 
@@ -40,72 +37,65 @@ FEWEST_STATES, _FEWEST_COEFFICIENTS = 5, 100
 _ROUNDS, _ROUGH, _EXACT, _MOST_RIVALS = 12, 1.0, 0.01, 3
 
 
-@dataclass(frozen=True)
-class LibraryEstimate:
+class LibraryEstimate(NamedTuple):
     problem: LibraryProblem
     options: Options
-    theta: State
+    state: State
     loglik: float
     variance_inflation: float
     measurement_covariance: np.ndarray | None
-    warnings: tuple[str, ...]
+    notes: tuple[Note, ...]
 
 
-class LibraryEstimator(Estimator):
-    def applies(self, model: Model, options: Options) -> bool:
-        if (
-            len(model.state) < FEWEST_STATES
-            or options.method != "likelihood"
-            or not (found := structure_of(model))
-        ):
-            return False
-        # Measurement noise is taken out of a drift through its curvature, which only polynomials have at hand.
-        drifts = found.functions[: len(model.state)]
-        debiasable = not options.noisy or all(isinstance(function.space, Polynomial) for function in drifts)
-        return debiasable and found.size > _FEWEST_COEFFICIENTS
+def has_shared_libraries(model: Model, method: Method) -> bool:
+    """Return whether products of matrices can solve this fit, and are quicker than generated code."""
+    if (
+        len(model.state) < FEWEST_STATES
+        or method.route not in (EULER, MOMENTS)
+        or PER_PATH in method.features
+    ):
+        return False
+    if not (structure := structure_of(model)) or structure.size <= _FEWEST_COEFFICIENTS:
+        return False
+    # Measurement noise is taken out of a drift through its curvature, which only polynomials have at hand.
+    drifts = structure.functions[: len(model.state)]
+    return NOISY not in method.features or all(isinstance(function.space, Polynomial) for function in drifts)
 
-    def prepare(self, model: Model, data: Any, options: Options) -> LibraryProblem:
+
+class LibraryEstimator(Estimator[LibraryEstimate]):
+    def estimate(self, model: Model, data: Data, options: Options) -> LibraryEstimate:
         structure = structure_of(model)
         assert structure is not None
-        return LibraryProblem(model, data, structure, options)
-
-    def estimate(self, problem: LibraryProblem, options: Options) -> LibraryEstimate:
+        problem = LibraryProblem(model, data, structure, options)
         with np.errstate(all="ignore"), ONE_BLAS_THREAD:
             _require_own_noises(problem)
             state, screens = _start(problem, options.sparse)
             fitted, rivals = (
                 _select(problem, state, screens) if options.sparse else (_whole(problem, state), [])
             )
-            state, warnings = fitted.state, [word() for word in rivals[:_MOST_RIVALS]]
+            rivals_shown = [word() for word in rivals[:_MOST_RIVALS]]
+            notes = list(notes_of(rivals_shown, RIVAL))
             if len(rivals) > _MOST_RIVALS:
-                warnings.append(
-                    f"{len(rivals) - _MOST_RIVALS} more functions have a rival formula that is nearly as good."
-                )
+                text = f"{len(rivals) - _MOST_RIVALS} more functions have a rival formula that is nearly as good."
+                notes.append(Note(text, CAUTION))
             if fitted.simplified:
-                warnings.append(
-                    "Some terms of Σ seem to matter, but these data cannot determine them, so they were left out."
-                )
+                text = "Some terms of Σ seem to matter, but these data cannot determine them, so they were left out."
+                notes.append(Note(text, CAUTION))
             if fitted.regulariser:
-                warnings.append(regulariser_warning(fitted.regulariser))
+                notes.append(regulariser_warning(fitted.regulariser))
             loglik, faults = _loglik(problem, fitted)
-            measurement = measurement_from(state, fitted.totals) if options.noisy else None
+            measurement = measurement_from(fitted.state, fitted.totals) if options.noisy else None
+        notes += notes_of(faults, NOT_POSITIVE)
         return LibraryEstimate(
-            problem, options, state, float(loglik), fitted.inflation, measurement, (*warnings, *faults)
+            problem, options, fitted.state, float(loglik), fitted.inflation, measurement, tuple(notes)
         )
 
     def summarise(self, estimate: LibraryEstimate) -> Summary:
-        return summarise_state(
-            estimate.problem,
-            estimate.theta,
-            estimate.options,
-            estimate.loglik,
-            estimate.measurement_covariance,
-            estimate.warnings,
-        )
+        return summarise_state(*estimate)
 
-    def innovations(self, problem: LibraryProblem, theta: State, options: Options) -> Innovations:
-        found = library_innovations(problem, theta)
-        return corrected(found, options.correction) if options.correction else found
+    def innovations(self, estimate: LibraryEstimate) -> Innovations:
+        plain, correction = library_innovations(estimate.problem, estimate.state), estimate.options.correction
+        return corrected(plain, correction) if correction else plain
 
 
 def _require_own_noises(problem: LibraryProblem) -> None:
@@ -135,10 +125,8 @@ def _start(problem: LibraryProblem, sparse: bool) -> tuple[State, dict[Library, 
                 "A term of the library is not finite on the data. Leave the term or those points out."
             )
         screen = screens[library] = Screen(library, gram / totals["time"])
-        scores, whole = (
-            totals["score", number],
-            terms[members[0]].with_support(range(library.size)) if members and not sparse else None,
-        )
+        scores = totals["score", number]
+        whole = terms[members[0]].with_support(range(library.size)) if members and not sparse else None
         targets = screen.whitened(scores) / math.sqrt(totals["time"])
         for k, score, target in zip(members, scores, targets, strict=True):
             if whole is None:
@@ -149,10 +137,8 @@ def _start(problem: LibraryProblem, sparse: bool) -> tuple[State, dict[Library, 
                     frame @ np.linalg.lstsq(frame.T @ block @ frame, score[own.rows] @ frame, rcond=1e-14)[0]
                 )
             else:
-                own, weights = (
-                    replace(whole, function=terms[k].function),
-                    screen.factor.solve(score) / totals["time"],
-                )
+                own = replace(whole, function=terms[k].function)
+                weights = screen.factor.solve(score) / totals["time"]
             terms[k] = replace(own, weights=weights)
             levels[k] = max(levels[k] - weights @ score[own.rows], 1e-15 * levels[k])
     levels /= totals["count"]

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from sdelang.estimation.estimators.euler.innovations import innovations_along, sampled_frames
 from sdelang.estimation.estimators.library.clusters import inverse_of
 from sdelang.estimation.estimators.library.passes import Evaluator
 from sdelang.estimation.estimators.library.problem import LibraryProblem
 from sdelang.estimation.estimators.library.state import State
 from sdelang.estimation.innovations import Innovations, Runs
+from sdelang.estimation.likelihoods.euler.innovations import innovations_along, sampled_frames
 from sdelang.language.symbols import t
 
 

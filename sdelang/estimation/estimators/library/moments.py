@@ -180,10 +180,8 @@ def _pairs(products: Products, weights: np.ndarray, share: Any, offset: np.ndarr
         )
         return left.transpose(1, 0, 2) @ right.transpose(1, 2, 0)
 
-    sums, sizes = (
-        np.sum([by_segment(a, b) for a, b in products], axis=0),
-        by_segment(weights * share, weights),
-    )
+    sums = np.sum([by_segment(a, b) for a, b in products], axis=0)
+    sizes = by_segment(weights * share, weights)
     sums = (sums + sums.swapaxes(1, 2)) / 2 + offset * sizes
     moments = np.array(
         [np.einsum("sij,sij->ij", a, b) for a, b in ((sums, sums), (sums, sizes), (sizes, sizes))]

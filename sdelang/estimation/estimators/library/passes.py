@@ -37,10 +37,8 @@ def chunk_of(part: Increments, rows: np.ndarray) -> Chunk:
     points = []
     for later in range(part.layout.span + 1):
         points.append(point := np.empty((len(part.columns) + 1, len(rows))))
-        point[:-1], point[-1] = (
-            part._states(rows, later).T,
-            part._times_at(rows, later) if part.layout.timed else 0,
-        )
+        point[:-1] = part._states(rows, later).T
+        point[-1] = part._times_at(rows, later) if part.layout.timed else 0
     steps = [part.step or after[-1] - before[-1] for before, after in itertools.pairwise(points)]
     return Chunk(rows, points, steps)
 

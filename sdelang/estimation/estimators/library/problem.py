@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from sdelang.errors import DataError
-from sdelang.estimation.estimator import Options
+from sdelang.estimation.combinations import Options
 from sdelang.estimation.estimators.library.clusters import complete
 from sdelang.estimation.estimators.library.columns import Library, library_of
 from sdelang.estimation.estimators.library.likelihood import likelihood_sums

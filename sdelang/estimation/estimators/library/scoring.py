@@ -9,11 +9,11 @@ import numpy as np
 import scipy.linalg
 
 from sdelang.errors import FitError
-from sdelang.estimation.estimators.euler.objective import REGULARISERS, refuse_noiseless
 from sdelang.estimation.estimators.library.moments import debiasing
 from sdelang.estimation.estimators.library.passes import Evaluator, Totals
 from sdelang.estimation.estimators.library.problem import LibraryProblem
 from sdelang.estimation.estimators.library.state import State, Terms
+from sdelang.estimation.likelihoods.euler.likelihood import REGULARISERS, refuse_noiseless
 from sdelang.estimation.optimise.cholesky import ScaledCholesky, unit_scales
 from sdelang.estimation.optimise.identifiability import listing
 

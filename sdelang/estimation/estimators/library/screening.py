@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from sdelang.estimation.estimators.euler.objective import significant_tails
 from sdelang.estimation.estimators.library.columns import Library
 from sdelang.estimation.estimators.library.forward import PROMISE, Columns
 from sdelang.estimation.estimators.library.passes import Chunk, Evaluator, Totals
 from sdelang.estimation.estimators.library.problem import LibraryProblem
 from sdelang.estimation.estimators.library.state import State, Terms
+from sdelang.estimation.likelihoods.euler.likelihood import significant_tails
 from sdelang.estimation.optimise.cholesky import ScaledCholesky
 from sdelang.estimation.selection.pastis import PRICE_OF_A_POWER
 

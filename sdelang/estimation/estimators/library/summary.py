@@ -10,12 +10,14 @@ import numpy as np
 import scipy.linalg
 import sympy as sp
 
-from sdelang.estimation.estimator import Options, Summary
+from sdelang.estimation.combinations import Options
+from sdelang.estimation.estimator import Summary
 from sdelang.estimation.estimators.gmm.estimator import SANDWICH_NOTE
 from sdelang.estimation.estimators.library.columns import Library
 from sdelang.estimation.estimators.library.problem import LibraryProblem
 from sdelang.estimation.estimators.library.state import State, Terms
 from sdelang.estimation.estimators.library.structure import CONSTANT, Function
+from sdelang.estimation.notes import Note, notes_of
 from sdelang.estimation.optimise.cholesky import ScaledCholesky
 from sdelang.estimation.result.estimates import FunctionEstimate, ParameterEstimate, histogram_of
 from sdelang.estimation.result.summary import rounded, selection_note
@@ -30,11 +32,12 @@ _MOST_FOR_BANDS, _MOST_NAMED = 500, 6
 
 def summarise_state(
     problem: LibraryProblem,
-    state: State,
     options: Options,
+    state: State,
     loglik: float,
+    variance_inflation: float,
     measurement: np.ndarray | None,
-    warnings: tuple[str, ...],
+    warnings: tuple[Note, ...],
 ) -> Summary:
     free = sum(len(terms.support) for terms in state.terms) + int(state.paired.sum()) // 2
     values: dict[Any, Any] = {}
@@ -98,18 +101,9 @@ def summarise_state(
         "measurement_covariance": measurement,
         "_joint": _joint(estimates) if free <= _MOST_FOR_BANDS else None,
     }
-    notes = tuple(_notes(problem, state, options, free, measurement))
-    return Summary(
-        _model(problem, state, values),
-        options,
-        estimates,
-        loglik,
-        problem.increments.count,
-        free,
-        notes,
-        warnings,
-        extras,
-    )
+    notes = (*notes_of(_notes(problem, state, options, free, measurement)), *warnings)
+    model, count = _model(problem, state, values), problem.increments.count
+    return Summary(model, estimates, loglik, count, free, variance_inflation, notes, extras)
 
 
 def _in_user_terms(terms: Terms) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -144,7 +138,7 @@ def _model(problem: LibraryProblem, state: State, values: dict[Any, Any]) -> Mod
             tuple(sp.S.Zero if getattr(entry, "source", None) in dropped else entry for entry in row)
             for row in rows
         )
-        model._template = replace(model._template, correlation=kept)
+        return model._with_equations(replace(model._template, correlation=kept))
     return model
 
 
@@ -175,7 +169,7 @@ def _notes(
             said = f"{sizes.min():.3g} to {sizes.max():.3g}"
         yield f"The measurement noise has a standard deviation of {said}."
     if options.correction:
-        yield SANDWICH_NOTE
+        yield SANDWICH_NOTE.text
     elif (
         state.clusters
         and not state.joint

@@ -5,14 +5,15 @@ numbers together. Last, with the networks held, Euler's estimator settles the ot
 """
 
 from dataclasses import replace
-from typing import Any
 
 from sdelang.derive.model.canonical import Placeholder, anonymise
 from sdelang.derive.model.dependence import estimands_in
 from sdelang.derive.particles.separations import sums_in
 from sdelang.errors import DataError, ModelError
-from sdelang.estimation.estimator import Estimate, Options
-from sdelang.estimation.estimators.euler.estimator import EulerEstimator
+from sdelang.estimation.combinations import Options
+from sdelang.estimation.estimator import Data, Estimate
+from sdelang.estimation.estimators.stagewise import Stagewise
+from sdelang.estimation.notes import Note
 from sdelang.estimation.problem.problem import Problem
 from sdelang.language.model import Model
 from sdelang.language.spaces.polynomial import Polynomial
@@ -21,32 +22,33 @@ from sdelang.memory import shortfall
 _FEWEST_INCREMENTS = 100
 
 
-class NeuralEstimator(EulerEstimator):
-    def applies(self, model: Model, options: Options) -> bool:
-        return bool(_networks_of(model))
-
-    def prepare(self, model: Model, data: Any, options: Options) -> Problem:
-        """The pilot's problem."""
-        networks, expressions = _networks_of(model), anonymise(model._template).system.equations.expressions
-        # Inside a sum over partners or a field, no single increment shows how much a function varies. A cubic does.
-        hidden = estimands_in(expressions if model._kind == "field" else sums_in(*expressions))
-        spaces = {network: Polynomial(3 if network in hidden else 0) for network in networks}
-        problem = Problem(model, data, spaces, options.modes)
-        _check_size(problem, networks)
-        return problem
-
-    def estimate(self, problem: Problem, options: Options) -> Estimate:
+class NeuralEstimator(Stagewise):
+    def estimate(self, model: Model, data: Data, options: Options) -> Estimate:
         # Imported here, since it needs torch.
         from sdelang.estimation.estimators.neural.networks import train_networks
 
-        networks, weights, initial = train_networks(problem, options, _networks_of(problem.model))
+        networks, weights, initial = train_networks(
+            _pilot_problem(model, data, options), options, _networks_of(model)
+        )
         values = {unknown: network.expansion for unknown, network in networks.items()}
-        held = Problem(problem.model._with(values), problem.data, modes=options.modes)
-        rest = super().estimate(held, replace(options, initial=initial))
-        note = f"{', '.join(unknown.name for unknown in networks)}: networks with {weights:,} weights in all."
-        if held.roles.free:
-            note += " The errors shown take them as exact."
-        return replace(rest, notes=(note,), networks=tuple(networks.values()), network_weights=weights)
+        rest = super().estimate(model._with(values), data, replace(options, initial=initial))
+        text = f"{', '.join(unknown.name for unknown in networks)}: networks with {weights:,} weights in all."
+        if rest.problem.roles.free:
+            text += " The errors shown take them as exact."
+        return replace(
+            rest, notes=(Note(text), *rest.notes), networks=tuple(networks.values()), network_weights=weights
+        )
+
+
+def _pilot_problem(model: Model, data: Data, options: Options) -> Problem:
+    """Return the problem with a polynomial in the place of each network."""
+    networks, expressions = _networks_of(model), anonymise(model._template).system.equations.expressions
+    # Inside a sum over partners or a field, no single increment shows how much a function varies. A cubic does.
+    hidden = estimands_in(expressions if model._kind == "field" else sums_in(*expressions))
+    spaces = {network: Polynomial(3 if network in hidden else 0) for network in networks}
+    problem = Problem(model, data, spaces, options.modes)
+    _check_size(problem, networks)
+    return problem
 
 
 def _networks_of(model: Model) -> list[Placeholder]:

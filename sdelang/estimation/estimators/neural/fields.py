@@ -16,9 +16,9 @@ from sdelang.derive.model.basis_expansion import Expander
 from sdelang.derive.model.canonical import TIME, Placeholder
 from sdelang.derive.model.values import model_constants
 from sdelang.estimation.assembly.galerkin import FieldDrift
-from sdelang.estimation.estimators.euler.fields import mode_weights, single_state_terms
-from sdelang.estimation.estimators.euler.stages import Stage
 from sdelang.estimation.estimators.neural.loss import Loss, Use, WithNetworks, by_name
+from sdelang.estimation.likelihoods.euler.fields import mode_weights, single_state_terms
+from sdelang.estimation.likelihoods.euler.stages import Stage
 from sdelang.estimation.problem.problem import Problem
 
 

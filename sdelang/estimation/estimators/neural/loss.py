@@ -18,10 +18,10 @@ from sdelang.derive.model.canonical import Placeholder
 from sdelang.derive.model.dependence import Estimand, estimands_in
 from sdelang.derive.particles.pair_terms import PairTerms
 from sdelang.derive.particles.separations import varies_by_partner
-from sdelang.estimation.estimators.euler.kernels import over_increments
-from sdelang.estimation.estimators.euler.stages import Stage
 from sdelang.estimation.estimators.neural.mlp import MLP
 from sdelang.estimation.increments.particles import ParticleIncrements
+from sdelang.estimation.likelihoods.euler.kernels import over_increments
+from sdelang.estimation.likelihoods.euler.stages import Stage
 from sdelang.estimation.problem.problem import Problem
 from sdelang.language.calls import Call, calls_in
 from sdelang.language.pairs import PairSum
@@ -159,7 +159,8 @@ class StageLoss(Loss):
         theta: np.ndarray,
         moving: Sequence[Estimand],
     ) -> None:
-        self._uses, terms = uses, stage.terms(problem.roles, problem.noiseless, mixed=False)
+        self._uses = uses
+        terms = stage.terms(problem.roles, problem.noiseless, stage.estimands(problem.roles))
         super().__init__(problem, settings)
         calls = [node for node in problem.roles.calls(uses) if not varies_by_partner(node)]
         self._networks = WithNetworks(uses, calls)

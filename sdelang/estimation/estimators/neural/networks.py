@@ -15,16 +15,19 @@ from sdelang.derive.densities.terms import scales
 from sdelang.derive.model.canonical import Placeholder
 from sdelang.derive.model.dependence import Estimand, estimands_in
 from sdelang.errors import FitError
+from sdelang.estimation.combinations import Options
 from sdelang.estimation.driver.maximise import Start
-from sdelang.estimation.estimator import Options, TrainedNetwork
-from sdelang.estimation.estimators.euler.estimator import EulerEstimator, objective_for
-from sdelang.estimation.estimators.euler.stages import METHODS, Stage, state_scales
+from sdelang.estimation.driver.projection import VariableProjection
+from sdelang.estimation.estimator import TrainedNetwork
+from sdelang.estimation.estimators.maximum_likelihood import MaximumLikelihood
 from sdelang.estimation.estimators.neural.fields import FieldLoss
 from sdelang.estimation.estimators.neural.loss import Loss, StageLoss, Use
 from sdelang.estimation.estimators.neural.mlp import MLP
 from sdelang.estimation.estimators.neural.training import Group, Split, train
-from sdelang.estimation.optimise.initial_search import InitialSearch
+from sdelang.estimation.likelihoods.euler.kinds import euler_likelihood
+from sdelang.estimation.likelihoods.euler.stages import METHODS, Stage, state_scales
 from sdelang.estimation.optimise.minimise import require_defined
+from sdelang.estimation.problem.initial_values import read_initial
 from sdelang.estimation.problem.problem import Problem
 from sdelang.language.spaces.neural import weight_count
 from sdelang.language.unknown import Entry, Unknown, entries
@@ -76,15 +79,17 @@ class Pilot(NamedTuple):
 
 def _pilot(problem: Problem, options: Options, networks: list[Placeholder]) -> Pilot:
     """If only Σ has networks, an ordinary fit finds the drift, at its proper resolution."""
-    start = Start.of(problem, options.initial)
+    start = Start.of(problem, read_initial(problem, options.initial))
     theta, held = start.theta, tuple[Estimand, ...]()
     if problem.roles.drift_only and estimands_in(problem.roles.drift).isdisjoint(networks):
         with contextlib.suppress(FitError):
-            found = EulerEstimator().estimate(problem, Options(initial=options.initial))
+            found = MaximumLikelihood().from_any_start(
+                euler_likelihood(problem), Options(initial=options.initial)
+            )
             problem, theta, held = found.problem, found.theta, problem.roles.drift_only
-    objective = objective_for(problem)
+    objective = euler_likelihood(problem)
     if not held:
-        search = InitialSearch(objective, start.guesses)
+        search = VariableProjection(objective, start.guesses)
         theta = search.find(search.make_defined(theta))
     here = require_defined(objective, theta)
     information = here.information.diagonal()
@@ -155,10 +160,8 @@ def _train_stage(
     settings = dict(zip((*regularisers(dim), *scales(dim)), values, strict=True)) | dict.fromkeys(
         floors(dim), 0.0
     )
-    loss, origin = (
-        _LOSSES[problem.model._kind](problem, stage, uses, settings, theta, estimands),
-        torch.tensor(theta),
-    )
+    loss = _LOSSES[problem.model._kind](problem, stage, uses, settings, theta, estimands)
+    origin = torch.tensor(theta)
     networks = list(dict.fromkeys(uses[estimand].network for estimand in estimands if estimand in uses))
     for node in {
         node.source: node for node in problem.roles.calls(uses) if node.source in estimands

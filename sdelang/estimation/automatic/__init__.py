@@ -1,0 +1,1 @@
+"""The models that `learn` writes, and the choice between them."""

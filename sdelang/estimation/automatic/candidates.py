@@ -1,0 +1,149 @@
+"""The models that `learn` writes: first order, with inertia, or with coloured noise."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from sdelang.language.jumps import jumps
+from sdelang.language.model import SDE
+from sdelang.language.observations import exposure, normal
+from sdelang.language.spaces.polynomial import Polynomial
+from sdelang.language.spaces.space import Space
+from sdelang.language.spaces.span import Span
+from sdelang.language.symbols import dt, wiener
+from sdelang.language.unknown import Covariance, Unknown, entries
+
+# Above this many states, off-diagonal entries of Σ are constants unless the user asks for more.
+_MOST_STATES_FULLY_VARYING = 3
+
+
+class Candidates(NamedTuple):
+    """The columns, and the candidates for their drift and noise."""
+
+    names: tuple[str, ...]
+    drift: Space
+    diffusion: Space
+    structure: str | None
+    bounds: tuple[tuple[str, Any], ...] = ()  # by column
+    walls: Any = "truncate"  # or pairs of a column and its walls
+    plain_noise: bool = True  # whether `diffusion` is the default, which a coloured noise does not use
+
+    @property
+    def limits(self) -> dict[str, Any]:
+        """As arguments of an SDE."""
+        by_state = isinstance(self.walls, tuple) and all(isinstance(own, tuple) for own in self.walls)
+        return {"bounds": dict(self.bounds), "walls": dict(self.walls) if by_state else self.walls}
+
+    @property
+    def state(self) -> list[sp.Symbol]:
+        return [sp.Symbol(name) for name in self.names]
+
+    def unused(self, stem: str, before: str = "") -> str:
+        """A stem that starts no column's name."""
+        whole = before + stem
+        taken = any(n.startswith(whole) and not n[len(whole) :][:1].isalpha() for n in self.names)
+        return self.unused(stem + "_", before) if taken else stem
+
+    def each(self, stem: str) -> list[str]:
+        """A name for each column."""
+        stem = self.unused(stem)
+        return [f"{stem}_{name}" for name in self.names] if len(self.names) > 1 else [stem]
+
+    def drifts(self, arguments: Sequence[sp.Symbol]) -> list[sp.Expr]:
+        names = (
+            self.each("f")
+            if self.structure is None
+            else [f"{self.unused('f')}_{name}" for name in self.names]
+        )
+        return [Unknown(name, self.drift)(*_ordered(self.drift, arguments)) for name in names]
+
+    def noises(self, count: int, arguments: Sequence[sp.Symbol]) -> list[sp.Expr]:
+        sigma, noise, own = self.unused("Sigma"), self.unused("W", "d"), _ordered(self.diffusion, arguments)
+        if count == 1 and self.structure is None:
+            return [sp.sqrt(Unknown(sigma, self.diffusion)(*own)) * wiener(noise)]
+        matrix = Covariance(sigma, self.diffusion, count, self.structure or "full")
+        covariance = np.zeros((count, count), dtype=object)
+        for (i, j), entry in entries(matrix).items():
+            constant = i != j and self.structure is None and count > _MOST_STATES_FULLY_VARYING
+            covariance[i, j] = covariance[j, i] = (
+                replace(entry, space=Polynomial(0))(*arguments) if constant else entry(*own)
+            )
+        found = wiener(" ".join(f"{noise}{k + 1}" for k in range(count)), covariance)
+        return list(found) if count > 1 else [found]
+
+    def observations(self) -> dict[sp.Symbol, sp.Expr]:
+        """Each column with an error of its own size."""
+        errors = [
+            normal(self.unused("e") + (str(k + 1) if len(self.names) > 1 else ""))
+            for k in range(len(self.names))
+        ]
+        return {x: x + sp.Symbol(r) * e for x, r, e in zip(self.state, self.each("r"), errors, strict=True)}
+
+
+def _ordered(space: Space, state: Sequence[sp.Symbol]) -> Sequence[sp.Symbol]:
+    """A Span whose variables are named after states takes those states. Others take all."""
+    by_name = {x.name: x for x in state}
+    if isinstance(space, Span) and all(variable.name in by_name for variable in space.variables):
+        return [by_name[variable.name] for variable in space.variables]
+    return state
+
+
+@functools.lru_cache(maxsize=32)
+def first_order(
+    library: Candidates, smooth: tuple[tuple[int, Any], ...] = (), with_jumps: bool = False
+) -> SDE:
+    """`smooth` lists the columns that have no noise, each with its drift: another column, or the terms to fit."""
+    state, exact = library.state, dict(smooth)
+    drifts, noises = library.drifts(state), iter(library.noises(len(state) - len(exact), state))
+    for k, own in exact.items():
+        space = Span(state, own) if isinstance(own, tuple) else None
+        drifts[k] = (
+            replace(drifts[k].source, space=space)(*state) if space else drifts[k] if own is None else own
+        )
+    sides = {x: drifts[k] * dt + (0 if k in exact else next(noises)) for k, x in enumerate(state)}
+    laws = zip(state, *map(library.each, ("J", "rate", "jump_mean", "jump_std")), strict=True)
+    for x, name, *law in (own for k, own in enumerate(laws) if with_jumps and k not in exact):
+        sides[x] += jumps(name, *map(sp.Symbol, law))
+    return SDE(sides, **library.limits)
+
+
+@functools.lru_cache(maxsize=32)
+def with_errors(library: Candidates, exposed: bool = False) -> SDE:
+    """First order, seen through measurement noise, and perhaps under a full exposure."""
+    state, observed = library.state, library.observations()
+    sides = zip(state, library.drifts(state), library.noises(len(state), state), strict=True)
+    observed = {x: y.xreplace({x: exposure(x)}) for x, y in observed.items()} if exposed else observed
+    return SDE({x: f * dt + noise for x, f, noise in sides}, observe=observed, **library.limits)
+
+
+@functools.lru_cache(maxsize=32)
+def with_inertia(library: Candidates) -> SDE:
+    positions, velocities = library.state, [sp.Symbol(name) for name in library.each("v")]
+    state = [*positions, *velocities]
+    forces = zip(velocities, library.drifts(state), library.noises(len(positions), state), strict=True)
+    equations = {x: v * dt for x, v in zip(positions, velocities, strict=True)}
+    return SDE(
+        equations | {v: f * dt + noise for v, f, noise in forces},
+        observe=library.observations(),
+        **library.limits,
+    )
+
+
+@functools.lru_cache(maxsize=32)
+def with_memory(library: Candidates) -> SDE:
+    """Σ is that of the white noise which n becomes as tau shrinks."""
+    library = library._replace(diffusion=Polynomial(0)) if library.plain_noise else library
+    state = library.state
+    pushes = [sp.Symbol(n) for n in library.each("n")]
+    tau = sp.Symbol(library.unused("tau"), positive=True)
+    equations = {x: (f + n) * dt for x, f, n in zip(state, library.drifts(state), pushes, strict=True)}
+    noises = zip(pushes, library.noises(len(state), state), strict=True)
+    return SDE(
+        equations | {n: -n / tau * dt + noise / tau for n, noise in noises},
+        observe=library.observations(),
+        **library.limits,
+    )

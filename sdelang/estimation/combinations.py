@@ -1,0 +1,239 @@
+"""The table of what combines. It chooses the method, words the refusals, and filters the advice."""
+
+import enum
+import itertools
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from sdelang.data.trajectories import OnDisk
+from sdelang.derive.moments.conditions import Correction
+from sdelang.errors import ModelError, UnsupportedError
+from sdelang.language.model import Model
+
+
+class Feature(enum.Enum):
+    """Something that a model, its data or the options ask of a fit, in the words of a message."""
+
+    JUMPS = "jumps"
+    WALLS = "walls="
+    PER_PATH = "per_path="
+    ROBUST = "robust=True"
+    COARSE = "coarse=True"
+    NOISY = "noisy=True"
+    OBSERVE = "observe="
+    FILTER = 'method="filter"'
+    TWO_STAGE = 'method="two-stage"'
+    LEAST_SQUARES = 'method="least-squares"'
+    NETWORK = "a network"
+    PARTICLES = "particles"
+    FIELD = "a field"
+    SCAN = "sl.scan"
+    CLIENT = "client="
+
+
+JUMPS, WALLS, PER_PATH, ROBUST, COARSE, NOISY, OBSERVE, FILTER, TWO_STAGE, LEAST_SQUARES = list(Feature)[:10]
+NETWORK, PARTICLES, FIELD, SCAN, CLIENT = list(Feature)[10:]
+Features = frozenset[Feature]
+
+
+@dataclass(frozen=True, eq=False)
+class Route:
+    """One way to estimate. It serves any set of features that lies within one of the sets that it `handles`."""
+
+    title: str
+    handles: tuple[set[Feature], ...]
+    name: str | None = None  # for `Fit.method`, unless that repeats the argument
+    is_likelihood: bool = True  # whether it maximises one
+    is_filter: bool = False  # whether it follows the states through each step, and through gaps
+
+
+_FILES, _STAGES, _CORRECTED = {SCAN, CLIENT}, {TWO_STAGE, LEAST_SQUARES}, {COARSE, NOISY}
+EULER = Route("Euler's likelihood", ({WALLS, PARTICLES, FIELD, *_FILES},))
+MIXTURE = Route("a Poisson mixture", ({JUMPS, COARSE, WALLS, *_FILES},), "mixture")
+KALMAN = Route("a Gaussian filter", ({OBSERVE, FILTER, *_FILES},), "filter", is_filter=True)
+STAGEWISE = Route("least squares in stages", ({*_STAGES, WALLS, PARTICLES, FIELD, *_FILES},), None, False)
+MOMENTS = Route(
+    "moment conditions", ({*_CORRECTED, WALLS, PARTICLES, *_FILES}, {*_CORRECTED, FIELD, SCAN}), None, False
+)
+DIFFERENCES = Route("velocities by differences", ({OBSERVE, PARTICLES},), "moment", False)
+NEURAL = Route("training by Adam", ({NETWORK, *_STAGES, WALLS, PARTICLES, FIELD},), None, False)
+# The first that serves is taken, so the cheapest come first.
+ROUTES = (EULER, STAGEWISE, MOMENTS, MIXTURE, KALMAN, DIFFERENCES, NEURAL)
+
+# No route sees these. Strays are set aside before any route, and values for each path wrap any likelihood.
+_BEFORE_ANY_ROUTE, _AROUND_A_LIKELIHOOD = {ROBUST}, {PER_PATH}
+# What such a feature supplies by itself, beside a route that does not handle it.
+_SUPPLIES = {PER_PATH: {COARSE}}
+# What a feature never goes with, whatever the route.
+_NEVER = {
+    ROBUST: {FIELD, *_FILES},
+    PER_PATH: {PARTICLES, FIELD, *_FILES},
+    WALLS: {PARTICLES, FIELD},
+    TWO_STAGE: {LEAST_SQUARES},
+    PARTICLES: {FIELD},
+}
+
+_METHODS: Mapping[str, set[Feature]] = {
+    "likelihood": set(),
+    "two-stage": {TWO_STAGE},
+    "least-squares": {LEAST_SQUARES},
+    "filter": {FILTER},
+}
+# For each `Fit.method` that is no argument of `fit`, the argument that leads to it.
+ARGUMENTS = {route.name: "likelihood" for route in ROUTES if route.name and route.name not in _METHODS}
+_NOT_NEEDED = (
+    "The filter does not need it: it allows for long steps, and measurement noise is declared by "
+    'observe={x: x + r*e}, with e = sl.normal("e").'
+)
+# How to get past a refusal that involves all of these features. The first that fits is given.
+_WAYS_OUT = (
+    *(({option, filtered}, _NOT_NEEDED) for option in _CORRECTED for filtered in (OBSERVE, FILTER)),
+    (
+        {NETWORK, SCAN},
+        "A Neural space needs data in memory. Use sl.read on some of the files, or BSpline() for it.",
+    ),
+    ({NETWORK}, "Use BSpline() for it."),
+    *(({method}, "Leave method out.") for method in (FILTER, *_STAGES)),
+    ({CLIENT}, "Leave client out."),
+    ({SCAN}, "It needs data in memory. Use sl.read on some of the files."),
+    (set(), "Leave one of them out."),
+)
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `fit`."""
+
+    method: str = "likelihood"
+    sparse: bool = False
+    initial: Mapping[Any, float] | None = None
+    seed: int | None = None
+    modes: Any = None
+    client: Any = None
+    coarse: bool = False
+    noisy: bool = False
+    robust: bool = False
+    per_path: tuple[str, ...] = ()
+
+    @property
+    def correction(self) -> Correction:
+        return Correction(self.coarse, self.noisy)
+
+    @property
+    def in_stages(self) -> bool:
+        """Whether the drift and the noise are fitted one after the other."""
+        return not _STAGES.isdisjoint(_METHODS.get(self.method, ()))
+
+
+class Remedy(NamedTuple):
+    """A sentence of advice, with what following it would do to the features of the fit."""
+
+    text: str
+    adds: Iterable[Feature] = ()
+    drops: Iterable[Feature] = ()
+    given: Iterable[Feature] = ()  # it makes sense only where these are present already
+    open_to: Iterable[Feature] = ()  # what it offers as another way, in place of the corrections
+
+
+class Method(NamedTuple):
+    """The route that was chosen for some features."""
+
+    route: Route
+    features: Features
+
+    @property
+    def is_continuous(self) -> bool:
+        """Whether it estimates the continuous process, and not Euler's steps of the data's own length."""
+        return self.route.is_filter or not self.features.isdisjoint({COARSE, OBSERVE})
+
+    @property
+    def reports_loglik(self) -> bool:
+        """Whether its log-likelihood is that of the model which it estimates."""
+        return self.route not in (MOMENTS, DIFFERENCES)
+
+    def advised(self, text: str, remedies: Iterable[Remedy]) -> str:
+        """Return the text, followed by the first remedy that would not be refused."""
+        for remedy in remedies:
+            after = self.features.difference(remedy.drops).union(remedy.adds)
+            other = self.features.difference(_CORRECTED).union(remedy.open_to)
+            if self.features.issuperset(remedy.given) and combine(after) and combine(other):
+                return f"{text} {remedy.text}"
+        return text
+
+
+def features_of(model: Model, options: Options, data: object = None) -> Features:
+    """Return all that this model, these options and these data ask of a fit."""
+    if not isinstance(options.method, str) or options.method not in _METHODS:
+        raise ModelError(f"method must be one of {list(_METHODS)}; got {options.method!r}.")
+    equations = model._template
+    present = {
+        JUMPS: equations.jumps,
+        WALLS: equations.walls,
+        PER_PATH: options.per_path,
+        ROBUST: options.robust,
+        COARSE: options.coarse,
+        NOISY: options.noisy,
+        OBSERVE: equations.observed,
+        NETWORK: any(not unknown.space.linear for unknown in model.unknowns),
+        PARTICLES: model._kind == "particles",
+        FIELD: model._kind == "field",
+        SCAN: isinstance(data, OnDisk),
+        CLIENT: options.client is not None,
+    }
+    return frozenset(itertools.compress(present, present.values())).union(_METHODS[options.method])
+
+
+def route_for(features: Features) -> Route | None:
+    """Return the cheapest route that serves these features, if there is one."""
+    if any(not features.isdisjoint(_NEVER.get(feature, ())) for feature in features):
+        return None
+    supplied = (_SUPPLIES.get(feature, ()) for feature in features)
+    asked = features.difference(_BEFORE_ANY_ROUTE, _AROUND_A_LIKELIHOOD, *supplied)
+    routes = (route for route in ROUTES if route.is_likelihood or features.isdisjoint(_AROUND_A_LIKELIHOOD))
+    return next((route for route in routes if any(asked <= handled for handled in route.handles)), None)
+
+
+def _clash(features: Features) -> tuple[Feature, ...]:
+    """Return the fewest of these features that no route serves together, or nothing if all of them combine."""
+    ordered = [feature for feature in Feature if feature in features]
+    subsets = (some for size in range(2, len(ordered) + 1) for some in itertools.combinations(ordered, size))
+    return next((some for some in subsets if route_for(frozenset(some)) is None), ())
+
+
+def combine(features: Features) -> bool:
+    """Return whether a fit can have all of these features."""
+    return not _clash(features)
+
+
+def resolve(model: Model, options: Options, data: object = None) -> Method:
+    """Return the method for a fit, or refuse it by the names of the features that do not combine."""
+    features = features_of(model, options, data)
+    if clash := _clash(features):
+        first, *others = (feature.value for feature in clash if feature is not NETWORK)
+        refusal = f"A fit with {first} is not supported" + (f" with {' and '.join(others)}" if others else "")
+        if NETWORK in clash:
+            refusal += f" for the network {next(u.name for u in model.unknowns if not u.space.linear)}"
+        raise UnsupportedError(
+            f"{refusal}. {next(text for involved, text in _WAYS_OUT if involved.issubset(clash))}"
+        )
+    route = route_for(features)
+    assert route is not None
+    return Method(route, features)
+
+
+def manual_table() -> str:
+    """Return the manual's table of what goes together, in Markdown."""
+
+    def written(feature: Feature) -> str:
+        return f"`{feature.value}`" if "=" in feature.value or "." in feature.value else feature.value
+
+    lines = ["| a fit with | is made by | and goes with |", "|---|---|---|"]
+    for feature in Feature:
+        route = route_for(frozenset([feature]))
+        assert route is not None
+        title = "any likelihood" if feature in _AROUND_A_LIKELIHOOD else route.title
+        title = "any method" if feature in _BEFORE_ANY_ROUTE else title
+        partners = (other for other in Feature if other != feature and route_for(frozenset([feature, other])))
+        lines.append(f"| {written(feature)} | {title} | {', '.join(map(written, partners))} |")
+    return "\n".join(lines)

@@ -1,1 +1,0 @@
-"""Parameters with a value for each path."""

@@ -1,0 +1,1 @@
+"""The likelihoods: each folder is one way to integrate out what the data do not show."""

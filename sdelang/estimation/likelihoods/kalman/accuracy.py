@@ -1,0 +1,115 @@
+"""Choosing the substep and the overlap of stretches: each is refined until a finer one changes nothing."""
+
+import functools
+
+import numpy as np
+
+from sdelang.codegen.printers.numpy import numpy_function
+from sdelang.errors import FitError
+from sdelang.estimation.likelihoods.kalman.kernels import jacobian_kernel
+from sdelang.estimation.likelihoods.kalman.problem import FilterProblem
+from sdelang.estimation.likelihoods.kalman.records import InMemory, Records
+from sdelang.estimation.likelihoods.kalman.running import Runner, Trials
+from sdelang.estimation.likelihoods.kalman.sums import losses
+from sdelang.estimation.likelihoods.kalman.tapes import Piece
+
+# In standard deviations of an innovation. A linear model is held to be exact.
+_ERROR, _LINEAR_ERROR = 2e-3, 1e-10
+_MOST_SUBSTEPS, _LONGEST_OVERLAP = 1024, 20_000
+# In the log-likelihood of each point.
+_FORGOTTEN, _LINEAR_FORGOTTEN = 1e-7, 1e-13
+_FLOOR = 1e-2  # of a learned variance, as a share of its mean
+
+
+def innovations_at(
+    problem: FilterProblem, theta: np.ndarray, part: InMemory
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the innovations and their variances as (rows, columns). A variance of zero marks what does not count."""
+    return _innovations(problem.runner, problem.trials(theta[None]), part)
+
+
+def _innovations(runner: Runner, trials: Trials, part: InMemory) -> tuple[np.ndarray, np.ndarray]:
+    def work(runner: Runner, piece: Piece) -> tuple[np.ndarray, np.ndarray]:
+        chosen, rows = piece.counted()
+        return rows, runner.recorded(piece, trials).swapaxes(2, 3)[chosen]
+
+    table = np.zeros((len(part.data._rows), 2 * len(runner.space.means)))
+    for rows, recorded in part.over(runner, work):
+        table[rows] = recorded
+    return table[:, ::2], table[:, 1::2]
+
+
+def loss_at(problem: FilterProblem, theta: np.ndarray, records: Records) -> float:
+    return float(records.total(problem.runner, functools.partial(losses, problem.trials(theta[None])))[0])
+
+
+@np.errstate(all="ignore")
+def with_enough_substeps(
+    problem: FilterProblem, theta: np.ndarray, count: int = 1, most: int | None = None
+) -> FilterProblem:
+    """Return the problem with at least `count` substeps to a usual step, and as many more as make a difference."""
+    if problem.space.has_transition_matrix:
+        return problem
+    limit, most = _ERROR if problem.space.nonlinear else _LINEAR_ERROR, most or _MOST_SUBSTEPS
+
+    def at(count: int) -> tuple[np.ndarray, np.ndarray]:
+        return innovations_at(problem.tuned(substep=problem.usual_step / count), theta, problem.sample)
+
+    coarse, failures = at(count), 0
+    while count < most and failures < 4:
+        fine = at(2 * count)
+        counts = fine[1] != 0
+        errors = ((coarse[0] - fine[0]) / np.sqrt(fine[1]))[counts], (coarse[1] / fine[1] - 1)[counts]
+        if np.sqrt(np.mean(np.square(errors))) < limit:
+            break
+        failures += not (np.isfinite(fine[0]).all() and (fine[1] >= 0).all())
+        coarse, count = fine, 2 * count
+    return problem.tuned(substep=problem.usual_step / count)
+
+
+def with_enough_overlap(problem: FilterProblem, theta: np.ndarray, records: Records) -> FilterProblem:
+    limit = (_FORGOTTEN if problem.space.nonlinear else _LINEAR_FORGOTTEN) * problem.increments.count
+    value = loss_at(problem, theta, records) if problem.tuning.overlap else 0.0
+    while overlap := problem.tuning.overlap:
+        longer = problem.tuned(overlap=3 * overlap if overlap < _LONGEST_OVERLAP else None)
+        before, value = value, loss_at(longer, theta, records)
+        if abs(before - value) <= limit:
+            break
+        problem = longer
+    return problem
+
+
+def with_floors(problem: FilterProblem, theta: np.ndarray) -> FilterProblem:
+    """Return the problem with floors under a learned Σ, whose zero at one point would make the likelihood unbounded."""
+    if not (problem.space.learned_noise and problem.space.nonlinear):
+        return problem
+    variances = problem.variances_at(theta, problem.sampled_points(500))
+    return problem.tuned(floors=_FLOOR * np.nan_to_num(np.median(variances, axis=1)).clip(0))
+
+
+def fastest_rate(problem: FilterProblem, theta: np.ndarray) -> float:
+    space, trials, points = problem.space, problem.trials(theta[None]), problem.sampled_points(200)
+    slopes = numpy_function(jacobian_kernel(space))(points, trials.constants[0], trials.tables[0])
+    dim = len(space.state)
+    jacobians = np.array(np.broadcast_arrays(points[0], *slopes)[1:]).T.reshape(
+        len(points[0]), len(space.variables), -1
+    )
+    return float(np.median(abs(np.linalg.eigvals(np.nan_to_num(jacobians[:, :dim, :dim]))).max(axis=1)))
+
+
+def divergence(problem: FilterProblem, theta: np.ndarray) -> FitError:
+    """Return the error that says where the filter is first not defined."""
+    runner, trials = problem.runner, problem.trials(theta[None])
+
+    def first(part: InMemory) -> str:
+        values, variances = _innovations(runner, trials, part)
+        faults = np.flatnonzero((~np.isfinite(values) | ~(variances >= 0)).any(axis=1))
+        return f" at {part.data._locate(faults[0])}" if len(faults) else ""
+
+    place = problem.records.each(first, lambda a, b: a or b)
+    return FitError(
+        f"The filter diverged{place}: a predicted mean or variance is not finite, or a variance is not positive. "
+        "If a column is exact and has no noise driving it, give it an error: observe={x: x + r*e}. Otherwise keep the "
+        "states in the model's domain with bounds=, cut long pauses with data.split, remove stray points, or give "
+        "starting values for parameters and hidden states with initial={...}."
+    )

@@ -1,0 +1,108 @@
+"""Simulating a model at the times of some data, with their inputs and their gaps."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+import sympy as sp
+
+from sdelang.data.columns import match_columns
+from sdelang.data.times import padded
+from sdelang.data.trajectories import Trajectories
+from sdelang.errors import SdelangWarning
+from sdelang.language.model import Model
+from sdelang.language.symbols import t
+from sdelang.simulation.replay import usual_step
+from sdelang.simulation.simulate import simulate
+
+_PACE, _CLOCK = sp.Symbol("pace of the clock"), sp.Symbol("time of the clock")
+_VALUES_AT_ONCE = 4e6
+# Paths that end at a wall get this many times as long as the longest that was seen.
+_PATIENCE = 3
+
+
+def _paced(model: Model, constants: list[sp.Symbol], driving: list[sp.Symbol]) -> Model:
+    """Return the model after a change of time that makes every step one unit long.
+
+    The `constants` become states that never move, and the `driving` symbols become further inputs.
+    """
+    equations = model._template.map(lambda e: e.xreplace({t: _CLOCK}))
+    paced = replace(
+        equations,
+        drift=tuple(f * _PACE for f in equations.drift),
+        loading=tuple(tuple(g * sp.sqrt(_PACE) for g in row) for row in equations.loading),
+    ).with_sources(source._replace(rate=source.rate * _PACE) for source in equations.sources)
+    paced = paced.with_inputs((*driving, *constants))
+    moved, known = len(equations.moved), len(equations.state) + len(driving)
+    order = [*range(moved), *range(known, len(paced.state)), *range(moved, known)]
+    paced = replace(paced.of_states(order), inputs=known - moved)
+    return model._with_equations(paced)._without({symbol.name for symbol in constants})
+
+
+def _filled(table: np.ndarray) -> np.ndarray:
+    """Return the table with each NaN along a row replaced by the value before it."""
+    latest = np.maximum.accumulate(np.where(np.isnan(table), 0, np.arange(table.shape[1])), axis=1)
+    return np.nan_to_num(np.take_along_axis(table, latest, axis=1))
+
+
+def simulate_like(
+    model: Model,
+    data: Trajectories,
+    first_times: np.ndarray,
+    starts: Callable[[int], np.ndarray],
+    by_path: Mapping[str, np.ndarray],
+    substeps: int,
+    count: int,
+    random: np.random.Generator,
+) -> Iterator[Trajectories]:
+    """Yield `count` simulated data sets, with the model's columns.
+
+    `starts(n)` gives n states for each path in turn, at its first time. `by_path` has the values of the parameters
+    that differ between paths.
+    """
+    columns = list(match_columns(model._columns, data))
+    seen = len(columns) - model._template.inputs
+    times = data._row_times()
+    later = times >= first_times.repeat(data._lengths)
+    lengths = np.add.reduceat(later, data._starts, dtype=int)
+    rows, times = data._rows[later][:, columns], times[later]
+    absorbing = bool(model._template.at_walls("absorb").any())
+    if absorbing and not model._template.inputs:
+        lengths = np.full(len(lengths), _PATIENCE * lengths.max())
+        times = (first_times[:, None] + usual_step(data) * np.arange(lengths[0])).ravel()
+        rows = np.zeros((lengths.sum(), seen))
+    constants = {key: by_path[key.name] for key in model._values if key.name in by_path}
+    driving, clock = dict[sp.Symbol, np.ndarray](), _filled(padded(times, lengths))
+    # An input has a value for every substep of every path, so only what must vary is made one.
+    if data.dt is None:
+        driving[_PACE] = np.diff(clock, axis=1).repeat(substeps, axis=1)
+    else:
+        constants[_PACE] = np.full(len(lengths), data.dt)
+    if any(expression.has(t) for expression in model._template.expressions):
+        driving[_CLOCK] = clock
+    paced, fixed = (
+        _paced(model, list(constants), list(driving)),
+        np.reshape(list(constants.values()), (-1, len(lengths))).T,
+    )
+    inputs = {
+        model._columns[k]: _filled(padded(rows[:, k], lengths)) for k in range(seen, len(columns))
+    } | driving
+    present = np.arange(lengths.max()) < lengths[:, None]
+    stamps = replace(data._clock, stamps=times)
+    at_once = int(np.clip(_VALUES_AT_ONCE / (substeps * max(present[:, 1:].size, 1)), 1, count))
+    for batch in np.diff([*range(0, count, at_once), count]).tolist():
+        first = np.hstack([starts(batch), fixed.repeat(batch, axis=0)])
+        with warnings.catch_warnings(action="ignore", category=SdelangWarning):
+            simulated = simulate(
+                paced, first, lengths.max() - 1, 1 / substeps, seed=random, save_every=substeps,
+                inputs={name: values.repeat(batch, axis=0) for name, values in inputs.items()} or None,
+            ).values  # fmt: skip
+        for k in range(batch):
+            values = rows.copy()
+            values[:, :seen] = np.where(
+                np.isnan(rows[:, :seen]), np.nan, simulated[k::batch][present][:, :seen]
+            )
+            yield Trajectories._unchecked(
+                values, lengths, stamps, model._columns, absorbing or data._has_gaps
+            )
