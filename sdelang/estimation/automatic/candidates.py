@@ -34,8 +34,8 @@ class Candidates(NamedTuple):
 
     @property
     def limits(self) -> dict[str, Any]:
-        """As arguments of an SDE."""
-        by_state = isinstance(self.walls, tuple) and all(isinstance(own, tuple) for own in self.walls)
+        """The bounds and walls, as arguments of an SDE."""
+        by_state = isinstance(self.walls, tuple) and all(isinstance(pair, tuple) for pair in self.walls)
         return {"bounds": dict(self.bounds), "walls": dict(self.walls) if by_state else self.walls}
 
     @property
@@ -43,13 +43,13 @@ class Candidates(NamedTuple):
         return [sp.Symbol(name) for name in self.names]
 
     def unused(self, stem: str, before: str = "") -> str:
-        """A stem that starts no column's name."""
+        """Return a stem that starts no column's name."""
         whole = before + stem
         taken = any(n.startswith(whole) and not n[len(whole) :][:1].isalpha() for n in self.names)
         return self.unused(stem + "_", before) if taken else stem
 
     def each(self, stem: str) -> list[str]:
-        """A name for each column."""
+        """Return a name for each column."""
         stem = self.unused(stem)
         return [f"{stem}_{name}" for name in self.names] if len(self.names) > 1 else [stem]
 
@@ -62,21 +62,21 @@ class Candidates(NamedTuple):
         return [Unknown(name, self.drift)(*_ordered(self.drift, arguments)) for name in names]
 
     def noises(self, count: int, arguments: Sequence[sp.Symbol]) -> list[sp.Expr]:
-        sigma, noise, own = self.unused("Sigma"), self.unused("W", "d"), _ordered(self.diffusion, arguments)
+        sigma, noise, taken = self.unused("Sigma"), self.unused("W", "d"), _ordered(self.diffusion, arguments)
         if count == 1 and self.structure is None:
-            return [sp.sqrt(Unknown(sigma, self.diffusion)(*own)) * wiener(noise)]
+            return [sp.sqrt(Unknown(sigma, self.diffusion)(*taken)) * wiener(noise)]
         matrix = Covariance(sigma, self.diffusion, count, self.structure or "full")
         covariance = np.zeros((count, count), dtype=object)
         for (i, j), entry in entries(matrix).items():
             constant = i != j and self.structure is None and count > _MOST_STATES_FULLY_VARYING
             covariance[i, j] = covariance[j, i] = (
-                replace(entry, space=Polynomial(0))(*arguments) if constant else entry(*own)
+                replace(entry, space=Polynomial(0))(*arguments) if constant else entry(*taken)
             )
-        found = wiener(" ".join(f"{noise}{k + 1}" for k in range(count)), covariance)
-        return list(found) if count > 1 else [found]
+        increments = wiener(" ".join(f"{noise}{k + 1}" for k in range(count)), covariance)
+        return list(increments) if count > 1 else [increments]
 
     def observations(self) -> dict[sp.Symbol, sp.Expr]:
-        """Each column with an error of its own size."""
+        """Return each column with an error of its own size."""
         errors = [
             normal(self.unused("e") + (str(k + 1) if len(self.names) > 1 else ""))
             for k in range(len(self.names))
@@ -85,7 +85,7 @@ class Candidates(NamedTuple):
 
 
 def _ordered(space: Space, state: Sequence[sp.Symbol]) -> Sequence[sp.Symbol]:
-    """A Span whose variables are named after states takes those states. Others take all."""
+    """Return the states that a space takes: those that a Span names, or else all."""
     by_name = {x.name: x for x in state}
     if isinstance(space, Span) and all(variable.name in by_name for variable in space.variables):
         return [by_name[variable.name] for variable in space.variables]
@@ -96,24 +96,24 @@ def _ordered(space: Space, state: Sequence[sp.Symbol]) -> Sequence[sp.Symbol]:
 def first_order(
     library: Candidates, smooth: tuple[tuple[int, Any], ...] = (), with_jumps: bool = False
 ) -> SDE:
-    """`smooth` lists the columns that have no noise, each with its drift: another column, or the terms to fit."""
+    """Return the plain model. `smooth` lists the columns without noise, each with a column or terms as its drift."""
     state, exact = library.state, dict(smooth)
     drifts, noises = library.drifts(state), iter(library.noises(len(state) - len(exact), state))
-    for k, own in exact.items():
-        space = Span(state, own) if isinstance(own, tuple) else None
+    for k, known in exact.items():
+        space = Span(state, known) if isinstance(known, tuple) else None
         drifts[k] = (
-            replace(drifts[k].source, space=space)(*state) if space else drifts[k] if own is None else own
+            replace(drifts[k].source, space=space)(*state) if space else drifts[k] if known is None else known
         )
     sides = {x: drifts[k] * dt + (0 if k in exact else next(noises)) for k, x in enumerate(state)}
     laws = zip(state, *map(library.each, ("J", "rate", "jump_mean", "jump_std")), strict=True)
-    for x, name, *law in (own for k, own in enumerate(laws) if with_jumps and k not in exact):
+    for x, name, *law in (row for k, row in enumerate(laws) if with_jumps and k not in exact):
         sides[x] += jumps(name, *map(sp.Symbol, law))
     return SDE(sides, **library.limits)
 
 
 @functools.lru_cache(maxsize=32)
 def with_errors(library: Candidates, exposed: bool = False) -> SDE:
-    """First order, seen through measurement noise, and perhaps under a full exposure."""
+    """Return the plain model, seen through measurement noise, and perhaps under a full exposure."""
     state, observed = library.state, library.observations()
     sides = zip(state, library.drifts(state), library.noises(len(state), state), strict=True)
     observed = {x: y.xreplace({x: exposure(x)}) for x, y in observed.items()} if exposed else observed
@@ -135,7 +135,7 @@ def with_inertia(library: Candidates) -> SDE:
 
 @functools.lru_cache(maxsize=32)
 def with_memory(library: Candidates) -> SDE:
-    """Σ is that of the white noise which n becomes as tau shrinks."""
+    """Return the model with a coloured noise n. Σ is that of the white noise which n becomes as tau shrinks."""
     library = library._replace(diffusion=Polynomial(0)) if library.plain_noise else library
     state = library.state
     pushes = [sp.Symbol(n) for n in library.each("n")]

@@ -25,7 +25,7 @@ _NEGLIGIBLE = 0.02
 
 
 def smooth_columns(library: Candidates, data: Trajectories) -> tuple[tuple[int, Any], ...]:
-    """In the form that `first_order` takes."""
+    """Return the columns without noise and their drifts, in the form that `first_order` takes."""
     dim, space = data.dim, library.drift if isinstance(library.drift, Polynomial) else Polynomial(3)
     if not 1 < dim <= _MOST_COLUMNS:
         return ()
@@ -41,7 +41,7 @@ def smooth_columns(library: Candidates, data: Trajectories) -> tuple[tuple[int, 
     before, after = (basis.dense_design(sample.states + share * sample.changes) for share in (0, 1))
     rates, middle = sample.changes / sample.steps[:, None], (before + after) / 2
     euler, trapezoid = (
-        np.sum((rates - own @ np.linalg.lstsq(own, rates)[0]) ** 2, axis=0) for own in (before, middle)
+        np.sum((rates - at @ np.linalg.lstsq(at, rates)[0]) ** 2, axis=0) for at in (before, middle)
     )
     spreads = rates.var(axis=0) * len(rates)
     smooth = np.flatnonzero((trapezoid < _RATIO * euler) & (trapezoid < _UNEXPLAINED * spreads))
@@ -49,14 +49,14 @@ def smooth_columns(library: Candidates, data: Trajectories) -> tuple[tuple[int, 
         # The noise must enter somewhere: at the roughest.
         smooth = np.delete(smooth, np.argmax(trapezoid / spreads))
     terms, design = basis.terms(library.state) or [], middle @ basis.from_user
-    found = [(k, _drift_of(terms, design, rates[:, k], trapezoid[k])) for k in smooth.tolist()]
+    drifts = [(k, _drift_of(terms, design, rates[:, k], trapezoid[k])) for k in smooth.tolist()]
     return tuple(
-        (k, own if space == library.drift or not isinstance(own, tuple) else None) for k, own in found
+        (k, drift if space == library.drift or not isinstance(drift, tuple) else None) for k, drift in drifts
     )
 
 
 def _drift_of(terms: list[sp.Expr], design: np.ndarray, rate: np.ndarray, squares: float) -> Any:
-    """Another column, if that is all of it; or else its terms."""
+    """Return the column that is the whole of this drift, or else the drift's terms."""
     prices = price_of_a_term(len(terms)) + PRICE_OF_A_POWER * np.array(list(map(powers_in, terms)))
     error = max(squares / len(rate), _NEGLIGIBLE**2 * rate.var() * len(rate) / (2 * prices.min())) ** 0.5
     kept = sorted(rank_subsets(design, rate / error, prices)[0][1])

@@ -99,7 +99,7 @@ class LibraryEstimator(Estimator[LibraryEstimate]):
 
 
 def _require_own_noises(problem: LibraryProblem) -> None:
-    """If a column follows from others, the regulariser would hide that Σ is singular."""
+    """Refuse a column that follows from others, since the regulariser would hide that Σ is singular."""
     changes = problem.increments.sampled.sample.changes
     if problem.structure.pairs and len(changes) > 2 * problem.dim:
         scaled = changes / np.maximum(np.linalg.norm(changes, axis=0), 1e-300)
@@ -109,10 +109,10 @@ def _require_own_noises(problem: LibraryProblem) -> None:
 
 
 def _start(problem: LibraryProblem, sparse: bool) -> tuple[State, dict[Library, Screen]]:
-    """Least squares for the drift, by forward selection on a sample if it is to be sparse; and constant variances."""
+    """Return a drift by least squares, with forward selection if it is to be sparse, and constant variances."""
     structure, dim = problem.structure, problem.dim
     terms = [Terms.empty(function, problem.library(function)) for function in structure.functions]
-    libraries = list(dict.fromkeys(own.library for own in (terms if sparse else terms[:dim])))
+    libraries = list(dict.fromkeys(entry.library for entry in (terms if sparse else terms[:dim])))
     drifts = [[k for k in range(dim) if terms[k].library is library] for library in libraries]
     work = first_sums(libraries, drifts, int(problem.correction.noisy))
     width = max(library.size for library in libraries)
@@ -131,18 +131,19 @@ def _start(problem: LibraryProblem, sparse: bool) -> tuple[State, dict[Library, 
         for k, score, target in zip(members, scores, targets, strict=True):
             if whole is None:
                 left = levels[k], totals["count"]
-                own = screen.widened(terms[k], target, term_prices(problem, terms[k]), left[1] // 20, left)
-                frame, block = own.directions, gram[np.ix_(own.rows, own.rows)]
+                entry = screen.widened(terms[k], target, term_prices(problem, terms[k]), left[1] // 20, left)
+                frame, block = entry.directions, gram[np.ix_(entry.rows, entry.rows)]
                 weights = (
-                    frame @ np.linalg.lstsq(frame.T @ block @ frame, score[own.rows] @ frame, rcond=1e-14)[0]
+                    frame
+                    @ np.linalg.lstsq(frame.T @ block @ frame, score[entry.rows] @ frame, rcond=1e-14)[0]
                 )
             else:
-                own = replace(whole, function=terms[k].function)
+                entry = replace(whole, function=terms[k].function)
                 weights = screen.factor.solve(score) / totals["time"]
-            terms[k] = replace(own, weights=weights)
-            levels[k] = max(levels[k] - weights @ score[own.rows], 1e-15 * levels[k])
+            terms[k] = replace(entry, weights=weights)
+            levels[k] = max(levels[k] - weights @ score[entry.rows], 1e-15 * levels[k])
     levels /= totals["count"]
-    terms[dim:] = [towards_constant(own, levels) if own.is_variance else own for own in terms[dim:]]
+    terms[dim:] = [towards_constant(entry, levels) if entry.is_variance else entry for entry in terms[dim:]]
     # As for the compiled moment conditions, half a usual variance keeps the weights bounded.
     regulariser = levels / 2 if problem.correction else np.zeros(dim)
     none = np.zeros((dim, dim))
@@ -150,7 +151,7 @@ def _start(problem: LibraryProblem, sparse: bool) -> tuple[State, dict[Library, 
 
 
 def _whole(problem: LibraryProblem, state: State) -> Fitted:
-    noise = (own.with_support(range(own.library.size)) for own in state.terms[state.dim :])
+    noise = (entry.with_support(range(entry.library.size)) for entry in state.terms[state.dim :])
     state = replace(state, terms=(*state.terms[: state.dim], *noise), paired=problem.structure.paired)
     return solve(problem, state, _EXACT / 10)
 
@@ -158,7 +159,7 @@ def _whole(problem: LibraryProblem, state: State) -> Fitted:
 def _select(
     problem: LibraryProblem, state: State, screens: Mapping[Library, Screen]
 ) -> tuple[Fitted, list[Callable[[], str]]]:
-    """Until the score tests bring in nothing that survives the exact fit. The first round is on the sample."""
+    """Return the sparse fit and its rivals, once the score tests bring in nothing that survives an exact fit."""
     seen, rivals = set[tuple[bytes, ...]](), list[Callable[[], str]]()
     if problem.correction:
         state = solve(problem, state, math.inf, problem.thinning).state
@@ -183,7 +184,7 @@ def _select(
 def _first_solved(
     problem: LibraryProblem, wider: State, before: State, tolerance: float, thinning: int = 1
 ) -> Fitted:
-    """On few data, a Σ with many terms may have no optimum. Then it keeps those that it had, or only constants."""
+    """Return the fit of the wider terms. If so rich a Σ has no optimum, it keeps its earlier terms or constants."""
     dim = wider.dim
     with contextlib.suppress(FitError):
         return solve(problem, wider, tolerance, thinning)
@@ -192,19 +193,21 @@ def _first_solved(
             kept = replace(before, terms=(*wider.terms[:dim], *before.terms[dim:]))
             return solve(problem, kept, tolerance, thinning)._replace(simplified=True)
     constants = [
-        towards_constant(own.with_support([]), problem.variances) if own.is_variance else own.with_support([])
-        for own in before.terms[dim:]
+        towards_constant(entry.with_support([]), problem.variances)
+        if entry.is_variance
+        else entry.with_support([])
+        for entry in before.terms[dim:]
     ]
     plain = replace(wider, terms=(*wider.terms[:dim], *constants), pairs=0 * wider.pairs)
     return solve(problem, plain, tolerance, thinning)._replace(simplified=True)
 
 
 def _loglik(problem: LibraryProblem, fitted: Fitted) -> tuple[float, list[str]]:
-    """Euler's, with the full Σ; and a warning if that is not positive everywhere."""
+    """Return Euler's log-likelihood with the full Σ, and a warning if that is not positive everywhere."""
     state = fitted.state
     if not problem.correction and (state.joint or not state.clusters):
         return fitted.loglik, []
-    varies = any(own.varies for own in state.terms[state.dim :])
+    varies = any(entry.varies for entry in state.terms[state.dim :])
     if not problem.correction and not varies:
         return fitted.loglik + _gain_of_correlations(problem, state, fitted.totals), []
     evaluator = Evaluator(state)
@@ -225,7 +228,7 @@ def _loglik(problem: LibraryProblem, fitted: Fitted) -> tuple[float, list[str]]:
 
 
 def _gain_of_correlations(problem: LibraryProblem, state: State, totals: Totals) -> float:
-    """Over the log-likelihood of independent noises, for a constant Σ."""
+    """Return what the correlations of a constant Σ add to the log-likelihood of independent noises."""
     variances = Evaluator(state)(problem.sample[:, :1]).variances[:, 0]
     roots = np.sqrt(variances)
     correlation = np.eye(state.dim) + state.pairs / roots / roots[:, None]

@@ -57,15 +57,15 @@ def train_networks(problem: Problem, options: Options, estimands: list[Placehold
         for stage in METHODS[options.method]:
             theta = _train_stage(pilot, stage, uses, theta, split, random)
     networks = {
-        problem.original(own): TrainedNetwork(
-            use.network.expansion(problem.original(own).name, use.place),
-            problem.arguments(own),
-            problem.argument_values(own).sample,
+        problem.original(other): TrainedNetwork(
+            use.network.expansion(problem.original(other).name, use.place),
+            problem.arguments(other),
+            problem.argument_values(other).sample,
         )
-        for own, use in uses.items()
+        for other, use in uses.items()
     }
     weights = sum(weight_count(network.layers) for network in {use.network for use in uses.values()})
-    parameters = [own for own in problem.roles.free if isinstance(own, sp.Symbol)]
+    parameters = [other for other in problem.roles.free if isinstance(other, sp.Symbol)]
     return Trained(networks, weights, {problem.original(p): theta[problem.places[p]][0] for p in parameters})
 
 
@@ -78,15 +78,15 @@ class Pilot(NamedTuple):
 
 
 def _pilot(problem: Problem, options: Options, networks: list[Placeholder]) -> Pilot:
-    """If only Σ has networks, an ordinary fit finds the drift, at its proper resolution."""
+    """Return the pilot. If only Σ has networks, an ordinary fit finds the drift at its proper resolution."""
     start = Start.of(problem, read_initial(problem, options.initial))
     theta, held = start.theta, tuple[Estimand, ...]()
     if problem.roles.drift_only and estimands_in(problem.roles.drift).isdisjoint(networks):
         with contextlib.suppress(FitError):
-            found = MaximumLikelihood().from_any_start(
+            plain = MaximumLikelihood().from_any_start(
                 euler_likelihood(problem), Options(initial=options.initial)
             )
-            problem, theta, held = found.problem, found.theta, problem.roles.drift_only
+            problem, theta, held = plain.problem, plain.theta, problem.roles.drift_only
     objective = euler_likelihood(problem)
     if not held:
         search = VariableProjection(objective, start.guesses)

@@ -30,7 +30,7 @@ _RANK = real("rank")  # of the diffuse part
 
 @functools.lru_cache(maxsize=64)
 def fields_of(space: StateSpace) -> dict[str, tuple[sp.Symbol, ...]]:
-    """What the filter reads at each step, in the order of the tape."""
+    """Return what the filter reads at each step, in the order of the tape."""
     timed = TIME in space.sources(
         *space.drift, *space.exposed, *space.means, *itertools.chain(*space.covariance, *space.errors)
     )
@@ -46,7 +46,7 @@ def fields_of(space: StateSpace) -> dict[str, tuple[sp.Symbol, ...]]:
 
 
 def starts_diffuse(space: StateSpace) -> list[int]:
-    """Only where the model is linear can a variance be infinite."""
+    """Return the states that start with an infinite variance, which only those that enter linearly can."""
     return [i for i, x in enumerate(space.state) if x not in space.nonlinear]
 
 
@@ -60,7 +60,7 @@ def _kernel(
     given: Mapping[sp.Symbol, sp.Expr],
     outputs: Sequence[sp.Expr],
 ) -> Kernel:
-    """`given` says where the coefficients are taken. Each definition comes after those that it uses."""
+    """Return a kernel with just the definitions that the outputs need, at the point that `given` defines."""
     definitions, ordered = {**space.assignments.definitions, **given}, dict[sp.Symbol, sp.Expr]()
     pending = [s for output in outputs for s in sorted(output.free_symbols, key=str)]
     while pending:
@@ -78,7 +78,7 @@ def _kernel(
 
 @functools.lru_cache(maxsize=64)
 def filter_kernels(space: StateSpace, smoothing: bool = False) -> Filter:
-    """It records each column's innovation and variance. A variance is 0 if it does not count, and −1 if undefined.
+    """Return the filter, which records each column's innovation and variance: 0 if uncounted, and −1 if undefined.
 
     For `smoothing` it records instead the moments before each update, and then after it.
     """
@@ -100,11 +100,11 @@ def filter_kernels(space: StateSpace, smoothing: bool = False) -> Filter:
         carry, given, predicted = list(method.carry), at(method.now.mean, method.place), method.evaluated()
     after, innovations, rank = update(space, before, fields["seen"], _RANK)
     recorded, skipped = [], _SKIPPED
-    for own in innovations:
-        counts = space.assignments.let(IfPositive(skipped, 0, own.finite * COUNTS))
-        variance = IfPositive(own.variance, own.variance, -1)
-        recorded += [IfPositive(counts, own.value, 0), IfPositive(counts, variance, 0)]
-        skipped = space.assignments.let(skipped - own.present)
+    for innovation in innovations:
+        counts = space.assignments.let(IfPositive(skipped, 0, innovation.finite * COUNTS))
+        variance = IfPositive(innovation.variance, innovation.variance, -1)
+        recorded += [IfPositive(counts, innovation.value, 0), IfPositive(counts, variance, 0)]
+        skipped = space.assignments.let(skipped - innovation.present)
     if smoothing:
         recorded = [*before.flat, *after._replace(cross=[]).flat]
     renewed = _for_the_next_step(after, dim).flat
@@ -117,7 +117,7 @@ def filter_kernels(space: StateSpace, smoothing: bool = False) -> Filter:
 
 
 def _for_the_next_step(after: Moments, dim: int) -> Moments:
-    """Each exposure starts from nothing."""
+    """Return the moments with each exposure started again from nothing."""
 
     def of_states(matrix: list[list[sp.Expr]]) -> list[list[sp.Expr]]:
         return symmetric(len(matrix), lambda i, j: matrix[i][j] if j < dim else sp.S.Zero)
@@ -129,14 +129,14 @@ def _for_the_next_step(after: Moments, dim: int) -> Moments:
 
 @functools.lru_cache(maxsize=64)
 def coefficient_kernel(space: StateSpace) -> Kernel:
-    """At the variables, the inputs and the time: f, what is exposed, h, and then Σ and R row by row."""
+    """Return f, what is exposed, h, and then Σ and R row by row, at the variables, the inputs and the time."""
     outputs = (*space.drift, *space.exposed, *space.means, *itertools.chain(*space.covariance, *space.errors))
     return _kernel(space, (*space.variables, *space.inputs, TIME), {}, outputs)
 
 
 @functools.lru_cache(maxsize=64)
 def jacobian_kernel(space: StateSpace) -> Kernel:
-    """Likewise, for f and then what is exposed: its derivatives by the states and the inputs."""
+    """Return the derivatives of f, and then of what is exposed, by the states and the inputs."""
     by = (*space.state, *space.inputs)
     outputs = [space.derivative(f, x) for f in (*space.drift, *space.exposed) for x in by]
     return _kernel(space, (*space.variables, *space.inputs, TIME), {}, outputs)

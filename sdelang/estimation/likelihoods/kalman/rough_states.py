@@ -14,7 +14,7 @@ def bridged(data: Trajectories, column: int) -> np.ndarray:
 
 
 def _neighbours(data: Trajectories, lag: int) -> tuple[np.ndarray, np.ndarray]:
-    """The rows this far before and after each, within its path."""
+    """Return the rows this far before and after each, within its path."""
     rows, stops = np.arange(len(data._rows)), data._ends.repeat(data._lengths)
     return np.maximum(rows - lag, stops - data._lengths.repeat(data._lengths)), np.minimum(
         rows + lag, stops - 1
@@ -22,7 +22,7 @@ def _neighbours(data: Trajectories, lag: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def velocity_of(data: Trajectories, positions: np.ndarray) -> np.ndarray:
-    """Central differences, over the shortest lag at which errors of measurement no longer dominate them."""
+    """Return central differences, over the shortest lag at which errors of measurement no longer dominate them."""
     lag, times = 1, data._row_times()
     while True:
         before, after = _neighbours(data, lag)
@@ -33,5 +33,5 @@ def velocity_of(data: Trajectories, positions: np.ndarray) -> np.ndarray:
 
 
 def usual_change(data: Trajectories, values: np.ndarray) -> float:
-    """The root mean square of the increments."""
+    """Return the root mean square of the increments."""
     return float(np.sqrt(np.mean((values[_neighbours(data, 1)[1]] - values) ** 2)))

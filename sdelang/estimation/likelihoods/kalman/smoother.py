@@ -15,11 +15,11 @@ _STEPS_FOR_A_START, _ROUNDS_FOR_A_START = 128, 4
 
 
 def first_steps(piece: Piece, count: int) -> Piece:
-    return piece._replace(tape=Tape(*(own[:count] for own in piece.tape)))
+    return piece._replace(tape=Tape(*(field[:count] for field in piece.tape)))
 
 
 def widened(runner: Runner, piece: Piece, trials: Trials) -> Trials:
-    """The backward pass needs finite variances. How large a state gets is seen by filtering a little."""
+    """Return the trials with finite starting variances for the backward pass, sized by filtering a little."""
     space, spreads = runner.space, trials.spreads.copy()
     size, sizes = len(space.variables), []
     for count in (6, 20, 64) if starts_diffuse(space) else ():
@@ -39,7 +39,7 @@ def widened(runner: Runner, piece: Piece, trials: Trials) -> Trials:
 def smoothed(
     runner: Runner, pieces: Iterable[Piece], trials: Trials, rows: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and covariance of the states at each row of the data. NaN outside the observed spans."""
+    """Return the mean and covariance of the states at each row of the data, and NaN outside the observed spans."""
     table, begins = None, np.ones(rows + 1, dtype=bool)
     for piece in pieces:
         recorded = runner.recorded(piece, widened(runner, piece, trials), smoothing=True).swapaxes(2, 3)
@@ -54,7 +54,7 @@ def smoothed(
 
 @np.errstate(all="ignore")
 def _backwards(runner: Runner, table: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each smoothed moment is affine in the next. Composing those maps by doubling needs no loop over the rows."""
+    """Return the smoothed moments. Each is affine in the next, and doubling composes those maps without a loop."""
     size, dim = len(runner.space.variables), len(runner.space.state)
     numbers = np.zeros((size, size), dtype=int)
     numbers[np.triu_indices(size)] = numbers.T[np.triu_indices(size)] = np.arange(size * (size + 1) // 2)
@@ -75,10 +75,10 @@ def _backwards(runner: Runner, table: np.ndarray, last: np.ndarray) -> tuple[np.
     covariance[linked] -= gains[linked] @ across.swapaxes(1, 2)
     reach = 1
     while len(linked):
-        own = gains[linked]
-        shift[linked] += np.einsum("nij,nj->ni", own, shift[linked + reach])
-        covariance[linked] += own @ covariance[linked + reach] @ own.swapaxes(1, 2)
-        gains[linked] = own @ gains[linked + reach]
+        gain = gains[linked]
+        shift[linked] += np.einsum("nij,nj->ni", gain, shift[linked + reach])
+        covariance[linked] += gain @ covariance[linked + reach] @ gain.swapaxes(1, 2)
+        gains[linked] = gain @ gains[linked + reach]
         alive = abs(np.einsum("nij,nji->n", gains[linked], gains[linked])) > 1e-36
         linked, reach = linked[alive | (reach < size) & gains[linked].any(axis=(1, 2))], 2 * reach
         gains[np.setdiff1d(np.arange(len(gains)), linked, assume_unique=True)] = 0
@@ -86,17 +86,17 @@ def _backwards(runner: Runner, table: np.ndarray, last: np.ndarray) -> tuple[np.
 
 
 def with_smoothed_starts(runner: Runner, piece: Piece, trials: Trials) -> Piece:
-    """Each lane starts its `sought` states where its first observations put them, so the first linearisation holds."""
-    sought, head = runner.space.needs_initial_value, first_steps(piece, _STEPS_FOR_A_START)
+    """Return the piece whose lanes start their hidden states where their first observations put them."""
+    hidden, head = runner.space.needs_initial_value, first_steps(piece, _STEPS_FOR_A_START)
     starts, _, stops = in_lanes(piece.stretches)
     steps, trials = np.arange(len(head.tape.repeats)), widened(runner, piece, trials)
     last = (steps >= np.minimum(stops - starts, len(steps)).reshape(-1, 1) - 1).ravel()
-    means, (low, high) = piece.starts.copy(), runner.limits[sought].T[:, :, None]
+    means, (low, high) = piece.starts.copy(), runner.limits[hidden].T[:, :, None]
     for _ in range(_ROUNDS_FOR_A_START):
         recorded = runner.recorded(head._replace(starts=means), trials, smoothing=True)
-        found = _backwards(runner, recorded.transpose(1, 3, 0, 2).reshape(len(last), -1), last)[0][
+        smooth = _backwards(runner, recorded.transpose(1, 3, 0, 2).reshape(len(last), -1), last)[0][
             :: len(steps)
         ]
-        found = found.reshape(len(starts), -1, found.shape[1]).swapaxes(1, 2)[:, sought]
-        means[:, sought] = np.where(np.isfinite(found), found.clip(low, high), means[:, sought])
+        smooth = smooth.reshape(len(starts), -1, smooth.shape[1]).swapaxes(1, 2)[:, hidden]
+        means[:, hidden] = np.where(np.isfinite(smooth), smooth.clip(low, high), means[:, hidden])
     return piece._replace(starts=means)

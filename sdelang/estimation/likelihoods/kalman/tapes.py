@@ -21,21 +21,21 @@ class Piece(NamedTuple):
     stretches: Stretches
     tape: Tape
     steps: np.ndarray  # the different lengths of its steps, if the tape refers to their transitions
-    starts: np.ndarray  # (groups, states, LANES): each lane's own starting mean, or NaN
+    starts: np.ndarray  # (groups, states, LANES): each lane's field starting mean, or NaN
 
     def counted(self) -> tuple[np.ndarray, np.ndarray]:
-        """Which places of (steps, groups, LANES) count, and the data's rows there."""
+        """Return which places of (steps, groups, LANES) count, and the data's rows there."""
         starts, firsts, stops = in_lanes(self.stretches)
         rows = starts + np.arange(len(self.tape.repeats))[:, None, None]
         return (chosen := (rows >= firsts) & (rows < stops)), rows[chosen]
 
 
 def in_lanes(stretches: Stretches) -> Stretches:
-    """As (groups, LANES). Spare lanes copy the first stretch, and never count."""
+    """Return the stretches as (groups, LANES). Spare lanes copy the first stretch, and never count."""
     count = len(stretches.starts)
     padded = stretches.take(np.append(np.arange(count), np.zeros(-count % LANES, dtype=int)))
     padded.firsts[count:] = padded.stops[count:]
-    return Stretches(*(own.reshape(-1, LANES) for own in padded))
+    return Stretches(*(rows.reshape(-1, LANES) for rows in padded))
 
 
 def pack(
@@ -46,18 +46,18 @@ def pack(
     substep: float,
     usual: float,
 ) -> Piece:
-    """`columns` are the observations and then the inputs. `substep` is the longest, and `usual` a typical step."""
+    """Return the tape of these stretches. `columns` end with the inputs, and `substep` is the longest allowed."""
     (starts, firsts, stops), fields, seen = in_lanes(stretches), fields_of(space), len(space.means)
     rows = starts + np.arange((stops - starts).max())[:, None, None]
     inside = rows < stops
-    found: dict[str, list[np.ndarray]] = {"counts": [inside & (rows >= firsts)]}
+    taped: dict[str, list[np.ndarray]] = {"counts": [inside & (rows >= firsts)]}
     rows = np.minimum(rows, stops - 1)
     values = [data._rows[rows, column] for column in columns]
-    found["seen"], found["inputs"] = [np.where(inside, y, np.nan) for y in values[:seen]], values[seen:]
-    found["inputs before"] = [np.concatenate([u[:1], u[:-1]]) for u in values[seen:]]
+    taped["seen"], taped["inputs"] = [np.where(inside, y, np.nan) for y in values[:seen]], values[seen:]
+    taped["inputs before"] = [np.concatenate([u[:1], u[:-1]]) for u in values[seen:]]
     if data.dt is None or fields["end"]:
-        found["end"] = [data._clock.at(rows, data._lengths)]
-    steps = np.diff(found["end"][0], axis=0, prepend=0) if data.dt is None else np.full(rows.shape, data.dt)
+        taped["end"] = [data._clock.at(rows, data._lengths)]
+    steps = np.diff(taped["end"][0], axis=0, prepend=0) if data.dt is None else np.full(rows.shape, data.dt)
     # The first exposure needs a step to lie in.
     steps[0] = steps[~inside] = usual if space.shares else 0.0
     lengths, repeats = np.empty(0), np.ones(rows.shape[:2], dtype=np.int64)
@@ -65,16 +65,16 @@ def pack(
         lengths = np.unique(steps if data.dt is None else [steps[0, 0, 0], data.dt])
         size, dim = len(space.variables), len(space.state)
         entries = size * (dim + 1 + 2 * len(space.inputs)) + size * (size + 1) // 2
-        found["transition"] = [np.searchsorted(lengths, steps) * entries]
+        taped["transition"] = [np.searchsorted(lengths, steps) * entries]
     else:
         substeps = np.ceil(steps / substep * (1 - 1e-6)).clip(1, _MOST_SUBSTEPS)
-        found["step"] = [steps, substeps]
+        taped["step"] = [steps, substeps]
         repeats *= STAGES * len(phase_starts(space)) * substeps.max(axis=2).astype(np.int64)
     tape = np.stack(
-        [own for name, symbols in fields.items() if symbols for own in found[name]], axis=2, dtype=float
+        [field for name, symbols in fields.items() if symbols for field in taped[name]], axis=2, dtype=float
     )
     means = np.full((len(starts), len(space.state), LANES), np.nan)
     for state, column in space.direct.items():
-        y = found["seen"][column]
+        y = taped["seen"][column]
         means[:, state] = np.take_along_axis(y, np.argmin(np.isnan(y), axis=0)[None], axis=0)[0]
     return Piece(stretches, Tape(np.ascontiguousarray(tape), repeats), lengths, means)

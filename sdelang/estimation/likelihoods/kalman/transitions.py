@@ -17,7 +17,7 @@ _TERMS, _SMALL, _MOST_DOUBLINGS = 14, 0.125, 60
 
 
 def _exponential(matrix: np.ndarray, noise: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """F and Q as (runs, steps, n, n), from A and Σ as (runs, n, n)."""
+    """Return F and Q as (runs, steps, n, n), from A and Σ as (runs, n, n)."""
     matrix = np.nan_to_num(matrix, nan=1e300)
     # The eigenvalues set the scale, since the entries depend on the states' units.
     reach = abs(np.linalg.eigvals(matrix.clip(-1e100, 1e100))).max(axis=1) * steps.max()
@@ -30,10 +30,10 @@ def _exponential(matrix: np.ndarray, noise: np.ndarray, steps: np.ndarray) -> tu
         terms.append((scaled @ power / k, noise * unit if k == 1 else (half + half.swapaxes(1, 2)) / k))
     powers = (steps[:, None] / (steps.max() or 1.0)) ** np.arange(_TERMS)
     forward, spread = (
-        (powers @ np.stack(own, axis=1).reshape(len(matrix), _TERMS, -1)).reshape(
+        (powers @ np.stack(series, axis=1).reshape(len(matrix), _TERMS, -1)).reshape(
             len(matrix), -1, *matrix.shape[1:]
         )
-        for own in zip(*terms, strict=True)
+        for series in zip(*terms, strict=True)
     )
     for done in range(int(doublings.max())):
         more = doublings > done
@@ -44,7 +44,7 @@ def _exponential(matrix: np.ndarray, noise: np.ndarray, steps: np.ndarray) -> tu
 
 @np.errstate(all="ignore")
 def linear_coefficients(space: StateSpace, constants: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A and Σ, for each row of `constants`. After the variables come the constant 1, the inputs, and their rates."""
+    """Return A and Σ for each row of `constants`. After the variables come 1, the inputs, and their rates."""
     size, dim, inputs, runs = len(space.variables), len(space.state), len(space.inputs), len(constants)
     origin = [np.zeros(runs)] * (size + inputs + 1)
     values, slopes = (
@@ -64,7 +64,7 @@ def linear_coefficients(space: StateSpace, constants: np.ndarray) -> tuple[np.nd
 
 @np.errstate(all="ignore")
 def transitions(space: StateSpace, constants: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """(runs, steps, entries), in the order that `by_transition` reads them."""
+    """Return the transitions as (runs, steps, entries), in the order that `by_transition` reads them."""
     size = len(space.variables)
     dim = len(space.state)
     runs = len(constants)
