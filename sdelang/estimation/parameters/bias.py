@@ -5,6 +5,7 @@ then has a mean that is not zero. It is found by simulating the fitted model fro
 subtracted. See https://en.wikipedia.org/wiki/Fixed_effects_model, on dynamic panels.
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,13 +17,13 @@ from sdelang.estimation.optimise.solution import Solution
 from sdelang.estimation.parameters.effects import PerPath, profile, varying_places
 from sdelang.simulation.like_data import simulate_like
 
-# The simulated increments and the fewest paths wanted, and the most points of one path.
-_INCREMENTS, _PATHS, _LONGEST = 100_000, 100, 2000
-# The simulation may add this share to the variance of the estimates. It is enlarged until then, up to so many times.
-_ADDED_VARIANCE, _MOST_ENLARGED = 0.25, 10
+# The simulated increments and the fewest paths to begin with, and the most points of one path.
+_INCREMENTS, _PATHS, _LONGEST = 20_000, 32, 2000
+# The simulation may add this share to the variance of the estimates. Ten times the data do that without any control.
+_ADDED_VARIANCE = 0.1
 _SUBSTEPS, _STEPS, _MOST_DIFFERENTIATED = 10, 8, 30
-# In standard errors: a bias that is not worth removing, and the error left in removing it.
-_NEGLIGIBLE, _TOLERANCE = 0.1, 0.03
+# In standard errors. A bias that costs a 95% interval one point of coverage is not worth removing.
+_NEGLIGIBLE, _TOLERANCE = 0.3, 0.1
 _UNCORRECTED = Note(
     "The paths are so short that their own parameters bias the shared ones, and that could not be corrected. "
     "Use the longer paths only, or fewer parameters in per_path.",
@@ -50,8 +51,11 @@ class _Replicas:
         times, states = objective.at(theta).first_states(theta)
         # Beyond the longest, the bias of a path's score has long stopped growing.
         shortened = np.minimum(lengths, _LONGEST)
-        wanted = max(_INCREMENTS / shortened.mean(), _PATHS) * size
-        count = int(wanted if wanted < len(lengths) else np.ceil(wanted / len(lengths)) * len(lengths))
+        first = max(_INCREMENTS / shortened.mean(), _PATHS)
+        wanted = min(first * size, max(first, len(lengths) / _ADDED_VARIANCE))
+        self.count = count = int(
+            wanted if wanted < len(lengths) else np.ceil(wanted / len(lengths)) * len(lengths)
+        )
         self._paths = np.argsort(lengths)[((np.arange(count) + 0.5) * len(lengths) / count).astype(int)]
         self._weight, self._stretch = len(lengths) / count, lengths.sum() / shortened.sum()
         firsts = data._starts + np.add.reduceat(
@@ -66,7 +70,8 @@ class _Replicas:
     def bias(self, theta: np.ndarray) -> Bias | None:
         """Return the bias at θ, or None if too many of the simulated paths cannot be fitted."""
         likelihood, problem = self._objective.likelihood, self._objective.problem
-        offsets, places = self._objective.profile(theta).offsets[self._paths], varying_places(likelihood)
+        on_data, places = self._objective.profile(theta), varying_places(likelihood)
+        offsets = on_data.offsets[self._paths]
         values = {
             problem.original(p).name: v
             for p, v in zip(problem.varying, (theta[places] + offsets).T, strict=True)
@@ -84,8 +89,8 @@ class _Replicas:
         if self._controlled:
             # The score at the true values has mean zero, and nearly the same noise.
             true = likelihood.by_path(theta, problem.roles.free)
-            rows = np.nanmean(true.rows, axis=0)
-            excess = excess - true.score + true.score[:, places] @ np.linalg.lstsq(rows[:, places], rows)[0]
+            responses = on_data.responses[self._paths]
+            excess = excess - true.score - np.einsum("ni,nij->nj", true.score[:, places], responses)
         sound = np.isfinite(excess).all(axis=1) & np.isfinite(fitted.offsets).all(axis=1)
         if sound.mean() < 0.9:
             return None
@@ -118,27 +123,36 @@ def without_bias(
 
     score, bias = adjusted(step)
     errors = bias.errors if bias else np.zeros(len(objective.problem.varying))
-    if bias and np.linalg.norm(score) <= _NEGLIGIBLE:
-        return solution, errors, []
     if bias and (excess := np.linalg.norm(factor.T @ bias.noise @ factor, 2) / _ADDED_VARIANCE) > 1:
-        replicas = _Replicas(objective, plain, continuous, coarse, min(excess, _MOST_ENLARGED))
+        replicas = _Replicas(objective, plain, continuous, coarse, excess)
         score, bias = adjusted(step)
+    if bias and np.linalg.norm(score) <= _NEGLIGIBLE:
+        return solution, bias.errors, []
     slopes = np.eye(len(step))
     for turn in range(_STEPS):
         if bias is None or not np.isfinite(score).all():
             break
-        if turn == 1 and len(step) <= _MOST_DIFFERENTIATED:
-            slopes = np.transpose(
-                [(adjusted(step + 0.3 * unit)[0] - score) / 0.3 for unit in np.eye(len(step))]
-            )
-            slopes = np.nan_to_num(slopes)
-        move = -np.linalg.lstsq(slopes, score)[0]
-        if turn > 1 and np.linalg.norm(move) < _TOLERANCE * max(1, np.linalg.norm(step) / 3):
-            bread = np.linalg.pinv(slopes) @ factor.T
-            # A simulation of few paths gives a rough variance, which cannot be less than the information says.
-            widened = solution.sandwich(bread @ (bias.variance + bias.noise) @ bread.T, least=1.0)
+        # Where paths switch or jump, the simulation's noise is not smooth in θ, and no root is sharper than it.
+        roughness = math.sqrt(2 * np.trace(factor.T @ bias.noise @ factor))
+        settled = turn > 0 and np.linalg.norm(score) < max(_TOLERANCE, roughness)
+        if turn == 1 and not settled and len(step) <= _MOST_DIFFERENTIATED:
+            # The bias itself changes with θ, and so the errors are larger than the plain ones.
+            slopes = np.transpose([adjusted(step + unit)[0] - score for unit in np.eye(len(step))])
+        move = -np.linalg.lstsq(slopes := np.nan_to_num(slopes), score)[0]
+        if settled:
+            corrected = _widened(solution, bias, np.linalg.pinv(slopes) @ factor.T, replicas.count)
             descent = replace(solution.descent, theta=plain + factor @ (step + move))
             text = f"A bias of {np.linalg.norm(step):.2g} standard errors from the shortness of the paths was removed."
-            return replace(widened, descent=descent), bias.errors, [Note(text)]
-        score, bias = adjusted(step := step + move)
+            return replace(corrected, descent=descent), bias.errors, [Note(text)]
+        before, (score, bias) = score, adjusted(step := step + move)
+        if turn:
+            # This is Broyden's update, so that the errors rest on the slope near the root.
+            slopes = slopes + np.outer(score - before - slopes @ move, move) / (move @ move)
     return solution, errors, [_UNCORRECTED]
+
+
+def _widened(solution: Solution, bias: Bias, bread: np.ndarray, paths: int) -> Solution:
+    """Return the solution with the errors of the corrected score, where they exceed the plain ones beyond chance."""
+    # The largest eigenvalue that so few simulated paths would give a unit matrix, by Marchenko and Pastur's law.
+    chance = (1 + math.sqrt(len(bread) / paths)) ** 2
+    return solution.sandwich(bread @ (bias.variance + bias.noise) @ bread.T, least=chance)

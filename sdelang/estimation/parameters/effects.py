@@ -9,7 +9,9 @@ from sdelang.estimation.likelihood import Likelihood
 from sdelang.estimation.notes import Note
 from sdelang.estimation.objective import Objective, Statistics
 
-_PASSES, _TOLERANCE = 40, 1e-3
+_PASSES = 40
+# In standard errors. From this near, a quadratic gives each path's own optimum. The shared one is found as well.
+_NEAR = 0.02
 
 
 class Profile(NamedTuple):
@@ -54,8 +56,8 @@ def profile(likelihood: Likelihood, theta: np.ndarray, offsets: np.ndarray) -> P
             -np.einsum("nij,nj->ni", _inverses(here.rows[..., places]), here.score[:, places])
         )
         distances = np.nan_to_num(-np.einsum("ni,ni->n", steps, here.score[:, places]))
-        if exact or not np.any((distances > _TOLERANCE**2) & (shares > 1e-4)):
-            offsets = offsets + steps * (exact | (distances < _TOLERANCE))[:, None]
+        if exact or not np.any((distances > _NEAR**2) & (shares > 1e-4)):
+            offsets = offsets + steps * (exact | (distances < _NEAR))[:, None]
             break
         trial = offsets + steps * shares[:, None]
         there = with_offsets(likelihood, trial).by_path(theta, varying)
@@ -85,7 +87,7 @@ class PerPath(Objective):
         self.likelihood, self.nuisance, self.stalls_within = (
             likelihood,
             likelihood.nuisance,
-            likelihood.stalls_within,
+            max(likelihood.stalls_within, 10 * _NEAR),
         )
         self._best = theta, profile(likelihood, theta, problem.offsets)
 
@@ -94,7 +96,10 @@ class PerPath(Objective):
         centre, best = self._best
         if np.array_equal(theta, centre):
             return best
-        current = profile(self.likelihood, theta, best.offsets)
+        # The offsets follow θ, as far as a standard error of each, beyond which a straight line misleads.
+        reach = np.sqrt(np.einsum("nii->ni", best.covariances))
+        moves = np.nan_to_num((best.responses @ (theta - centre)).clip(-reach, reach))
+        current = profile(self.likelihood, theta, best.offsets + moves)
         if current.losses.sum() < best.losses.sum():
             self._best = theta.copy(), current
         return current
@@ -109,8 +114,7 @@ class PerPath(Objective):
         return Statistics(losses.sum(), undefined, count, scores.sum(axis=0), information)
 
     def tolerance(self, count: int) -> float:
-        # The paths' own parameters are no more accurate than this.
-        return _TOLERANCE
+        return _NEAR / 10
 
     def refined(self, theta: np.ndarray, rough: bool = False) -> Self:
         if (finer := (current := self.at(theta)).refined(theta, rough)) is current:

@@ -13,7 +13,7 @@ from sdelang.estimation.likelihoods.kalman.running import Runner, Trials
 from sdelang.estimation.likelihoods.kalman.sums import losses
 from sdelang.estimation.likelihoods.kalman.tapes import Piece
 
-# In standard deviations of an innovation. A linear model is held to be exact.
+# In standard deviations of an innovation. A linear model is held to be exact, unless each path has its own.
 _ERROR, _LINEAR_ERROR = 2e-3, 1e-10
 _MOST_SUBSTEPS, _LONGEST_OVERLAP = 1024, 20_000
 # In the log-likelihood of each point.
@@ -50,7 +50,8 @@ def with_enough_substeps(
     """Return the problem with at least `count` substeps to a usual step, and as many more as make a difference."""
     if problem.space.has_transition_matrix:
         return problem
-    limit, most = _ERROR if problem.space.nonlinear else _LINEAR_ERROR, most or _MOST_SUBSTEPS
+    limit = _ERROR if problem.space.nonlinear or problem.varying else _LINEAR_ERROR
+    most = most or _MOST_SUBSTEPS
 
     def at(count: int) -> tuple[np.ndarray, np.ndarray]:
         return innovations_at(problem.tuned(substep=problem.usual_step / count), theta, problem.sample)

@@ -48,7 +48,10 @@ class Differences:
 
     def by_path(self, theta: np.ndarray, part: InMemory) -> PathSums:
         """Return the same for each path, at its own offsets."""
-        problem, (trials, lengths) = self._problem, self._trials(theta)
+        problem, key = self._problem, self._places.tobytes()
+        self._lengths = problem.differences.get(key)
+        trials, lengths = self._trials(theta)
+        problem.differences[key] = lengths
         chosen = np.array([np.argmax(self._places == problem.places[p].start) for p in problem.varying])
         sums, count = PathSums.zeros(problem), len(lengths)
         scores = np.zeros((len(sums.value), count))

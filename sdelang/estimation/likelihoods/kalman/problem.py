@@ -71,6 +71,9 @@ class FilterProblem(Problem):
         self.tuning = Tuning(
             levels, spreads, np.zeros(len(spreads)), self.usual_step / (2 if self.size < _LARGE else 1)
         )
+        self.differences: dict[
+            bytes, np.ndarray
+        ] = {}  # their lengths for sums by path, for each set of directions
         self.hidden = {x.name: k for k, x in enumerate(model.state) if k not in space.direct}
 
     def _read(self, data: Any, modes: Any, client: Any) -> tuple[IncrementSource, tuple[int, ...]]:
@@ -134,7 +137,7 @@ class FilterProblem(Problem):
         data = self.records.data
         rows = np.hstack([data._rows[:, list(self.columns[:kept])], offsets.repeat(data._lengths, axis=0)])
         problem.columns, problem.observed = tuple(range(rows.shape[1])), tuple(range(len(self.observed)))
-        problem._use(InMemory(data._changed(_rows=rows, _names=None)))
+        problem._use(self.records.with_rows(rows))
         return problem
 
     def conditioned(self, given: int, tails: float) -> Self:

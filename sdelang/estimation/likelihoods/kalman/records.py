@@ -44,6 +44,13 @@ class InMemory(Records):
     def __init__(self, data: Trajectories) -> None:
         self.data = data
         self._kept: tuple[object, list[Piece]] = None, []
+        self._starts: dict[object, np.ndarray] = {}  # of the hidden states, for each anchor and piece
+
+    def with_rows(self, rows: np.ndarray) -> "InMemory":
+        """Return the same paths with other inputs. Their hidden states start where they did, until the anchor moves."""
+        part = InMemory(self.data._changed(_rows=rows, _names=None))
+        part._starts = self._starts
+        return part
 
     def each(
         self, function: Callable[["InMemory"], Any], combine: Callable[[Any, Any], Any] = operator.add
@@ -53,7 +60,12 @@ class InMemory(Records):
     def _piece(self, runner: Runner, stretches: Stretches) -> Piece:
         tuning = runner.tuning
         piece = pack(runner.space, self.data, runner.columns, stretches, tuning.substep, runner.usual_step)
-        return piece if tuning.anchor is None else with_smoothed_starts(runner, piece, tuning.anchor)
+        if tuning.anchor is None:
+            return piece
+        key = tuning.substep, *(table.tobytes() for table in (*tuning.anchor, stretches.starts))
+        if key not in self._starts:
+            self._starts[key] = with_smoothed_starts(runner, piece, tuning.anchor).starts
+        return piece._replace(starts=self._starts[key])
 
     def over(self, runner: Runner, work: Work) -> Iterator[Any]:
         """Yield the results of `work` on each piece, in a fixed order."""
