@@ -16,6 +16,7 @@ from checks import (
     schemes,
     streaming,
     tracks,
+    untuned,
 )
 from table import chosen, print_header, print_rows
 
@@ -29,6 +30,7 @@ PARTS = {
         hidden,
         tracks,
         calibration,
+        untuned,
         auto,
         measured,
         analysis,

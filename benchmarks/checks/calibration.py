@@ -149,11 +149,11 @@ def faulty(run, start, step, count, fault, seed):
     return seen.get(fault, lambda: values)(), step
 
 
-def verdict(model, values, step, truth):
+def verdict(model, data, truth):
     """Whether it is clean but wrong; doubted; doubted for more than its length; and warned of."""
     with warnings.catch_warnings(record=True, action="always") as caught:
         try:
-            result = sl.fit(model, sl.Trajectories(values, dt=step))
+            result = sl.fit(model, data)
         except sl.SdelangError:
             return False, True, True, True
     errors = [(abs(result[p].value - true), result[p].stderr, abs(true)) for p, true in truth.items()]
@@ -175,7 +175,7 @@ def verdicts():
                 for seed in range(seeds):
                     values, used = faulty(run, start, step, count, fault, 100 * number + seed)
                     if np.isfinite(values).all():
-                        found[name, fault, count].append(verdict(model, values, used, truth))
+                        found[name, fault, count].append(verdict(model, sl.Trajectories(values, dt=used), truth))
     return found
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from sdelang.analysis.uncertainty import require_fit
 from sdelang.data.trajectories import Trajectories, require_trajectories
 from sdelang.errors import FitError, ModelError
-from sdelang.estimation.assessment import comparable_loglik
+from sdelang.estimation.assessment import comparable_logliks
 from sdelang.estimation.diagnostics.record import FLAGS
 from sdelang.estimation.result.fit import Fit
 
@@ -25,7 +25,7 @@ def compare(*fits: Fit, data: Trajectories | None = None) -> "pd.DataFrame":
         Two or more.
     data : Trajectories, optional
         To judge them all on the same points of these, given the same earlier ones. It is needed when their
-        likelihoods leave out different points, as with inertia or with stray points.
+        likelihoods leave out different points, as with inertia, walls or stray points.
 
     Returns
     -------
@@ -60,15 +60,19 @@ def compare(*fits: Fit, data: Trajectories | None = None) -> "pd.DataFrame":
     if data is not None:
         require_trajectories(data, "compare")
     logliks, counts = np.transpose(
-        [
-            (result.loglik, result.increments) if data is None else comparable_loglik(result, data)
-            for result in fits
-        ]
+        [(result.loglik, result.increments) for result in fits]
+        if data is None
+        else comparable_logliks(fits, data)
     )
     if len(set(counts[np.isfinite(logliks)])) > 1:
         raise FitError(
             f"These likelihoods are of different numbers of points, {', '.join(f'{n:,.0f}' for n in counts)}, so "
-            "they cannot be compared. Pass data=... to judge all the fits on the same points."
+            "they cannot be compared. "
+            + (
+                "Pass data=... to judge all the fits on the same points."
+                if data is None
+                else "Fit the same columns."
+            )
         )
     sizes = np.array([result._free for result in fits])
     bics = sizes * math.log(max(counts.max(), 2)) - 2 * logliks

@@ -6,7 +6,8 @@ import sympy as sp
 from sdelang.data.columns import match_columns
 from sdelang.data.trajectories import Trajectories
 from sdelang.errors import DataError
-from sdelang.estimation.result.estimates import PerPathEstimate
+from sdelang.estimation.combinations import Options, combine, features_of
+from sdelang.estimation.context import Context
 from sdelang.estimation.result.fit import Fit
 from sdelang.estimation.smooth import smoothed_moments
 from sdelang.language.model import Model
@@ -31,26 +32,15 @@ def as_measured(model: Model, given: Model | Fit) -> Model:
     return model._with_equations(model._template.observing(model._names[:dim], observations, errors))
 
 
-def own_values(given: Model | Fit, paths: int) -> dict[str, np.ndarray]:
-    """Of the parameters that have one for each path."""
-    estimates = given._estimates.values() if isinstance(given, Fit) else ()
-    found = {own.name: own.value for own in estimates if isinstance(own, PerPathEstimate)}
-    if any(len(own) != paths for own in found.values()):
-        raise DataError(
-            "This fit has values for each path, so it needs the very paths that it was fitted to."
-        )
-    return found
-
-
 def states_at_an_end(
-    model: Model, data: Trajectories, last: bool, verb: str
+    context: Context, last: bool, verb: str
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """Each path's first or last time with a known state, that state, and the root of its covariance if it is hidden."""
-    if model._template.observed:
-        means, covariances, data = smoothed_moments(model, data, verb)
-    else:
-        means, covariances = data._rows[..., list(match_columns(model._columns, data))], None
-        means = means[..., : means.shape[-1] - model._template.inputs]
+    """Return each path's first or last time with a known state, that state, and the root of any covariance of it."""
+    model, data, covariances = context.model, context.data, None
+    means = data._rows[..., list(match_columns(model._columns, data))]
+    means = means[..., : means.shape[-1] - model._template.inputs]
+    if model._template.observed or (last and _end_in_part(model, data, means)):
+        means, covariances, data = smoothed_moments(context, verb)
     rows = data._first_known(means, last)
     if len(paths := data._path_of(rows)) < len(data):
         raise DataError(
@@ -62,6 +52,14 @@ def states_at_an_end(
         states,
         None if covariances is None else root_of(covariances[rows]),
     )
+
+
+def _end_in_part(model: Model, data: Trajectories, values: np.ndarray) -> bool:
+    """Return whether some path ends with only a part of its columns, which a filter can use."""
+    if not data._has_gaps or not combine(features_of(model, Options("filter"))):
+        return False
+    seen = np.where(np.isnan(values).all(axis=-1, keepdims=True), np.nan, 0.0)
+    return bool(np.isnan(values[data._first_known(seen, last=True)]).any())
 
 
 def scattered(

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sdelang.analysis.measured import as_measured, own_values, scattered, states_at_an_end
+from sdelang.analysis.measured import as_measured, scattered, states_at_an_end
 from sdelang.data.trajectories import Trajectories
+from sdelang.estimation.context import in_context
 from sdelang.estimation.result.fit import Fit
 from sdelang.simulation.like_data import simulate_like
 
@@ -17,9 +18,9 @@ def replicas(
     result: Fit, data: Trajectories, count: int, random: np.random.Generator
 ) -> Iterator[Trajectories]:
     """Yield data sets from the continuous process, in which each path starts where the data's did."""
-    model = as_measured(result.model, result)
-    by_path = own_values(result, len(data))
-    first_times, states, roots = states_at_an_end(model, data, False, "bootstrap")
+    context = in_context(result, data, "bootstrap")._replace(model=as_measured(result.model, result))
+    model, data, by_path = context
+    first_times, states, roots = states_at_an_end(context, False, "bootstrap")
     substeps = int(np.clip(result.diagnostics.step_ratio / _RATIO, *_SUBSTEPS))
 
     def starts(repeats: int) -> np.ndarray:

@@ -11,6 +11,7 @@ import sympy as sp
 
 import sdelang as sl
 from sdelang.cli.inputs import as_flags, space_from, specification
+from sdelang.cli.outputs import after_writing, check_outputs, draw
 from sdelang.cli.parser import number
 from sdelang.cli.retry import READING
 from sdelang.codegen.particles.geometry import Geometry
@@ -18,39 +19,14 @@ from sdelang.data.files import reading
 from sdelang.data.formats.numpy_files import mapped_array
 from sdelang.data.writing import csv_text, write_csv
 from sdelang.derive.fields.grids import grid_in_header
-from sdelang.errors import DataError, ModelError, SimulationError, WritingError, require_extra
+from sdelang.errors import DataError, ModelError, SimulationError
+from sdelang.estimation.context import aligned
 from sdelang.safe_writing import replacing
 from sdelang.terminal import printable
-
-_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 
 
 def _given(options: Namespace, *names: str) -> dict[str, Any]:
     return {name: getattr(options, name) for name in names if getattr(options, name) is not None}
-
-
-def _check_outputs(options: Namespace, inputs: list[str]) -> None:
-    """Before the work, so that a slip of the pen does not cost it."""
-    picture = getattr(options, "plot", None)
-    for file in filter(None, (options.save, picture)):
-        if not Path(file).expanduser().resolve().parent.is_dir():
-            raise WritingError(f"Cannot write {file}: its folder does not exist.")
-        if any(Path(file).resolve() == Path(source).resolve() for source in inputs):
-            raise WritingError(f"{file} is also an input, and would be overwritten. Choose another name.")
-    if picture:
-        if Path(picture).suffix.lower() not in _PICTURES:
-            raise WritingError(
-                f"--plot takes a file that ends in one of {', '.join(_PICTURES)}; got {picture}."
-            )
-        require_extra("matplotlib", "plot", "--plot")
-        import matplotlib
-
-        matplotlib.use("agg")
-
-
-def _draw(figure: Any, file: str) -> None:
-    with replacing(file) as temporary:
-        figure.savefig(temporary, dpi=130)
 
 
 def _data_for(model: Any, options: Namespace) -> Any:
@@ -74,7 +50,7 @@ def _data_for(model: Any, options: Namespace) -> Any:
 
 
 def fit(options: Namespace) -> str:
-    _check_outputs(options, [*options.data, *filter(None, [options.model])])
+    check_outputs(options, [*options.data, options.model])
     spaces = {name: space_from(text) for name, text in _given(options, "drift", "diffusion").items()}
     spaces.update(_given(options, "structure"))
     spaces.update({name: True for name in ("auto", "inertia", "memory", "jumps") if getattr(options, name)})
@@ -92,13 +68,14 @@ def fit(options: Namespace) -> str:
     chosen = _given(options, "method", "sparse", "coarse", "noisy", "modes", "seed", "robust", "per_path")
     chosen["initial"] = dict(options.initial or ())
     result = sl.fit(model, data, **chosen) if model else sl.learn(data, **spaces, **chosen)
-    if options.save:
-        sl.save(result, options.save)
-    if options.plot:
+
+    def plot() -> None:
         shown = data._first_chunk() if options.scan else data
         drawable = result.model._kind != "field" or model.unknowns
-        _draw(sl.plot.fit(result, shown) if drawable else sl.plot.residuals(result, shown), options.plot)
-    return _formatted(result, options)
+        draw(sl.plot.fit(result, shown) if drawable else sl.plot.residuals(result, shown), options.plot)
+
+    writers = [(options.save, lambda: sl.save(result, options.save)), (options.plot, plot)]
+    return after_writing(_formatted(result, options), *(writer for file, writer in writers if file))
 
 
 def _formatted(item: Any, options: Namespace) -> str:
@@ -149,18 +126,20 @@ def _plain(value: Any) -> Any:
 
 
 def forecast(options: Namespace) -> str:
-    _check_outputs(options, [options.model, *options.data])
+    check_outputs(options, [options.model, *options.data])
     if not 0 < options.level < 1:
         raise DataError(f"--level takes a probability between 0 and 1, such as 0.9; got {options.level:g}.")
     given, data = specification(options.model), sl.read(options.data, **_given(options, *READING))
-    item = given.model(options.set) if options.set else given.item
+    item = given.item
+    if options.set:
+        item, data = given.model(options.set), aligned(item, data, "forecast")
     item = sl.fit(item, data) if isinstance(item, sl.Model) and (item.parameters or item.unknowns) else item
     inputs = dict(options.inputs) if options.inputs else None
     ahead = sl.forecast(item, data, options.horizon, seed=options.seed, inputs=inputs, hidden=options.hidden)
     if options.save:
         write_csv(ahead._table(options.level), options.save)
     if options.plot:
-        _draw(sl.plot.forecast(ahead, data), options.plot)
+        draw(sl.plot.forecast(ahead, data), options.plot)
     return f"{data}\n\n{ahead}" if options.save or options.plot else csv_text(ahead._table(options.level))
 
 
@@ -182,7 +161,7 @@ def show(options: Namespace) -> str:
 
 
 def simulate(options: Namespace) -> str:
-    _check_outputs(options, [options.model, *options.x0])
+    check_outputs(options, [options.model, options.inputs, *options.x0])
     given = specification(options.model)
     model = given.model(options.set)
     start = _start(model, options) if options.x0 or options.particles or given.x0 is None else given.x0
@@ -194,7 +173,7 @@ def simulate(options: Namespace) -> str:
             options.save
         )
     if options.plot:
-        _draw(sl.plot.field(model, data) if model._kind == "field" else sl.plot.paths(data), options.plot)
+        draw(sl.plot.field(model, data) if model._kind == "field" else sl.plot.paths(data), options.plot)
     return str(data) if options.save or options.plot else csv_text(data.to_frame())
 
 
@@ -251,7 +230,7 @@ def _start(model: Any, options: Namespace) -> Any:
 
 
 def export(options: Namespace) -> str:
-    _check_outputs(options, [options.model])
+    check_outputs(options, [options.model])
     model = specification(options.model).model(options.set, to_fit=options.kernel == "fit")
     source = sl.export(model, options.backend, kernel=options.kernel)
     if options.save:

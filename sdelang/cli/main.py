@@ -39,6 +39,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (SdelangError, MemoryError) as error:
         from sdelang.cli.retry import line_to_try
 
+        print(finished := getattr(error, "printed", ""), end="\n" if finished else "", flush=True)
         retry = line_to_try(error, options, sys.argv[1:] if arguments is None else arguments)
         print(f"sdelang: error: {as_flags(str(error)) or 'out of memory'}{retry}", file=sys.stderr)
         return 1

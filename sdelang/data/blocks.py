@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -43,6 +44,7 @@ class Block(NamedTuple):
     begins: np.ndarray  # whether each starts a path
     names: tuple[str, ...] | None
     unit: str = ""
+    epoch: clock.Epoch | None = None
 
 
 def blocks(file: Path, options: ReadOptions) -> Iterator[Block]:
@@ -58,9 +60,10 @@ def blocks(file: Path, options: ReadOptions) -> Iterator[Block]:
 
 def _whole(file: Path, options: ReadOptions) -> Block:
     data = read_one(file, options)
+    data = data._whole if options.beside and data._whole else data
     begins = np.zeros(len(data._rows), dtype=bool)
     begins[data._starts] = True
-    return Block(data._rows, data._row_times(), begins, data.names, data._clock.unit)
+    return Block(data._rows, data._row_times(), begins, data.names, data._clock.unit, data._clock.epoch)
 
 
 def _text(file: Path) -> Iterator[Table]:
@@ -132,6 +135,8 @@ def _from_tables(tables: Iterator[Table], options: ReadOptions) -> Iterator[Bloc
     tables = (without_words(table, options) for table in tables)
     table = next(tables)
     columns = assign(table, options)
+    if not options.beside:
+        columns = replace(columns, state=[k for k in columns.state if k not in columns.beside])
     wide = (
         columns.path is None and layout_of(table, columns.state, columns.time is not None, options) != "long"
     )
@@ -168,7 +173,7 @@ class _Walker:
         self._codes += blank_codes(
             values, self._options, self._codes, lambda k: table.title(self._columns.state[k])
         )
-        stamps, unit = stamps_of(table, self._columns.time, self._options)
+        stamps, unit, epoch, _ = stamps_of(table, self._columns.time, self._options)
         begins = self._begins(table)
         if stamps is None:
             self._grid = (1.0, self._options.dt or 1.0)
@@ -187,7 +192,8 @@ class _Walker:
             if not self._settled:
                 self._settle(table, stamps, np.diff([*np.flatnonzero(begins), len(begins)]))
         times = stamps if self._grid is None else self._on_grid(stamps, gaps, begins, *self._grid)
-        return Block(values, times, begins, names and tuple(names), unit if self._options.dt is None else "")  # type: ignore[arg-type]
+        unit = unit if self._options.dt is None else ""
+        return Block(values, times, begins, tuple(names) if names else None, unit, epoch)
 
     def _begins(self, table: Table) -> np.ndarray:
         k = self._columns.path

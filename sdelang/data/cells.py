@@ -60,6 +60,14 @@ class Table:
     roles: Mapping[str, Any] = field(default_factory=dict)  # arguments of `read` that the format settles
     members: str | None = None  # the column of particles, unless the user takes them as paths
     codes: tuple[float, ...] = ()  # for missing values, if the file declares them
+    frame_rate: float | None = None  # in frames a second, if the file declares it
+    zero: float | None = None  # the date at which a time in seconds starts, in seconds since 1970
+    beside: Mapping[int, str] = field(
+        default_factory=dict
+    )  # what the columns hold that are known to be no states
+    lenient: bool = (
+        False  # whether a cell that is no number counts as missing, as when a column is only looked at
+    )
 
     @functools.cached_property
     def names(self) -> list[str]:
@@ -140,6 +148,8 @@ class Table:
         texts = self.texts(k)
         texts = _unmarked(texts.mask(texts.isin(_MISSING_NUMBERS)))
         values = self._convert(texts)
+        if self.lenient:
+            return values
         for position in np.flatnonzero(np.isnan(values) & texts.notna().to_numpy())[:1]:
             self.refuse(k, position, "is not a number. Correct it, or leave the cell empty if it is missing")
         with_comma = texts[texts.str.contains(",", na=False)]

@@ -20,7 +20,7 @@ TIMES = (
     "elapsed",
     "elapsed_time",
 )
-FRAMES = ("frame", "frames", "step", "timestep")
+FRAMES = ("frame", "frames", "step", "timestep", "slice")
 _AGE = re.compile(r"(?i)(?<![a-z])(age|bp|b2k|ago|kya|mya|before[ _]present)(?![a-z])")
 _FEWEST_STEPS = 9
 

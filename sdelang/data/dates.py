@@ -70,13 +70,14 @@ def parsed_dates(table: Table, k: int, dayfirst: bool | None) -> pd.Series:
     return column if column.dtype.kind in "mM" else _parse(table, k, dayfirst)
 
 
-def elapsed(table: Table, k: int, dayfirst: bool | None) -> tuple[np.ndarray, str]:
-    """The time since the earliest entry, and its unit: days, or seconds if steps are shorter."""
+def seconds_of(table: Table, k: int, dayfirst: bool | None) -> tuple[np.ndarray, float]:
+    """Return the seconds since the earliest entry, and that entry in seconds since 1970."""
     column = parsed_dates(table, k, dayfirst)
     seconds = (column - column.min()).dt.total_seconds().to_numpy(dtype=float, na_value=np.nan)
-    steps = np.diff(np.unique(seconds[~np.isnan(seconds)]))
-    # A day is 23 hours long when the clocks go forward.
-    return (seconds / 86400, "days") if len(steps) and steps.min() >= 23 * 3600 else (seconds, "s")
+    first = column.min()
+    if pd.isna(first):
+        return seconds, 0.0
+    return seconds, first.total_seconds() if isinstance(first, pd.Timedelta) else first.timestamp()
 
 
 def _parse(table: Table, k: int, dayfirst: bool | None) -> pd.Series:

@@ -62,7 +62,10 @@ def _is_marker(table: Table, k: int, labels: np.ndarray | None) -> bool:
 def evident(table: Table, states: Sequence[int]) -> list[int]:
     """The positions, if the rest are measurements of other things; and nothing constant."""
     axes = {k: axis for k in states if (axis := _axis(table.names[k])) is not None}
-    others = [plain(table.names[k]) for k in states if k not in axes]
+    # An empty column still shows what kind of table this is.
+    seen = {*table.filled, *table.spent}
+    empty = [k for k, name in enumerate(table.names) if name and k not in seen]
+    others = [plain(table.names[k]) for k in (*states, *empty) if k not in axes]
     if sorted(axes.values()) in ([0, 1], [0, 1, 2]) and not all(map(_STATE_LIKE.fullmatch, others)):
         states = list(axes)
     if (

@@ -67,6 +67,17 @@ def reading(file: Path) -> Iterator[None]:
         raise DataError(f"Cannot read {file}: it is damaged or cut short ({str(error)[:120]}).") from error
 
 
+@contextmanager
+def within_memory(source: str) -> Iterator[None]:
+    """Turn running out of memory into an error that names the remedy."""
+    try:
+        yield
+    except MemoryError:
+        raise DataError(
+            f"Reading {source} takes more memory than is free. Use sl.scan, or split it into smaller files."
+        ) from None
+
+
 def require_room(file: Path | str, needed: float) -> None:
     if too_large := shortfall(needed):
         raise DataError(f"Reading {file} whole takes {too_large}. Use sl.scan, which reads it in pieces.")

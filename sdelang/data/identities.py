@@ -103,7 +103,7 @@ def refuse_unnamed_pair(table: Table, free: Sequence[int]) -> None:
 
 
 def restarts(times: np.ndarray, labels: np.ndarray) -> np.ndarray | None:
-    """Which rows begin a path, if the time starts again within a label. Rows that are merely out of order give None."""
+    """Return which rows begin a path, if the time starts again within a label. Rows merely out of order give None."""
     steps, same = np.diff(times), np.diff(labels) == 0
     forwards = 1 if np.count_nonzero(steps[same] > 0) >= np.count_nonzero(steps[same] < 0) else -1
     again = same & (forwards * steps < 0)
@@ -114,6 +114,9 @@ def restarts(times: np.ndarray, labels: np.ndarray) -> np.ndarray | None:
     if np.mean(lengths[resumed] < 3) > 0.2 or lengths.mean() < 3:
         return None
     starts, ends = forwards * times[firsts], forwards * times[firsts + lengths - 1]
+    # Among labelled paths, one that only steps back over its last rows was corrected, and did not start again.
+    if labels.any() and np.mean(2 * starts[resumed] > starts[resumed - 1] + ends[resumed - 1]) > 0.5:
+        return None
     # Half of the shorter stretch must lie within the other's span. A misplaced row, or an hour that repeats, does not.
     owner = np.repeat(np.arange(len(firsts)), lengths)
     inside = [

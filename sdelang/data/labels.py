@@ -1,8 +1,10 @@
 """The names of columns, with and without their units."""
 
 import re
+from collections.abc import Sequence
 
 _BRACKETED_UNIT = re.compile(r"\s*[(\[].*[)\]]$")
+_NUMBER_OF = re.compile(r"(?<=[a-z])(\s*#|\s*n[°º]|[ _](no|nr|num|number)\.?)$")
 _UNIT_OF_TIME = re.compile(r"[_ /](s|sec|ms|us|ns|min|h|hr|d)$|^unnamed: \d+$")
 
 
@@ -13,9 +15,9 @@ def split_unit(name: str) -> tuple[str, str]:
 
 
 def plain(name: str) -> str:
-    """For telling a column's role: "Time (s)" and "time_s" are both "time"."""
+    """Return the name that tells a column's role: "Time (s)" and "time_s" are "time", and "Track #" is "track"."""
     stem, unit = split_unit(name.casefold())
-    return (stem if unit else _UNIT_OF_TIME.sub("", stem)).strip().replace(" ", "_")
+    return _NUMBER_OF.sub("", stem if unit else _UNIT_OF_TIME.sub("", stem)).strip().replace(" ", "_")
 
 
 def identifier(name: str) -> str:
@@ -27,3 +29,13 @@ def identifier(name: str) -> str:
     # location-lat would print as a subtraction.
     short = re.sub(r"_*[-+*/^]+_*", "_", short) if re.fullmatch(r"\w+(_*[-+*/^]+_*\w+)+", short) else short
     return short if short.isidentifier() else name
+
+
+def asks_for_more(columns: Sequence[str], names: Sequence[str] | None, dim: int) -> bool:
+    """Return whether a model with these columns needs more than data with these names hold."""
+    known = {identifier(name).casefold() for name in names or ()}
+    return len(columns) > dim or 0 < sum(identifier(c).casefold() in known for c in columns) < len(columns)
+
+
+def default_names(dim: int) -> tuple[str, ...]:
+    return tuple("xyz"[:dim]) if dim <= 3 else tuple(f"x{k + 1}" for k in range(dim))

@@ -14,6 +14,7 @@ from sdelang.data.identities import restarts
 from sdelang.data.lost_frames import with_gaps
 from sdelang.data.missing import blank_codes
 from sdelang.data.options import ReadOptions
+from sdelang.data.repeats import are_readings, written_again
 from sdelang.data.roles import Columns
 from sdelang.data.timestamps import in_steps, stamps_of, unrounded
 from sdelang.data.tracks import gather
@@ -37,34 +38,53 @@ def states_of(table: Table, columns: Columns) -> tuple[np.ndarray, list[str] | N
     return values, names if all(names) else None
 
 
-def from_long(table: Table, columns: Columns, options: ReadOptions) -> Trajectories:
+def from_long(table: Table, columns: Columns, options: ReadOptions) -> tuple[Trajectories, list[str]]:
+    """Return the paths of a table, and notes on what was done to its times."""
     values, names = states_of(table, columns)
     blank_codes(values, options, table.codes, lambda k: table.title(columns.state[k]))
     if (missing := np.count_nonzero(np.isnan(values))) == values.size:
         raise DataError(f"{table.source} has no observations: every row is missing its values.")
-    stamps, unit = stamps_of(table, columns.time, options)
+    stamps, unit, epoch, note = stamps_of(table, columns.time, options)
     rows, lengths = _order(table, columns, stamps, values)
     values, times = values[rows], clock.Clock(options.dt)
-    runs = None if columns.particle is None else labels_of(table, columns.path)[rows[np.cumsum(lengths) - 1]]
+    firsts = (rows if isinstance(rows, np.ndarray) else np.arange(len(values)))[np.cumsum(lengths) - lengths]
     if stamps is not None and columns.time is not None:
         ordered = stamps[rows]
         if options.dt is not None:
             ordered, unit = in_steps(table, columns.time, ordered, lengths) * options.dt, ""
+            epoch = _counted(epoch, stamps[rows], ordered, options.dt)
         elif unit != "days":
             ordered = unrounded(ordered, lengths)
         if table.frames is not None:
             values, lengths, ordered = with_gaps(values, lengths, ordered, table.numbers(table.frames)[rows])
-        times = clock.from_stamps(ordered, lengths, unit)
-    if runs is None:
-        return Trajectories._unchecked(
-            values,
-            lengths,
-            times,
-            tuple(names) if names else None,
-            bool(missing or table.frames is not None) and bool(np.isnan(values).any()),
-        )
-    paths, times = gather(np.split(values, np.cumsum(lengths)[:-1]), runs, times, lengths, table.source)
-    return Trajectories(paths, times=times, names=names)
+        times = clock.from_stamps(ordered, lengths, unit, epoch, trusted=True)
+    if columns.particle is None:
+        gaps = bool(missing or table.frames is not None) and bool(np.isnan(values).any())
+        data = Trajectories._unchecked(values, lengths, times, tuple(names) if names else None, gaps)
+        if columns.path is not None:
+            data._labels = np.array([_label(cell) for cell in table.column(columns.path).iloc[firsts]])
+    else:
+        runs = labels_of(table, columns.path)[firsts]
+        paths, times = gather(np.split(values, np.cumsum(lengths)[:-1]), runs, times, lengths, table.source)
+        data = Trajectories(paths, times=times, names=names)
+    return data, [note] if note else []
+
+
+def _counted(
+    epoch: clock.Epoch | None, stamps: np.ndarray, counted: np.ndarray, dt: float
+) -> clock.Epoch | None:
+    """Return the epoch of dates that were counted in steps of dt."""
+    if epoch is None or not np.ptp(counted):
+        return None
+    seconds = epoch.seconds * np.ptp(stamps) / np.ptp(counted)
+    return clock.Epoch(
+        float(epoch.zero + epoch.seconds * stamps.min() - seconds * counted.min()), float(seconds), dt
+    )
+
+
+def _label(cell: object) -> str:
+    """Return a path's label as text, which is the same for 7 and 7.0."""
+    return str(cell).strip().removesuffix(".0")
 
 
 def labels_of(table: Table, k: int | None) -> np.ndarray:
@@ -139,11 +159,19 @@ def _order(
             labels[rows] = np.cumsum(begins)
         rows = rows[np.lexsort((stamps[rows], labels[rows]))]
     if stamps is not None and columns.time is not None:
-        for n in np.flatnonzero((np.diff(stamps[rows]) == 0) & (np.diff(labels[rows]) == 0))[:1]:
+        repeats = np.flatnonzero((np.diff(stamps[rows]) == 0) & (np.diff(labels[rows]) == 0))
+        if written_again(rows, repeats):
+            warn(
+                f"{len(repeats):,} times are repeated further down in {table.source}, the first that of {table.unit} "
+                f"{table.frame.index[rows[repeats[0]]]}. The later rows were kept. If they belong to another path, "
+                "give them a label of their own."
+            )
+            rows = np.delete(rows, repeats)
+        elif len(repeats) and (columns.particle is not None or not are_readings(values[rows], repeats)):
             table.refuse(
                 columns.time,
-                rows[n + 1],
-                f"is a repeated time: {table.unit} {table.frame.index[rows[n]]} has it too. Keep one row for "
+                rows[repeats[0] + 1],
+                f"is a repeated time: {table.unit} {table.frame.index[rows[repeats[0]]]} has it too. Keep one row for "
                 "each time, or name the column that tells runs apart with path=... If the times were rounded too "
                 "far, give the step with dt=...",
             )

@@ -27,6 +27,7 @@ class ReadOptions:
     sheet: Any = None
     missing: Any = None
     confidence: float | None = None
+    beside: bool = False  # whether a scan keeps the columns that are no states, such as errors
 
     def __post_init__(self) -> None:
         if self.layout is not None and self.layout not in LAYOUTS:

@@ -9,8 +9,8 @@ import numpy as np
 from sdelang.data import times as clock, wide
 from sdelang.data.arrays import from_arrays
 from sdelang.data.cells import Table
-from sdelang.data.files import listed
-from sdelang.data.formats.catalogue import interpreted, open_source
+from sdelang.data.files import listed, within_memory
+from sdelang.data.formats.catalogue import interpreted, open_snapshots, open_source
 from sdelang.data.long import from_long
 from sdelang.data.missing import without_words
 from sdelang.data.options import ReadOptions, asking
@@ -84,14 +84,19 @@ def read(
         time, state, path, particle, dt, layout, dayfirst, backwards, sheet, missing, confidence
     )
     sources = listed(source)
-    parts = [read_one(item, options) for item in sources]
-    return (
-        parts[0] if len(parts) == 1 else joined(parts, [str(item)[:200].split("\n")[0] for item in sources])
-    )
+    titles = [str(item)[:200].split("\n")[0] for item in sources]
+    with within_memory(titles[0]):
+        if series := open_snapshots(sources):
+            return _understood(series, series.source, options)
+        parts = [read_one(item, options) for item in sources]
+        return parts[0] if len(parts) == 1 else joined(parts, titles)
 
 
 def read_one(source: Any, options: ReadOptions) -> Trajectories:
-    opened: Any = open_source(source, options)
+    return _understood(open_source(source, options), source, options)
+
+
+def _understood(opened: Any, source: Any, options: ReadOptions) -> Trajectories:
     if isinstance(opened, dict):
         opened, options = from_arrays(opened, str(source), options)
     if isinstance(opened, Table):
@@ -118,6 +123,8 @@ def _settled(table: Table, options: ReadOptions) -> tuple[Table, ReadOptions]:
 
 
 def _from_table(table: Table, options: ReadOptions) -> Trajectories:
+    if options.layout is None and options.time is None and wide.has_calendar_header(table):
+        options = replace(options, layout="rows")
     if options.layout != "rows":
         columns = assign(table, options)
         labelled = columns.path is not None or columns.particle is not None
@@ -125,10 +132,9 @@ def _from_table(table: Table, options: ReadOptions) -> Trajectories:
             "long" if labelled else wide.layout_of(table, columns.state, columns.time is not None, options)
         )
     if options.layout == "rows" or layout == "rows":
-        data = wide.from_rows(table, options)
-        data._origin = f"From {table.source}, with a path in each row."
-        return data
-    data = from_long(table, columns, options)
+        return wide.from_rows(table, options)
+    data, notes = from_long(table, columns, options)
+    table = replace(table, notes=(*table.notes, *notes))
     if len(data) > 1 and not labelled:
         table = table.noting("a new path wherever the time starts again")
     if layout == "columns":
@@ -136,7 +142,20 @@ def _from_table(table: Table, options: ReadOptions) -> Trajectories:
     else:
         data._sources = tuple(columns.state)
     data._origin = described(table, columns, options, layout)
-    return data
+    return _states_alone(data, columns) if columns.beside and layout == "long" else data
+
+
+def _states_alone(whole: Trajectories, columns: Columns) -> Trajectories:
+    """Return the data without the columns that are no states. Those stay at hand for a model that names them."""
+    kept = [n for n, k in enumerate(columns.state) if k not in columns.beside]
+    rows = np.ascontiguousarray(whole._rows[..., kept])
+    return whole._changed(
+        _rows=rows,
+        _names=whole.names and tuple(whole.names[n] for n in kept),
+        _sources=tuple(columns.state[n] for n in kept),
+        _has_gaps=bool(np.isnan(rows).any()),
+        _whole=whole,
+    )
 
 
 def described(table: Table, columns: Columns, options: ReadOptions, layout: str) -> str:
@@ -156,7 +175,9 @@ def described(table: Table, columns: Columns, options: ReadOptions, layout: str)
     if layout == "columns":
         parts.append("a path in each column")
     elif not table.names[columns.state[0]] and columns.state != list(range(len(columns.state))):
-        parts.append(f"states from {listing(columns.state)}")
+        parts.append(f"states from {listing([k for k in columns.state if k not in columns.beside])}")
+    if layout == "long":
+        parts += [f"{table.title(k)} holds {what}, and is no state" for k, what in columns.beside.items()]
     parts += [*table.notes, *([f"left out {listing(unused)}"] if unused else [])]
     return f"From {table.source}{f' ({table.program})' if table.program else ''}: {'; '.join(parts)}."
 
@@ -175,6 +196,9 @@ def column_order(first: Any, other: Any, sources: Sequence[str]) -> list[int]:
 
 
 def joined(parts: Sequence[Trajectories], sources: Sequence[str]) -> Trajectories:
+    """Return the paths of all these parts. Their dates go on one clock."""
+    if epoch := clock.shared_epoch([part._clock.epoch for part in parts]):
+        parts = [part._changed(_clock=part._clock.since(epoch)) for part in parts]
     first, paths = parts[0], []
     for part, source in zip(parts, sources, strict=True):
         if (unit := part._clock.unit) and first._clock.unit and unit != first._clock.unit:
@@ -185,7 +209,13 @@ def joined(parts: Sequence[Trajectories], sources: Sequence[str]) -> Trajectorie
     times = first._clock
     if any(part._clock.stamps is not None for part in parts):
         stamps = np.concatenate([part._row_times() for part in parts])
-        times = clock.from_stamps(stamps, np.concatenate([part._lengths for part in parts]), times.unit)
+        times = replace(times, epoch=epoch).with_stamps(
+            stamps, np.concatenate([part._lengths for part in parts])
+        )
     data = Trajectories(paths, times=times, names=first.names)
+    if all(part._labels is not None for part in parts):
+        data._labels = np.concatenate([part._labels for part in parts])
+    if len(wholes := [part._whole for part in parts if part._whole]) == len(parts):
+        data._whole = joined(wholes, sources)
     data._origin = f"{first._origin} Likewise {len(parts) - 1:,} more."
     return data

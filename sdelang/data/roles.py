@@ -1,8 +1,8 @@
 """Which columns of a table are the time, the path and the states."""
 
 import re
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,8 @@ import pandas as pd
 
 from sdelang.data.cells import Table
 from sdelang.data.clocks import FRAMES, TIMES, counts_rows, is_age, rises_evenly, steps_of, wanders
-from sdelang.data.dates import elapsed, holds_dates
+from sdelang.data.dates import holds_dates, seconds_of
+from sdelang.data.error_columns import errors_among
 from sdelang.data.evident import evident, without_markers
 from sdelang.data.identities import find_label, refuse_unnamed_pair
 from sdelang.data.labels import plain
@@ -30,6 +31,7 @@ _PATHS = (
     "trial",
     "particle",
     "id",
+    "object",
 )
 _NO_TIME = re.compile(r"(?i)depth|month|^[xyz]$|(?<![a-z])id(?![a-z])")
 _COUNTERS = ("", "index", "row", "idx", "no", "#")
@@ -41,9 +43,12 @@ class Columns:
     path: int | None
     state: list[int]
     particle: int | None
+    beside: Mapping[int, str]  # what those of `state` hold that are no states, such as errors or doses
 
 
 def assign(table: Table, options: ReadOptions) -> Columns:
+    # A mistake in a column counts only once that column is used.
+    table = replace(table, lenient=True)
     places = _Places(table)
     states = [places.find(key, "state") for key in options.states]
     clock, label, member = (
@@ -83,7 +88,10 @@ def assign(table: Table, options: ReadOptions) -> Columns:
             f"{table.source} has no column of numbers to take as the state, among {_listing(table)}. "
             "Name one with state=..."
         )
-    return Columns(clock, label, states, member)
+    if options.state is not None or options.layout not in (None, "long"):
+        return Columns(clock, label, states, member, {})
+    beside = {k: what for k, what in table.beside.items() if k in states} | errors_among(table, states)
+    return Columns(clock, label, states, member, beside if len(beside) < len(states) else {})
 
 
 def _label_by_evidence(
@@ -91,7 +99,9 @@ def _label_by_evidence(
 ) -> int | None:
     if all(table.column(k).dtype.kind == "f" and np.any(table.numbers(k)[:100] % 1 > 0) for k in free[:30]):
         return None
-    times = elapsed(table, clock, options.dayfirst)[0] if holds_dates(table, clock) else table.numbers(clock)
+    times = (
+        seconds_of(table, clock, options.dayfirst)[0] if holds_dates(table, clock) else table.numbers(clock)
+    )
     label = find_label(table, [*free, *states], times)
     return None if label in states else label
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,9 +10,10 @@ import numpy as np
 
 from sdelang.data.blocks import Block, blocks
 from sdelang.data.files import listed
+from sdelang.data.labels import asks_for_more
 from sdelang.data.options import ReadOptions
 from sdelang.data.read import column_order
-from sdelang.data.times import Clock
+from sdelang.data.times import Clock, Epoch, shared_epoch
 from sdelang.data.trajectories import OnDisk, Trajectories
 from sdelang.errors import DataError
 from sdelang.terminal import for_printing
@@ -27,6 +28,7 @@ class Survey(NamedTuple):
     dim: int
     particles: int | None
     unit: str
+    epoch: Epoch | None
     frames: int
     paths: int
     steps: tuple[float, float, float, float]  # the least, the greatest, their sum, and the largest time
@@ -54,6 +56,7 @@ def survey(file: Path, options: ReadOptions) -> Survey:
         block.values.shape[-1],
         particles,
         block.unit,
+        block.epoch,
         frames,
         paths,
         (least, most, total, largest),
@@ -68,6 +71,7 @@ class Surveyed:
     files: tuple[Survey, ...]
     particles: int | None
     step: float | None
+    epoch: Epoch | None
 
     @classmethod
     def of(cls, options: ReadOptions, files: Sequence[Survey]) -> "Surveyed":
@@ -85,10 +89,11 @@ class Surveyed:
             tuple(files),
             max(own.particles or 0 for own in files) or None,
             float(total.sum() / count) if even else None,
+            shared_epoch([own.epoch for own in files]),
         )
 
     def as_data(self, values: np.ndarray, times: np.ndarray, lengths: np.ndarray, place: str) -> Trajectories:
-        clock, has_gaps = Clock(self.step, stamps=times), bool(np.isnan(values).any())
+        clock, has_gaps = Clock(self.step, stamps=times, epoch=self.epoch), bool(np.isnan(values).any())
         data = Trajectories._unchecked(values, lengths, clock, self.files[0].names, has_gaps)
         data._place = place
         return data
@@ -104,7 +109,7 @@ class Surveyed:
         for block in _with_end(blocks(own.file, self.options), halo):
             parts = (
                 block.values if order == sorted(order) else block.values[..., order],
-                block.times,
+                np.asarray(Clock(None, stamps=block.times, epoch=block.epoch).since(self.epoch).stamps),
                 block.begins,
             )
             values, times, begins = (
@@ -160,8 +165,19 @@ class Scan(OnDisk):
         first = next(blocks(files[0], options), None)
         if first is None:
             raise DataError(f"{files[0]} has no rows.")
-        self.names, self.dim = first.names, first.values.shape[-1]
+        self.names, self.dim, self._dated = first.names, first.values.shape[-1], first.epoch is not None
         self.particles = first.values.shape[1] if first.values.ndim == 3 else None
+
+    def _for(self, columns: Sequence[str]) -> "Scan":
+        if not asks_for_more(columns, self.names, self.dim) or self._options.beside:
+            return self
+        whole = Scan(self._files, replace(self._options, beside=True))
+        return whole if whole.dim > self.dim else self
+
+    def _epoch(self) -> Epoch | None:
+        return (
+            shared_epoch([survey(file, self._options).epoch for file in self._files]) if self._dated else None
+        )
 
     def _first_chunk(self) -> Trajectories:
         surveyed = Surveyed.of(self._options, [survey(self._files[0], self._options)])

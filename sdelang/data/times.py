@@ -2,13 +2,23 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sdelang.durations import in_seconds
 from sdelang.errors import DataError
 from sdelang.memory import shortfall
+
+DAY = 86400.0
+
+
+class Epoch(NamedTuple):
+    """How times that came from dates lead back to them."""
+
+    zero: float  # the date of t = 0, in seconds since 1970
+    seconds: float  # in one unit of t
+    step: float = 0.0  # what each date added to t, if the dates were only counted
 
 
 @dataclass(frozen=True)
@@ -22,6 +32,23 @@ class Clock:
     start: float = 0.0
     stamps: np.ndarray | None = None
     unit: str = ""
+    epoch: Epoch | None = None
+    repeats: int = 0  # how many rows have the time of the row before
+
+    def with_stamps(self, stamps: np.ndarray, lengths: np.ndarray) -> "Clock":
+        """Return the clock of other rows, with the same unit and epoch."""
+        return from_stamps(stamps, lengths, self.unit, self.epoch, trusted=True)
+
+    def since(self, epoch: Epoch | None) -> "Clock":
+        """Return the same dates as times from another epoch. Without dates on both sides, nothing changes."""
+        if self.epoch is None or epoch is None or epoch == self.epoch or self.stamps is None:
+            return self
+        scale, shift = self.epoch.seconds / epoch.seconds, (self.epoch.zero - epoch.zero) / epoch.seconds
+        if self.epoch.step and epoch.step:
+            scale, shift = 1.0, round(shift / epoch.step) * epoch.step
+        unit = "" if epoch.step else "days" if epoch.seconds == DAY else "s"
+        step = self.step and self.step * scale
+        return replace(self, step=step, stamps=self.stamps * scale + shift, unit=unit, epoch=epoch)
 
     def cycle(self, lengths: np.ndarray) -> np.ndarray:
         """Times that, repeated as often as needed, give the time of every row."""
@@ -54,7 +81,7 @@ class Clock:
     def longer_steps(self, lengths: np.ndarray) -> int:
         """How many steps skip a point, if nearly all others are even."""
         steps = steps_within(self.cycle(lengths), lengths) if self.step is None else np.empty(0)
-        if not len(steps) or np.mean(steps < 1.001 * steps.min()) < 0.5:
+        if not len(steps := steps[steps > 0]) or np.mean(steps < 1.001 * steps.min()) < 0.5:
             return 0
         return int(np.count_nonzero(steps > 1.5 * steps.min()) * (lengths.sum() // len(self.cycle(lengths))))
 
@@ -68,7 +95,8 @@ class Clock:
         if self.step is not None:
             return f"step {self.step:.6g}{unit}"
         steps = steps_within(self.cycle(lengths), lengths)
-        return f"steps of {steps.min():.6g} to {steps.max():.6g}{unit}" if len(steps) else "no steps"
+        steps, repeats = steps[steps > 0], f", {self.repeats:,} repeated times" if self.repeats else ""
+        return f"steps of {steps.min():.6g} to {steps.max():.6g}{unit}{repeats}" if len(steps) else "no steps"
 
 
 def padded(rows: np.ndarray, lengths: np.ndarray) -> np.ndarray:
@@ -155,7 +183,11 @@ def steps_within(stamps: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     return np.diff(stamps) if len(lengths) == 1 else np.diff(stamps)[_within_paths(stamps, lengths)]
 
 
-def from_stamps(stamps: np.ndarray, lengths: np.ndarray, unit: str = "") -> Clock:
+def from_stamps(
+    stamps: np.ndarray, lengths: np.ndarray, unit: str = "", epoch: Epoch | None = None, trusted: bool = False
+) -> Clock:
+    """Return the clock of these times. Readings may share times, but a lone repeat is taken for a slip."""
+
     def path_of(row: int) -> int:
         return int(np.searchsorted(np.cumsum(lengths), row, side="right"))
 
@@ -165,8 +197,10 @@ def from_stamps(stamps: np.ndarray, lengths: np.ndarray, unit: str = "") -> Cloc
             f"A time in path {path_of(row)} is {stamps[row]}. Every point needs a finite time: "
             "drop that point, or pass unequal paths as a list."
         )
-    if len(faults := np.flatnonzero((stamps[1:] <= stamps[:-1]) & _within_paths(stamps, lengths))):
-        row = faults[0]
+    faults = np.flatnonzero((stamps[1:] <= stamps[:-1]) & _within_paths(stamps, lengths))
+    backwards = faults[stamps[faults + 1] < stamps[faults]]
+    if len(backwards) or (len(faults) == 1 and not trusted):
+        row = (*backwards, *faults)[0]
         before, after = stamps[row : row + 2]
         if before == after:
             raise DataError(
@@ -178,5 +212,16 @@ def from_stamps(stamps: np.ndarray, lengths: np.ndarray, unit: str = "") -> Cloc
             "points by time, or pass separate runs as separate paths."
         )
     steps = steps_within(stamps, lengths)
-    even = len(steps) and np.ptp(steps) <= 1e-9 * steps[0] + 4 * np.spacing(max(stamps.max(), -stamps.min()))
-    return Clock(float(steps.mean()) if even else None, stamps=stamps, unit=unit)
+    even = len(steps) > 0 == len(faults) and np.ptp(steps) <= 1e-9 * steps[0] + 4 * np.spacing(
+        max(stamps.max(), -stamps.min())
+    )
+    return Clock(float(steps.mean()) if even else None, 0.0, stamps, unit, epoch, len(faults))
+
+
+def shared_epoch(epochs: list[Epoch | None]) -> Epoch | None:
+    """Return the earliest of these, in the finest of their units. It is None unless all have one."""
+    known = [epoch for epoch in epochs if epoch is not None]
+    if len(known) < len(epochs):
+        return None
+    first = min(known)
+    return first if first.step else first._replace(seconds=min(epoch.seconds for epoch in known))

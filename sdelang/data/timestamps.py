@@ -1,22 +1,33 @@
 """A table's times as numbers: their direction and unit, and the even steps that rounding hid."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 
 from sdelang.data import times as clock
 from sdelang.data.cells import Table
 from sdelang.data.clocks import FRAMES, is_age
-from sdelang.data.dates import elapsed, holds_dates
+from sdelang.data.dates import holds_dates, seconds_of
 from sdelang.data.labels import plain
 from sdelang.data.options import ReadOptions, asking
+from sdelang.data.summer_time import without_summer_time
 
 _UNIT = re.compile(
     r"[(\[]([^\W\d]{1,12})[)\]]$|[_ /](s|sec|ms|us|ns|min|h|hr|d)$|^(seconds|days|year)$", re.I
 )
 
 
-def stamps_of(table: Table, k: int | None, options: ReadOptions) -> tuple[np.ndarray | None, str]:
+class Stamps(NamedTuple):
+    """The time of each row of a table, unless the rows are simply dt apart."""
+
+    values: np.ndarray | None
+    unit: str = ""
+    epoch: clock.Epoch | None = None
+    note: str = ""
+
+
+def stamps_of(table: Table, k: int | None, options: ReadOptions) -> Stamps:
     if k is None:
         if options.dt is None:
             raise asking(
@@ -24,7 +35,7 @@ def stamps_of(table: Table, k: int | None, options: ReadOptions) -> tuple[np.nda
                 "or give the time between rows with dt=...",
                 dt=1,
             )
-        return None, ""
+        return Stamps(None)
     if options.backwards is None and is_age(table.names[k]):
         raise asking(
             f"The {table.title(k)} of {table.source} looks like an age, which runs against time: the larger, "
@@ -32,13 +43,34 @@ def stamps_of(table: Table, k: int | None, options: ReadOptions) -> tuple[np.nda
             backwards=True,
         )
     if holds_dates(table, k):
-        stamps, unit = elapsed(table, k, options.dayfirst)
+        stamps = _dated(*seconds_of(table, k, options.dayfirst), in_days=True)
+    elif table.zero is not None:
+        stamps = _dated(table.numbers(k), table.zero, in_days=False)
     else:
-        found = (match for text in table.headings(k) if (match := _UNIT.search(text)))
-        unit = "frames" if plain(table.names[k]) in FRAMES else next((m[m.lastindex or 0] for m in found), "")
-        stamps = table.numbers(k)
-        stamps = _unrepeated(stamps, options.dt) if options.dt and unit != "frames" else stamps
-    return -stamps if options.backwards else stamps, unit
+        stamps = _numbered(table, k, options.dt)
+    assert stamps.values is not None
+    return Stamps(-stamps.values, stamps.unit) if options.backwards else stamps
+
+
+def _dated(seconds: np.ndarray, zero: float, in_days: bool) -> Stamps:
+    """Return the times in days if that is allowed and no step is shorter, and otherwise in seconds."""
+    steps = np.diff(np.unique(seconds[~np.isnan(seconds)]))
+    # A day is 23 hours long when the clocks go forward.
+    if in_days and len(steps) and steps.min() >= 23 * 3600:
+        return Stamps(seconds / clock.DAY, "days", clock.Epoch(zero, clock.DAY))
+    if (true := without_summer_time(seconds, zero)) is None:
+        return Stamps(seconds, "s", clock.Epoch(zero, 1.0))
+    return Stamps(true, "s", clock.Epoch(zero, 1.0), "the hour of summer time was taken out")
+
+
+def _numbered(table: Table, k: int, dt: float | None) -> Stamps:
+    values = table.numbers(k)
+    if plain(table.names[k]) in FRAMES:
+        if table.frame_rate and dt is None:
+            return Stamps(values / table.frame_rate, "s", None, f"{table.frame_rate:g} frames a second")
+        return Stamps(values, "frames")
+    units = (match[match.lastindex or 0] for text in table.headings(k) if (match := _UNIT.search(text)))
+    return Stamps(_unrepeated(values, dt) if dt else values, next(units, ""))
 
 
 def _unrepeated(stamps: np.ndarray, step: float) -> np.ndarray:
@@ -58,8 +90,9 @@ def in_steps(table: Table, k: int, stamps: np.ndarray, lengths: np.ndarray) -> n
     if plain(table.names[k]) in FRAMES or not len(gaps):
         return stamps
     gaps = clock.steps_within(stamps := unrounded(stamps, lengths), lengths)
-    unit, counts = whole_steps(gaps)
-    if np.any(abs(gaps / np.quantile(gaps, 0.25, method="lower") - counts) > 0.34):
+    counts, moves = np.zeros(len(gaps)), gaps > 0
+    unit, counts[moves] = whole_steps(gaps[moves])
+    if np.any(abs(gaps / np.quantile(gaps[moves], 0.25, method="lower") - counts) > 0.34):
         raise asking(
             f"The times in {table.title(k)} of {table.source} are uneven, so no single dt "
             "describes them. Leave dt out to use them as they are.",
@@ -99,7 +132,7 @@ def unrounded(stamps: np.ndarray, lengths: np.ndarray) -> np.ndarray:
 
 def _on_a_grid(stamps: np.ndarray, lengths: np.ndarray) -> np.ndarray | None:
     gaps = clock.steps_within(stamps, lengths)
-    if len(gaps) < 5:
+    if len(gaps) < 5 or not gaps.all():
         return None
     if np.ptp(gaps) <= 1e-9 * gaps[0] + 4 * np.spacing(max(stamps.max(), -stamps.min())):
         return stamps

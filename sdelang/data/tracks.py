@@ -31,6 +31,4 @@ def gather(
         arrays.append(np.full((len(seen), len(own), tracks[0].shape[1]), np.nan))
         for particle, k in enumerate(own):
             arrays[-1][np.searchsorted(seen, stamps[k]), particle] = tracks[k]
-    return arrays, clock.from_stamps(
-        np.concatenate(frames), np.array([len(seen) for seen in frames]), times.unit
-    )
+    return arrays, times.with_stamps(np.concatenate(frames), np.array([len(seen) for seen in frames]))

@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import math
 import numbers
 import os
 from collections.abc import Sequence
@@ -11,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sdelang.data import times as clock
+from sdelang.data import times as clock, views
+from sdelang.data.labels import asks_for_more
 from sdelang.data.stacking import as_floats, stacked
 from sdelang.data.writing import write_csv, write_parquet
 from sdelang.durations import in_seconds
@@ -20,8 +20,6 @@ from sdelang.terminal import for_printing
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_VALUES_AT_ONCE = 1 << 16
 
 
 class Trajectories:
@@ -48,6 +46,10 @@ class Trajectories:
     """
 
     _sources: tuple[int, ...] = ()  # where each column was in its file
+    _labels: np.ndarray | None = None  # what each path was called there
+    _whole: "Trajectories | None" = (
+        None  # the same with the columns that are no states, such as errors and doses
+    )
 
     def __init__(
         self,
@@ -57,7 +59,7 @@ class Trajectories:
         times: Any = None,
         names: Sequence[Any] | str | None = None,
     ) -> None:
-        labels = _labels(names)
+        labels = _as_names(names)
         rows, lengths = stacked(values, labels)
         rows, lengths, times = clock.without_padding(rows, lengths, times)
         self._store(rows, lengths, clock.resolve(dt, times, lengths), labels)
@@ -65,7 +67,7 @@ class Trajectories:
             raise DataError(
                 f"names must be {self.dim} different label(s), one for each column; got {list(labels)}."
             )
-        self._has_gaps = self._scan()
+        self._has_gaps = views.has_gaps(self)
 
     def _store(
         self, rows: np.ndarray, lengths: np.ndarray, times: clock.Clock, names: tuple[str, ...] | None
@@ -97,7 +99,7 @@ class Trajectories:
         rows = as_floats(values).reshape(-1, *values.shape[2:])
         # Otherwise only a particle that is absent from the start can be missing.
         has_gaps = absorbed or (rows.ndim == 3 and bool(np.isnan(rows[:: values.shape[1]]).any()))
-        data = cls._unchecked(rows, np.full(len(values), values.shape[1]), times, _labels(names), has_gaps)
+        data = cls._unchecked(rows, np.full(len(values), values.shape[1]), times, _as_names(names), has_gaps)
         if not isinstance(values, np.ndarray):
             # A tensor stays one, with its device and its gradients.
             data.values = values
@@ -146,7 +148,9 @@ class Trajectories:
         rows = [self._rows[ends[k] - self._lengths[k] : ends[k]] for k in chosen]
         if not rows:
             raise DataError(f"{paths!r} selects none of the {len(self)} paths.")
-        return self._with_paths(np.concatenate(rows), chosen)
+        some = self._with_paths(np.concatenate(rows), chosen)
+        some._whole = self._whole and self._whole[paths]
+        return some
 
     def split(self, longest: float) -> "Trajectories":
         """Start a new path after each long step, so that a fit leaves those steps out.
@@ -176,10 +180,12 @@ class Trajectories:
                 f"Every step is longer than {longest:g}, so none would be left. Give a longer one."
             )
         lengths = np.diff(ends, prepend=0)
-        own = clock.from_stamps(times, lengths, self._clock.unit)
-        parts = self._unchecked(self._rows, lengths, own, self._names, self._has_gaps)
-        parts._origin, parts._sources = self._origin, self._sources
-        return parts
+        return self._changed(
+            _lengths=lengths,
+            _clock=self._clock.with_stamps(times, lengths),
+            _labels=None if self._labels is None else self._labels[self._path_of(ends - 1)],
+            _whole=self._whole and self._whole.split(float(longest)),
+        )
 
     def thin(self, every: int) -> "Trajectories":
         """Keep every n-th point of each path.
@@ -203,10 +209,16 @@ class Trajectories:
             raise DataError(f"thin takes a whole number from 1 to below the length of a path; got {every!r}.")
         places = np.arange(len(self._rows)) - self._starts.repeat(self._lengths)
         kept, lengths = places % every == 0, (self._lengths - 1) // every + 1
-        own = clock.from_stamps(self._row_times()[kept], lengths, self._clock.unit)
-        thinned = self._unchecked(self._rows[kept], lengths, own, self._names, self._has_gaps)
-        thinned._origin, thinned._sources = self._origin, self._sources
-        return thinned
+        return self._changed(
+            _rows=self._rows[kept],
+            _lengths=lengths,
+            _clock=self._clock.with_stamps(self._row_times()[kept], lengths),
+            _whole=self._whole and self._whole.thin(every),
+        )
+
+    def _for(self, columns: Sequence[str]) -> "Trajectories":
+        """Return the data for a model with these columns, which may name errors or doses beside the states."""
+        return self._whole if self._whole and asks_for_more(columns, self.names, self.dim) else self
 
     @property
     def _ends(self) -> np.ndarray:
@@ -227,12 +239,16 @@ class Trajectories:
         lengths = stops - starts
         rows = np.arange(lengths.sum()) + (stops - np.cumsum(lengths)).repeat(lengths)
         times = replace(self._clock, stamps=self._clock.at(rows, self._lengths))
-        return self._changed(_rows=self._rows[rows], _lengths=lengths, _clock=times)
+        return self._changed(
+            _rows=self._rows[rows], _lengths=lengths, _clock=times, _labels=None, _whole=None
+        )
 
     def _changed(self, **fields: Any) -> "Trajectories":
         """Return a copy in which these internal attributes differ."""
         data = copy.copy(self)
         vars(data).update(fields)
+        data._rows = data._rows.view()
+        data._rows.flags.writeable = False
         return data
 
     def _followed_by(self, *others: "Trajectories") -> "Trajectories":
@@ -243,6 +259,8 @@ class Trajectories:
             _lengths=np.concatenate([part._lengths for part in parts]),
             _clock=replace(self._clock, stamps=np.concatenate([part._row_times() for part in parts])),
             _has_gaps=any(part._has_gaps for part in parts),
+            _labels=None,
+            _whole=None,
         )
 
     def _first_known(self, table: np.ndarray, last: bool = False) -> np.ndarray:
@@ -251,32 +269,22 @@ class Trajectories:
         known = known[::-1] if last else known
         return known[np.unique(self._path_of(known), return_index=True)[1]]
 
+    def _epoch(self) -> clock.Epoch | None:
+        return self._clock.epoch
+
     def _row_times(self) -> np.ndarray:
         return self._clock.at(np.arange(len(self._rows)), self._lengths)
 
     def _with_paths(self, rows: np.ndarray, paths: np.ndarray) -> "Trajectories":
         """New rows, at the times of these paths."""
         times = self._clock.select(paths, self._lengths)
-        return self._unchecked(rows, self._lengths[paths], times, self._names, self._has_gaps)
+        data = self._unchecked(rows, self._lengths[paths], times, self._names, self._has_gaps)
+        data._labels = None if self._labels is None else self._labels[paths]
+        return data
 
     @for_printing
     def __repr__(self) -> str:
-        shortest, longest = self._lengths.min(), self._lengths.max()
-        points = f"{longest:,}" if shortest == longest else f"{shortest:,} to {longest:,}"
-        shown = (
-            self._names or () if self.dim < 13 else (*(self._names or ())[:3], "…", *(self._names or ())[-1:])
-        )
-        columns = ", ".join(shown) if self._names else f"{self.dim} unnamed column(s)"
-        missing = int(np.isnan(self._rows).any(axis=-1).sum()) if self._has_gaps else 0
-        columns += f" for {self.particles:,} particles" if self.particles else ""
-        longer = self._clock.longer_steps(self._lengths)
-        gaps = " and ".join(
-            f"{count:,} {what}" for count, what in ((missing, "missing"), (longer, "longer step(s)")) if count
-        )
-        return (
-            f"Trajectories of {columns}: {len(self):,} path{'s' if len(self) != 1 else ''} of {points} points, "
-            f"{self._clock.describe(self._lengths)}, {gaps or 'no gaps'}"
-        ) + (f"\n{self._origin}" if self._origin else "")
+        return views.description(self)
 
     def to_frame(self) -> "pd.DataFrame":
         """The data as a table.
@@ -284,7 +292,7 @@ class Trajectories:
         Returns
         -------
         pandas.DataFrame
-            One row for each observation: its path, its particle if any, its time, and the states.
+            One row for each observation: its path, its particle if any, its time, the states, and any errors or doses.
 
         Examples
         --------
@@ -292,19 +300,7 @@ class Trajectories:
         >>> list(data.to_frame().columns)
         ['path', 'time', 'x']
         """
-        # Imported here, since a simulation can do without it.
-        import pandas as pd
-
-        names, members = self.names or default_names(self.dim), self.particles or 1
-        leading = {"path": np.arange(len(self)).repeat(self._lengths * members)}
-        if self.particles:
-            leading["particle"] = np.tile(np.arange(members), len(self._rows))
-        leading["time"] = self._row_times().repeat(members)
-        if taken := [name for name in names if name in leading]:
-            raise DataError(
-                f"A state is named {taken[0]!r}, as is the table's own column for that. Rename the state."
-            )
-        return pd.DataFrame(leading | dict(zip(names, self._rows.reshape(-1, self.dim).T, strict=True)))
+        return views.as_frame(self._whole or self)
 
     def to_csv(self, file: str | os.PathLike[str]) -> None:
         """Write `to_frame()` as CSV, so that `read` gives these data back.
@@ -361,24 +357,8 @@ class Trajectories:
             f"{self._place or f'path {path}'}, t = {self._clock.at(np.array([row]), self._lengths)[0]:.10g}"
         )
 
-    def _scan(self) -> bool:
-        """Refuse infinite values, and say whether any are missing."""
-        flat, gaps = self._rows.reshape(-1), False
-        for start in range(0, len(flat), _VALUES_AT_ONCE):
-            chunk = flat[start : start + _VALUES_AT_ONCE]
-            if not np.isfinite(chunk).all():
-                gaps = True
-                if np.isinf(chunk).any():
-                    index = start + int(np.argmax(np.isinf(chunk)))
-                    raise DataError(
-                        f"{self._column_name(index % self.dim)} is infinite at "
-                        f"{self._locate(index // math.prod(self._rows.shape[1:]))}. "
-                        "Replace infinite values by NaN to treat them as missing."
-                    )
-        return gaps
 
-
-def _labels(names: Sequence[Any] | str | None) -> tuple[str, ...] | None:
+def _as_names(names: Sequence[Any] | str | None) -> tuple[str, ...] | None:
     if names is None:
         return None
     return tuple(map(str, [names] if isinstance(names, str) or not np.iterable(names) else names))
@@ -390,6 +370,13 @@ class OnDisk:
     names: tuple[str, ...] | None
     dim: int
     particles: int | None
+
+    def _for(self, columns: Sequence[str]) -> "OnDisk":
+        """Return the data for a model with these columns, which may name errors or doses beside the states."""
+        raise NotImplementedError
+
+    def _epoch(self) -> clock.Epoch | None:
+        raise NotImplementedError
 
     def _first_chunk(self) -> Trajectories:
         raise NotImplementedError
@@ -412,7 +399,3 @@ def require_particles(data: Trajectories) -> None:
             "name the column or axis of the particles with sl.read(..., particle=...). An array must be (paths, "
             "times, particles, dim): for one run pass values[None], and for one state values[..., None]."
         )
-
-
-def default_names(dim: int) -> tuple[str, ...]:
-    return tuple("xyz"[:dim]) if dim <= 3 else tuple(f"x{k + 1}" for k in range(dim))

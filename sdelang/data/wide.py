@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ import pandas as pd
 
 from sdelang.data import times as clock
 from sdelang.data.cells import Table, looks_like_value
+from sdelang.data.clocks import is_time
+from sdelang.data.dates import holds_dates
 from sdelang.data.missing import blank_codes
 from sdelang.data.options import ReadOptions, asking
-from sdelang.data.timestamps import unrounded
+from sdelang.data.timestamps import Stamps, stamps_of, unrounded
 from sdelang.data.trajectories import Trajectories
 from sdelang.errors import DataError
 
@@ -63,19 +66,20 @@ def _trimmed(path: np.ndarray) -> np.ndarray:
 
 def _assembled(
     timed: Sequence[tuple[np.ndarray, np.ndarray | None]],
-    step: float | None,
-    unit: str,
+    times: clock.Clock,
     names: list[str] | None,
+    labels: np.ndarray | None = None,
 ) -> Trajectories:
+    """Return those of the paths that hold any value. `times` gives the unit, and the step of paths without stamps."""
+    labels = None if labels is None else labels[[not np.isnan(path).all() for path, _ in timed]]
     timed = [(_trimmed(path), times) for path, times in timed if not np.isnan(path).all()]
     paths, stamps = (
         [path for path, _ in timed],
         [times[: len(path)] for path, times in timed if times is not None],
     )
-    if not stamps:
-        return Trajectories(paths, step, names=names)
-    lengths = np.array([len(path) for path in paths])
-    return Trajectories(paths, times=clock.from_stamps(np.concatenate(stamps), lengths, unit), names=names)
+    if stamps:
+        times = times.with_stamps(np.concatenate(stamps), np.array([len(path) for path in paths]))
+    return Trajectories(paths, times=times, names=names)._changed(_labels=labels)
 
 
 def from_columns(data: Trajectories) -> Trajectories:
@@ -89,39 +93,69 @@ def from_columns(data: Trajectories) -> Trajectories:
         names = None if RUN_WORDS.fullmatch(stems[0]) else stems
     times, parts = data._clock, [data[k] for k in range(len(data))] if len(data) > 1 else [data]
     paths = [(own._rows[:, group], own._clock.stamps) for own in parts for group in groups]
-    return _assembled(paths, times.step, times.unit, names)
+    return _assembled(paths, times, names)
+
+
+def _header_times(table: Table) -> tuple[list[int], Table]:
+    """Return the columns that are named by numbers or dates, and those names as a table of one column."""
+    columns = [k for k, name in enumerate(table.names) if looks_like_value(name)]
+    header = pd.DataFrame({"": [table.names[k] for k in columns]})
+    return columns, Table(header, f"the header of {table.source}", "cell")
+
+
+def has_calendar_header(table: Table) -> bool:
+    """Return whether most columns are named by dates or successive years, as in the tables of statistical agencies."""
+    columns, header = _header_times(table)
+    if len(columns) < max(len(table.names) / 2, 4) or any(map(is_time, table.names)):
+        return False
+    if holds_dates(header, 0):
+        return True
+    years = replace(header, lenient=True).numbers(0)
+    return bool(np.all((years > 1600) & (years < 2400) & (years % 1 == 0)) and np.all(np.diff(years) > 0))
+
+
+def _columns_of_values(table: Table, options: ReadOptions) -> list[int]:
+    """Return all the columns but a first one of labels."""
+    columns = [k for k in range(len(table.names)) if table.is_numeric(k) or k > 1]
+    if columns[0] > 0:
+        return columns
+    labels = table.numbers(0)[~np.isnan(table.numbers(0))]
+    counted = len(labels) > 2 and np.all(np.diff(labels[1:]) == 1) and not np.any(labels % 1)
+    named = re.search(r"(?i)^id$|_id$", table.names[0]) or RUN_WORDS.fullmatch(table.names[0])
+    return columns[1:] if counted or options.path is not None or named else columns
 
 
 def from_rows(table: Table, options: ReadOptions) -> Trajectories:
-    """A first column may hold labels, and the header or the first row may hold the times."""
-    columns = [k for k in range(len(table.names)) if table.is_numeric(k) or k > 1]
+    """Return a path for each row. Columns may hold labels, and the header or the first row may hold the times."""
+    columns, header = _header_times(table)
+    if not (timed := 2 * len(columns) > len(table.names)):
+        columns = _columns_of_values(table, options)
     values = np.column_stack([table.numbers(k) for k in columns])
     for row, k in np.argwhere(np.isinf(values))[:1]:
         table.refuse(columns[k], row, "is infinite. Leave the cell empty to treat it as missing")
-    labels = values[~np.isnan(values[:, 0]), 0]
-    counted = len(labels) > 2 and np.all(np.diff(labels[1:]) == 1) and not np.any(labels % 1)
-    if columns[0] == 0 and (
-        counted
-        or options.path is not None
-        or re.search(r"(?i)^id$|_id$", table.names[0])
-        or RUN_WORDS.fullmatch(table.names[0])
-    ):
-        columns, values = columns[1:], values[:, 1:]
-    times, steps = None, np.diff(values[0])
-    if all(looks_like_value(table.names[k]) for k in columns):
-        times = Table(
-            pd.DataFrame({"": [table.names[k] for k in columns]}), f"the header of {table.source}", "cell"
-        ).numbers(0)
+    stamps, steps, rows = Stamps(None), np.diff(values[0]), slice(None)
+    if timed:
+        stamps = stamps_of(header, 0, replace(options, dt=None))
     elif len(steps) > 2 and steps.min() > 0 and np.ptp(steps) < 0.45 * steps.mean():
-        times, values = values[0], values[1:]
-    if times is None and options.dt is None:
+        stamps, rows = Stamps(values[0]), slice(1, None)
+    if stamps.values is None and options.dt is None:
         raise asking(
             f"{table.source} has a path in each row, and no times. Give the time between columns with dt=...",
             dt=1,
         )
-    values = np.ascontiguousarray(values)
+    values = np.ascontiguousarray(values[rows])
     blank_codes(values[..., None], options, table.codes, lambda _: "the table")
     if np.isnan(values).all():
         raise DataError(f"{table.source} has no observations.")
-    times = None if times is None or options.dt is not None else unrounded(times, np.array([len(times)]))
-    return _assembled([(path, times) for path in values[:, :, None]], options.dt, "", None)
+    times, own = clock.Clock(options.dt), None
+    if stamps.values is not None and options.dt is None:
+        order = np.argsort(stamps.values, kind="stable")
+        values, own = values[:, order], unrounded(stamps.values[order], np.array([len(order)]))
+        times = clock.from_stamps(own, np.array([len(own)]), stamps.unit, stamps.epoch)
+    others = sorted(set(table.filled).difference(columns))
+    labels = next((table.texts(k)[rows].to_numpy(str) for k in others if table.column(k).is_unique), None)
+    data = _assembled([(path, own) for path in values[:, :, None]], times, None, labels)
+    notes = ["with a path in each row", *["times from the header"] * (timed and own is not None)]
+    notes += [f"left out {', '.join(map(table.title, others[:5]))}"] * bool(others)
+    data._origin = f"From {table.source}, {'; '.join(notes)}."
+    return data

@@ -1,6 +1,7 @@
 """Judging a finished model on data: its likelihood, its innovations, and a log-likelihood that compares."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,9 +11,11 @@ from sdelang.data.trajectories import Trajectories
 from sdelang.errors import ModelError, SdelangError
 from sdelang.estimation.choice import likelihood_for
 from sdelang.estimation.combinations import DIFFERENCES, MOMENTS, Options, resolve
+from sdelang.estimation.context import aligned, in_context, strays_in
 from sdelang.estimation.driver.start import best_proposal
 from sdelang.estimation.estimators.differences.estimator import with_velocities
 from sdelang.estimation.estimators.gmm.innovations import corrected
+from sdelang.estimation.increments.kinds import increments_for
 from sdelang.estimation.innovations import Innovations
 from sdelang.estimation.likelihood import Likelihood, Loglik
 from sdelang.estimation.problem.initial_values import default_theta
@@ -32,64 +35,95 @@ def at_its_values(likelihood: Likelihood) -> tuple[Likelihood, np.ndarray]:
         return likelihood.refined(theta), theta
 
 
-def _parts(given: Model | Fit) -> tuple[Model, Options, float]:
-    """Return the model, the options under which it is judged, and the tails of its innovations."""
-    if not isinstance(given, Fit):
-        return given, Options(), math.inf
-    return given.model, replace(given._options, robust=False, per_path=()), given._tails
+def _options(given: Model | Fit) -> Options:
+    """Return the options under which it is judged. Its context has dealt with strays and values for each path."""
+    return replace(given._options, robust=False, per_path=()) if isinstance(given, Fit) else Options()
 
 
 def _assessed(
-    given: Model | Fit, data: Trajectories, options: Options, first: int = 0
+    given: Model | Fit, model: Model, data: Trajectories, options: Options, first: int = 0
 ) -> tuple[Likelihood, np.ndarray]:
-    model, _, tails = _parts(given)
-    likelihood = likelihood_for(model, data, options)
+    """Return the likelihood and its θ. A filter takes at least the `first` values of each path as given."""
+    likelihood, tails = (
+        likelihood_for(model, data, options),
+        given._tails if isinstance(given, Fit) else math.inf,
+    )
     return at_its_values(likelihood.on(likelihood.problem.conditioned(first, tails)))
 
 
-def loglik_on(given: Model | Fit, data: Trajectories, first: int = 0) -> Loglik:
-    """Return the log-likelihood of these data. A filter takes at least the `first` values of each path as given."""
-    model, options, _ = _parts(given)
-    if resolve(model, options).route is DIFFERENCES:
+def _loglik(given: Model | Fit, model: Model, data: Trajectories, first: int = 0) -> Loglik:
+    if resolve(model, options := _options(given)).route is DIFFERENCES:
         raise ModelError(
             "loglik is not supported for particles with observe=, which are not fitted by a likelihood."
         )
-    likelihood, theta = _assessed(given, data, options, first)
+    likelihood, theta = _assessed(given, model, data, options, first)
     with likelihood.computing():
         return likelihood.loglik(theta)
 
 
+def loglik_on(given: Model | Fit, data: Trajectories) -> Loglik:
+    """Return the log-likelihood of these data."""
+    return _loglik(given, *in_context(given, data, "loglik").driven())
+
+
 def innovations_on(given: Model | Fit, data: Trajectories) -> tuple[Innovations, list[int]]:
     """Return the innovations on these data as the fit's method defines them, and the states that have any."""
-    model, options, _ = _parts(given)
+    (model, data), options = in_context(given, data, "plot.residuals").driven(), _options(given)
     if (route := resolve(model, options).route) is DIFFERENCES:
-        given, data, options = model._latent, with_velocities(model, data), Options(coarse=True, noisy=True)
-    likelihood, theta = _assessed(given, data, options)
+        model, data, options = model._latent, with_velocities(model, data), Options(coarse=True, noisy=True)
+    likelihood, theta = _assessed(given, model, data, options)
     innovations = likelihood.innovations(theta)
     if route in (MOMENTS, DIFFERENCES):
         innovations = corrected(innovations, options.correction)
     return innovations, likelihood.problem.noisy[: innovations.values.shape[-1]]
 
 
-def _unbroken(data: Trajectories, columns: tuple[int, ...], dropped: int) -> Trajectories | None:
-    """Return each long enough stretch without a gap as a path of its own, less its first points."""
-    whole = ~np.isnan(data._rows[:, list(columns)]).any(axis=1)
-    joined = whole[:-1] & whole[1:]
-    joined[data._ends[:-1] - 1] = False
-    starts = np.flatnonzero(whole & ~np.append(False, joined))
-    stops = np.flatnonzero(whole & ~np.append(joined, False)) + 1
+def _unbroken(data: Trajectories, joined: np.ndarray, dropped: int) -> Trajectories | None:
+    """Return each long enough run of rows that are `joined` to the next as a path, less its first points."""
+    edges = np.diff(np.concatenate([[0], joined, [0]]))
+    starts, stops = np.flatnonzero(edges > 0), np.flatnonzero(edges < 0) + 1
     long = stops - starts > _GIVEN
     return data._stretches(starts[long] + dropped, stops[long]) if long.any() else None
 
 
-def comparable_loglik(result: Fit, data: Trajectories) -> tuple[float, int]:
-    """Return the log-likelihood of every point after the first three of each unbroken stretch, and their number."""
-    data, model = data._particles_as_paths(), result.model
-    columns = match_columns(model._columns, data)
-    if (stretches := _unbroken(data, columns, 0 if result._method.route.is_filter else _GIVEN - 1)) is None:
+def _usable(result: Fit, model: Model, data: Trajectories) -> np.ndarray:
+    """Return whether the fit would count the step from each row to the next: no gap, wall or bound is in its way."""
+    if not result._method.route.is_filter:
+        return increments_for(model, data, False, result._modes).keep[: len(data._rows) - 1]
+    whole = ~np.isnan(data._rows[:, list(match_columns(model._columns, data))]).any(axis=1)
+    joined = whole[:-1] & whole[1:]
+    joined[data._ends[:-1] - 1] = False
+    return joined
+
+
+def comparable_logliks(
+    fits: Sequence[Fit], data: Trajectories, as_they_are: bool = False
+) -> list[tuple[float, int]]:
+    """Return each fit's log-likelihood of the same points, and their number.
+
+    They are the points that every fit can use, after the first three of each unbroken stretch. No fit looks
+    for stray points in data that are to be taken `as_they_are`.
+    """
+    data = data._particles_as_paths()
+    strays = np.zeros((len(data._rows), 1), dtype=bool)
+    for result in () if as_they_are else fits:
+        strays |= strays_in(result, aligned(result, data, "compare"))
+    judged = [(result, *in_context(result, data, "compare", strays).driven()) for result in fits]
+    joined = np.all([_usable(*triple) for triple in judged], axis=0)
+    return [_on_stretches(*triple, joined) for triple in judged]
+
+
+def _on_stretches(result: Fit, model: Model, data: Trajectories, joined: np.ndarray) -> tuple[float, int]:
+    if (stretches := _unbroken(data, joined, 0 if result._method.route.is_filter else _GIVEN - 1)) is None:
         return math.nan, 0
+    equations = model._template
+    # These steps are clear of the walls already, and no more of them may be left out.
+    walls = tuple(
+        tuple(kind if kind == "periodic" else "truncate" for kind in ends) for ends in equations.walls
+    )
+    model = model._with_equations(replace(equations, walls=walls if any(equations.boxes) else ()))
     try:
-        loglik = loglik_on(result, stretches, _GIVEN * (len(columns) - model._template.inputs))
+        loglik = _loglik(result, model, stretches, _GIVEN * (len(model._columns) - equations.inputs))
     except SdelangError:
         return -math.inf, 0
     faulty = loglik.undefined or loglik.not_positive or math.isnan(loglik.value)

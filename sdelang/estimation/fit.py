@@ -18,9 +18,11 @@ from sdelang.estimation.diagnostics.record import Diagnostics, Finding
 from sdelang.estimation.estimator import Data, Estimate, Estimator, Summary
 from sdelang.estimation.notes import Note, RemediableError
 from sdelang.estimation.result.fit import Fit
+from sdelang.estimation.result.origin import Origin, marks_of, steps_into
 from sdelang.estimation.result.reported import doubts_of_selection, reported_by, with_sandwich
-from sdelang.estimation.strays import set_aside
+from sdelang.estimation.strays import Strays, set_aside
 from sdelang.language.model import Model
+from sdelang.language.symbols import t
 from sdelang.progress import progress
 
 
@@ -112,6 +114,8 @@ def announced(result: Fit) -> Fit:
 def fit_quietly(model: Model, data: Data, options: Options) -> Fit:
     """Return the fit, with its warnings only among its notes."""
     with progress("fitting", "passes"):
+        if isinstance(data, Trajectories | OnDisk) and isinstance(model, Model):
+            data = data._for(model._columns)
         method, estimator = choose(model, data, options)
         findings = list(_undeclared_inputs(model, data))
         strays = set_aside(model, data) if options.robust and isinstance(data, Trajectories) else None
@@ -131,13 +135,13 @@ def fit_quietly(model: Model, data: Data, options: Options) -> Fit:
         diagnostics=diagnostics,
         coarse=options.coarse,
         _digest=_digest(model, data),
+        _origin=(origin := _origin(model, data, options, strays)),
         **summary.extras,
     )
+    notes = [*_dates_of_time(model, origin), *summary.notes]
     if strays is None:
-        return result._with_notes(summary.notes)
-    return replace(result, stray=strays.share, _strays=strays.places)._with_notes(
-        [Note(strays.note), *summary.notes]
-    )
+        return result._with_notes(notes)
+    return replace(result, stray=strays.share, _strays=strays.places)._with_notes([Note(strays.note), *notes])
 
 
 @np.errstate(all="ignore")
@@ -156,6 +160,25 @@ def _checked(
         innovations, method, summary.variance_inflation, reported, findings, widened
     )
     return summary._replace(notes=(*summary.notes, *faults)), diagnostics
+
+
+def _origin(model: Model, data: Data, options: Options, strays: Strays | None) -> Origin:
+    """Return what later questions need to know of these data."""
+    origin = Origin(tuple(data._epoch() or ()))
+    if not isinstance(data, Trajectories) or not (strays or options.per_path):
+        return origin
+    column = match_columns(model._columns, data)[0]
+    if options.per_path:
+        paths = data._particles_as_paths()
+        labels = () if paths._labels is None else tuple(paths._labels.tolist())
+        origin = replace(origin, labels=labels, marks=marks_of(paths, column))
+    return replace(origin, strays=steps_into(data, column)[strays.flags]) if strays else origin
+
+
+def _dates_of_time(model: Model, origin: Origin) -> Iterator[Note]:
+    if origin.epoch and any(expression.has(t) for expression in model._template.expressions):
+        date = np.datetime_as_string(np.datetime64(round(origin.epoch.zero), "s"), unit="auto")
+        yield Note(f"t = 0 is {date}. Later data with dates are put on this clock.")
 
 
 def _digest(model: Model, data: Data) -> str:

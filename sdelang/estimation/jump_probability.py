@@ -3,12 +3,13 @@
 import numpy as np
 
 from sdelang.data.times import padded
-from sdelang.data.trajectories import Trajectories, require_trajectories
+from sdelang.data.trajectories import Trajectories
 from sdelang.errors import ModelError
+from sdelang.estimation.context import in_context
 from sdelang.estimation.likelihoods.mixture.components import chance_of_jumps, laws_at
 from sdelang.estimation.likelihoods.mixture.likelihood import MixtureProblem
 from sdelang.estimation.result.fit import Fit
-from sdelang.language.model import Model, require_complete
+from sdelang.language.model import Model
 
 
 def jump_probability(model: Model | Fit, data: Trajectories) -> np.ndarray:
@@ -33,9 +34,7 @@ def jump_probability(model: Model | Fit, data: Trajectories) -> np.ndarray:
     >>> sl.jump_probability(model, sl.Trajectories([0, 0.1, 0, 2, 2.1], dt=0.01)).round(2)
     array([[0., 0., 1., 0.]])
     """
-    model = model.model if isinstance(model, Fit) else model
-    require_complete(model, "jump_probability")
-    require_trajectories(data, "jump_probability")
+    model, data = in_context(model, data, "jump_probability").driven()
     if not model._template.jumps or model._template.observed:
         raise ModelError("jump_probability takes a model with sl.jumps, and without observe=.")
     problem = MixtureProblem(model, data)

@@ -6,7 +6,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
 from sdelang.data.columns import symbol_names
-from sdelang.data.trajectories import OnDisk, Trajectories, default_names, require_trajectories
+from sdelang.data.labels import default_names
+from sdelang.data.trajectories import OnDisk, Trajectories, require_trajectories
 from sdelang.errors import ModelError, UnsupportedError
 from sdelang.estimation.automatic.auto import learn_automatically
 from sdelang.estimation.automatic.candidates import Candidates, first_order, with_inertia, with_memory

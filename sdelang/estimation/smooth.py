@@ -4,16 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdelang.data.trajectories import Trajectories, require_trajectories
+from sdelang.data.trajectories import Trajectories
 from sdelang.errors import ModelError
 from sdelang.estimation.assessment import at_its_values
 from sdelang.estimation.combinations import Options
+from sdelang.estimation.context import Context, in_context
 from sdelang.estimation.likelihoods.kalman.likelihood import KalmanLikelihood
 from sdelang.estimation.likelihoods.kalman.problem import FilterProblem
 from sdelang.estimation.likelihoods.kalman.records import InMemory
 from sdelang.estimation.likelihoods.kalman.stretches import observed_spans
 from sdelang.estimation.result.fit import Fit
-from sdelang.language.model import Model, require_complete
+from sdelang.language.model import Model
 
 
 class Smoothed(NamedTuple):
@@ -61,24 +62,22 @@ def smooth(model: Model | Fit, data: Trajectories) -> Smoothed:
     >>> sl.smooth(model, data).std.values[0, 250].round(2)
     array([0.04, 0.25])
     """
-    model = model.model if isinstance(model, Fit) else model
-    mean, covariance, data = smoothed_moments(model, data, "smooth")
+    context = in_context(model, data, "smooth")
+    mean, covariance, filled = smoothed_moments(context, "smooth")
+    model, clock = context.model, filled._clock.since(data._clock.epoch)
     std, names = np.sqrt(np.einsum("nii->ni", covariance).clip(0)), model._names[: len(model.state)]
     gaps = bool(np.isnan(mean).any())
     return Smoothed(
         *(
-            Trajectories._unchecked(np.ascontiguousarray(table), data._lengths, data._clock, names, gaps)
+            Trajectories._unchecked(np.ascontiguousarray(table), filled._lengths, clock, names, gaps)
             for table in (mean, std)
         )
     )
 
 
-def smoothed_moments(
-    model: Model, data: Trajectories, verb: str
-) -> tuple[np.ndarray, np.ndarray, Trajectories]:
+def smoothed_moments(context: Context, verb: str) -> tuple[np.ndarray, np.ndarray, Trajectories]:
     """Return the mean and the covariance at each row, and the data, which may have gained missing frames."""
-    require_complete(model, verb)
-    require_trajectories(data, verb)
+    model, data = context.driven()
     if model._kind != "sde":
         raise ModelError(f"{verb} is not supported for particles or fields. It takes an SDE.")
     likelihood, theta = at_its_values(KalmanLikelihood.of(model, data, Options()))

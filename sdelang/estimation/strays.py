@@ -24,6 +24,7 @@ class Strays(NamedTuple):
     data: Trajectories  # with NaN in their place
     places: np.ndarray  # (points, 3): the path, the particle or NaN, and the time
     share: float  # estimated, with those too small to find
+    flags: np.ndarray  # (rows, members)
 
     @property
     def note(self) -> str:
@@ -60,12 +61,24 @@ def set_aside(model: Model, data: Trajectories) -> Strays:
             data._clock.at(frames, data._lengths),
         ]
     )
-    if not len(rows):
-        return Strays(data, places, 0.0)
-    values = data._rows.copy()
-    values.reshape(len(values), members, -1)[frames[:, None], particle[:, None], list(columns)] = np.nan
-    kept = Trajectories._unchecked(values, data._lengths, data._clock, data.names, True)
-    return Strays(kept, places, (len(rows) + unseen) / present)
+    flags = np.zeros((len(data._rows), members), dtype=bool)
+    flags[frames, particle] = True
+    return Strays(
+        without_points(model, data, flags),
+        places,
+        (len(rows) + unseen) / present if len(rows) else 0.0,
+        flags,
+    )
+
+
+def without_points(model: Model, data: Trajectories, flags: np.ndarray) -> Trajectories:
+    """Return the data with NaN for what the model observes at these points. Inputs stay."""
+    if not flags.any():
+        return data
+    columns = match_columns(model._columns, data)[: len(model._columns) - model._template.inputs]
+    values, (frames, particles) = data._rows.copy(), np.nonzero(flags)
+    values.reshape(*flags.shape, -1)[frames[:, None], particles[:, None], list(columns)] = np.nan
+    return data._changed(_rows=values, _has_gaps=True, _whole=None)
 
 
 def _step_roots(data: Trajectories) -> np.ndarray:

@@ -7,9 +7,10 @@ import numpy as np
 
 from sdelang.analysis.uncertainty import complete
 from sdelang.data.columns import match_columns
-from sdelang.data.trajectories import Trajectories, require_trajectories
+from sdelang.data.trajectories import Trajectories
 from sdelang.errors import DataError, warn
 from sdelang.estimation.assessment import loglik_on
+from sdelang.estimation.context import aligned
 from sdelang.estimation.result.fit import Fit
 from sdelang.language.model import Model
 from sdelang.report.states import states_behind
@@ -23,7 +24,8 @@ _POINTS, _SUBSTEPS = 1000, 20
 def loglik(model: Model | Fit, data: Trajectories) -> float:
     """The log-likelihood of data that the model should not have seen.
 
-    It is Euler's, or the filter's for a model with `observe=` and for a fit with method="filter".
+    It is Euler's, or the filter's for a model with `observe=` and for a fit with method="filter". A fit reads
+    the data as it did its own: on its clock, without stray points, and with each path's own parameters.
 
     Parameters
     ----------
@@ -46,8 +48,6 @@ def loglik(model: Model | Fit, data: Trajectories) -> float:
     >>> sl.metrics.loglik(model, data) > sl.metrics.loglik(other, data)
     True
     """
-    require_trajectories(data, "loglik")
-    complete(model, "loglik")
     found = loglik_on(model, data)
     if failed := max(found.not_positive, found.undefined):
         warn(
@@ -116,7 +116,7 @@ def resimulation(
     >>> check.to_data > check.between + 3 * check.spread
     True
     """
-    require_trajectories(data, "resimulation")
+    data = aligned(model, data, "resimulation")
     fitted, model = model if isinstance(model, Fit) else None, complete(model, "resimulation")
     data = data if model._template.neighbourhood else data._particles_as_paths()
     columns, random = match_columns(model._columns, data), np.random.default_rng(seed)
@@ -135,7 +135,7 @@ def resimulation(
     )
     places, members = places[chosen], members[chosen]
     steps = np.rint((times - times[firsts][paths])[places] / usual_step(data)).astype(int)
-    order, starts = np.argsort(columns), states_behind(model, data, "resimulation")
+    order, starts = np.argsort(columns), states_behind(fitted or model, data, "resimulation")
 
     def simulated() -> np.ndarray:
         values = replay(

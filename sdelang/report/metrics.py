@@ -15,6 +15,7 @@ from sdelang.data.columns import match_columns
 from sdelang.data.trajectories import Trajectories, require_particles, require_trajectories
 from sdelang.durations import in_seconds
 from sdelang.errors import DataError, ModelError
+from sdelang.estimation.context import aligned
 from sdelang.estimation.increments.paths import Increments
 from sdelang.estimation.result.fit import Fit
 from sdelang.language.model import Model
@@ -169,11 +170,11 @@ def _aligned(
     truth: Any, model: Any, data: Trajectories, verb: str
 ) -> tuple[list[tuple[Model, tuple[int, ...]]], Trajectories]:
     """The dynamics of both models, each with the columns for its states; and data that hold those states."""
-    require_trajectories(data, verb)
+    data = aligned(model, data, verb)
     models = [complete(item, verb) for item in (truth, model)]
     if any(m._template.neighbourhood for m in models):
         require_particles(data)
-    data = states_behind(models[0] if models[0]._template.observed else models[1], data, verb)
+    data = states_behind(truth if models[0]._template.observed else model, data, verb)
     names = [m._names for m in models]
     # Hidden states go by position, since their names are whatever `learn` chose.
     columns = [
@@ -237,8 +238,8 @@ def _ensemble(item: Any, data: Trajectories | None, time: float | None, key: int
     if isinstance(item, Model | Fit):
         require_trajectories(data, "wasserstein, to know where a model starts,")
         assert data is not None
-        model = complete(item, "wasserstein")
-        starts = states_behind(model, data, "wasserstein")
+        model, data = complete(item, "wasserstein"), aligned(item, data, "wasserstein")
+        starts = states_behind(item, data, "wasserstein")
         item = replay(model, data, match_columns(model._columns, data), key, time, starts=starts)[:, -1]
         item = item.reshape(-1, item.shape[-1])
     elif isinstance(item, Trajectories):

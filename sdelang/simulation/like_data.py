@@ -33,11 +33,18 @@ def _paced(model: Model, constants: list[sp.Symbol], driving: list[sp.Symbol]) -
         drift=tuple(f * _PACE for f in equations.drift),
         loading=tuple(tuple(g * sp.sqrt(_PACE) for g in row) for row in equations.loading),
     ).with_sources(source._replace(rate=source.rate * _PACE) for source in equations.sources)
-    paced = paced.with_inputs((*driving, *constants))
-    moved, known = len(equations.moved), len(equations.state) + len(driving)
-    order = [*range(moved), *range(known, len(paced.state)), *range(moved, known)]
-    paced = replace(paced.of_states(order), inputs=known - moved)
-    return model._with_equations(paced)._without({symbol.name for symbol in constants})
+    return with_constant_states(model._with_equations(paced.with_inputs(driving)), constants)
+
+
+def with_constant_states(model: Model, constants: list[sp.Symbol]) -> Model:
+    """Return the model with these symbols as last states that never move, so that each path can have its own."""
+    if not constants:
+        return model
+    equations = model._template
+    moved, known, longer = len(equations.moved), len(equations.state), equations.with_inputs(constants)
+    order = [*range(moved), *range(known, len(longer.state)), *range(moved, known)]
+    longer = replace(longer.of_states(order), inputs=known - moved)
+    return model._with_equations(longer)._without({symbol.name for symbol in constants})
 
 
 def _filled(table: np.ndarray) -> np.ndarray:

@@ -100,7 +100,8 @@ def _as_measured(
 
 
 def usual_step(data: Trajectories) -> float:
-    return data.dt or float(np.median(steps_within(data._clock.cycle(data._lengths), data._lengths)))
+    steps = np.empty(0) if data.dt else steps_within(data._clock.cycle(data._lengths), data._lengths)
+    return data.dt or float(np.median(steps[steps > 0]))
 
 
 def _first_states(data: Trajectories, columns: list[int]) -> np.ndarray:

@@ -32,7 +32,8 @@ def interpret(table: Table, options: ReadOptions) -> tuple[Table, ReadOptions] |
         others = (k for k in table.filled if k not in parts.values())
         if options.time is None and any(is_time(table.names[k]) for k in others):
             return replace(table, spent=table.spent | set(parts.values())), options
-        return _joined(table, parts, *_from_parts(table, parts), options)
+        times, name, zero = _from_parts(table, parts)
+        return _joined(replace(table, zero=zero), parts, times, name, options)
     first = table.filled[:20]
     hours = [k for k in first if holds_times_of_day(table, k)]
     days = [k for k in first if hours and k not in hours and holds_dates(table, k)]
@@ -85,19 +86,20 @@ def _within(table: Table, k: int, most: int) -> bool:
     return bool(np.all((values >= 0) & (values <= most) & ((values % 1 == 0) | (most == 61))))
 
 
-def _from_parts(table: Table, parts: dict[str, int]) -> tuple[object, str]:
+def _from_parts(table: Table, parts: dict[str, int]) -> tuple[object, str, float | None]:
+    """Return the times, their name, and the date from which they count if they are seconds."""
     numbers = {part: table.numbers(k) for part, k in parts.items()}
     years = numbers["year"]
     if "day" not in parts:
-        return years + (numbers["month"] - 1) / 12, "time (years)"
+        return years + (numbers["month"] - 1) / 12, "time (years)", None
     years = np.where(years < 100, years + np.where(years < 50, 2000, 1900), years)
     months = ((years - 1970) * 12 + numbers.get("month", 1) - 1).astype("datetime64[M]")
     days = months.astype("datetime64[D]") + (numbers["day"] - 1).astype("timedelta64[D]")
     for position in np.flatnonzero(days.astype("datetime64[M]") != months)[:1] if "month" in parts else ():
         table.refuse(parts["day"], position, "is no day of that month")
     if "hour" not in parts:
-        return pd.Series(days.astype("datetime64[s]"), table.frame.index), "date"
+        return pd.Series(days.astype("datetime64[s]"), table.frame.index), "date", None
     seconds = sum(
         numbers.get(part, 0) * size for part, size in (("hour", 3600), ("minute", 60), ("second", 1))
     )
-    return (days - days.min()).astype(float) * 86400 + seconds, "time (s)"
+    return (days - days.min()).astype(float) * 86400 + seconds, "time (s)", days.min().astype(float) * 86400

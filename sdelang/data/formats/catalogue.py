@@ -21,6 +21,7 @@ from sdelang.data.formats import (
     matlab,
     months,
     netcdf,
+    nonmem,
     numpy_files,
     pandas_store,
     plumed,
@@ -39,10 +40,6 @@ from sdelang.errors import DataError
 
 Content = Table | Arrays
 _HEAD, _PIECE = 1 << 16, 1 << 22
-
-
-def _old_excel(file: Path, options: ReadOptions) -> Content:
-    raise DataError(f"{file} is an old Excel file. Save it as .xlsx or CSV.")
 
 
 def _archive(file: Path, options: ReadOptions) -> Content:
@@ -67,12 +64,23 @@ _BINARY: dict[str, tuple[bytes, Callable[[Path, ReadOptions], Content]]] = {
     "parquet": (b"PAR1", frames.read_parquet),
     "npy": (b"\x93NUM", numpy_files.read_npy),
     "zip": (b"PK\x03\x04", _archive),
-    "xls": (b"\xd0\xcf\x11\xe0", _old_excel),
     "hdf5": (b"\x89HDF", _hdf5),
     "matlab 7.3": (b"MATLAB 7.3 MAT", matlab.read_hdf5),
     "matlab": (b"MATLAB 5.0 MAT", matlab.read_old),
     "netcdf 1": (b"CDF\x01", netcdf.read_classic),
     "netcdf 2": (b"CDF\x02", netcdf.read_classic),
+}
+# Sound files that cannot be read, by their first bytes: what each is, and what to do.
+_UNSUPPORTED = {
+    b"\xd0\xcf\x11\xe0": "an old Excel file. Save it as .xlsx or CSV",
+    b"CDF\x05": "NetCDF in the CDF-5 format, which is not supported. Convert it with: nccopy -k nc4",
+    b"\x0e\x03\x13\x01": "HDF4, which is not supported. Convert it with h4toh5",
+    b"ARROW1": "a Feather file, which is not supported. Pass pandas.read_feather(file) to sl.read",
+    b"SQLite format 3": "a database, which is not supported. Pass the result of pandas.read_sql to sl.read",
+    b"SIMPLE  =": "a FITS file, which is not supported. Save its table as CSV",
+    b"\xfd7zXZ": "compressed with xz, which is not supported. Unpack it, or use gzip",
+    b"BZh9": "compressed with bzip2, which is not supported. Unpack it, or use gzip",
+    b"\x28\xb5\x2f\xfd": "compressed with Zstandard, which is not supported. Unpack it, or use gzip",
 }
 # Each has `recognises(root)` and `read(root, source, options)`.
 _IN_HDF5: tuple[Any, ...] = (netcdf, sleap, pandas_store, hdf5)
@@ -84,6 +92,8 @@ _TEXTS: dict[str, tuple[re.Pattern[str], Callable[[str, str], Table]]] = {
     "lammps": (lammps.START, lammps.parse),
     "xyz": (xyz.START, xyz.parse),
 }
+# For the formats that may have a file for each frame, what puts those files in order.
+_SNAPSHOTS = {"lammps": lammps.snapshot_time, "xyz": xyz.snapshot_time}
 _OBJECTS: dict[str, Callable[[Any, ReadOptions], Table]] = {
     "pandas": frames.from_pandas,
     "polars": frames.from_polars,
@@ -95,6 +105,7 @@ _CONVENTIONS: tuple[Callable[[Table, ReadOptions], tuple[Table, ReadOptions] | N
     trackmate.interpret,
     trackpy.interpret,
     cellprofiler.interpret,
+    nonmem.interpret,
     prices.interpret,
     months.interpret,
     calendar.interpret,
@@ -108,6 +119,10 @@ def kind_of(file: Path) -> str:
         raise DataError(f"{file} is empty.")
     if head.startswith(b"\x1f\x8b\x08"):
         return "gzip"
+    if what := next((what for mark, what in _UNSUPPORTED.items() if head.startswith(mark)), None):
+        raise DataError(f"{file} is {what}.")
+    if matlab.is_version_4(head):
+        return "matlab"
     return next((kind for kind, (mark, _) in _BINARY.items() if head.startswith(mark)), None) or _text_kind(
         head
     )
@@ -129,6 +144,28 @@ def open_source(source: Any, options: ReadOptions) -> Content:
         if (kind := _text_kind(content[:_HEAD])) in _TEXTS:
             return _TEXTS[kind][1](decode(content, str(source)), str(source))
     return parse_quickly(content, str(source)) or text.parse_text(decode(content, str(source)), str(source))
+
+
+def open_snapshots(sources: list[Any]) -> Table | None:
+    """Return the one run of which these files hold a frame each, if they do."""
+    if len(sources) < 2 or not all(isinstance(source, Path) for source in sources):
+        return None
+    texts, kinds = [], set()
+    for file in sources:
+        with reading(file):
+            kinds.add(kind := kind_of(file))
+            if kind not in _SNAPSHOTS or len(kinds) > 1:
+                return None
+            require_room(file, len(sources) * file.stat().st_size * TEXT_COPIES)
+            content = decode(file.read_bytes(), str(file))
+            if (time := _SNAPSHOTS[kind](content)) is None:
+                return None
+        texts.append((time, content.strip()))
+    if kind == "lammps" and len({time for time, _ in texts}) < len(texts):
+        return None
+    with reading(sources[0]):
+        whole = "\n".join(content for _, content in sorted(texts, key=lambda pair: pair[0]))
+        return _TEXTS[kind][1](whole, f"{sources[0]} and {len(sources) - 1:,} more snapshot(s)")
 
 
 def _unzipped(file: Path) -> bytes:

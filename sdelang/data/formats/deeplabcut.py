@@ -34,6 +34,8 @@ def interpret(table: Table, options: ReadOptions) -> tuple[Table, ReadOptions] |
         "_".join(table.headings(k)[-2:]) if isinstance(k, int) and k in places else k for k in options.states
     ]
     scores = values[..., -1] if "likelihood" in kinds else None
+    # Where it detects nothing, DeepLabCut 3 writes −1 for the coordinates and the likelihood.
+    values[values[..., -1] < 0, :-1] = np.nan
     chosen = replace(options, state=states or None)
     return from_poses(
         table.source, "DeepLabCut", frames, values[..., :-1], scores, list(parts), chosen

@@ -1,5 +1,8 @@
 """MATLAB files, old and v7.3: matrices, and the cells and structs that hold them."""
 
+import math
+import re
+import struct
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -7,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from sdelang.data.arrays import Arrays, Tracks, choose
+from sdelang.data.arrays import STEPS, Arrays, Tracks, choose
+from sdelang.data.clocks import is_time
 from sdelang.data.files import BINARY_COPIES, require_room
 from sdelang.data.formats.hdf5 import as_text, loaded, opened
 from sdelang.data.options import ReadOptions
@@ -20,10 +24,13 @@ _NUMBERS = ("double", "single", "int", "uint")
 def read_old(file: Path, options: ReadOptions) -> Arrays:
     from scipy.io import matlab
 
-    require_room(file, BINARY_COPIES * file.stat().st_size)
     try:
         with warnings.catch_warnings(action="ignore"):
-            variables = matlab.loadmat(file, simplify_cells=True)
+            sizes = {name: math.prod(shape) for name, shape, _ in matlab.whosmat(file)}
+            names = _needed(sizes, options)
+            stored = file.stat().st_size if len(names) == len(sizes) else 0
+            require_room(file, BINARY_COPIES * max(8 * sum(sizes[name] for name in names), stored))
+            variables = matlab.loadmat(file, simplify_cells=True, variable_names=names)
     except matlab.MatReadError as error:
         raise ValueError(error) from None
     return _arrays({name: own for name, own in variables.items() if not name.startswith("__")}, file, options)
@@ -31,7 +38,31 @@ def read_old(file: Path, options: ReadOptions) -> Arrays:
 
 def read_hdf5(file: Path, options: ReadOptions) -> Arrays:
     with opened(file) as root:
-        return _arrays(_value(root, 0), file, options)
+        sizes = {name: getattr(item, "size", 0) for name, item in _fields_of(root).items()}
+        return _arrays({name: _value(root[name], 1) for name in _needed(sizes, options)}, file, options)
+
+
+def is_version_4(head: bytes) -> bool:
+    """Return whether a file starts like the oldest format, which has no mark: a type, a shape, and then a name."""
+    for order in "<>" if len(head) > 84 else "":
+        kind, rows, columns, imaginary, length = struct.unpack(order + "5I", head[:20])
+        if kind < 1060 and max(rows, columns) < 2**31 and imaginary < 2 and 1 < length <= 64:
+            return bool(re.fullmatch(rb"[A-Za-z]\w*\0", head[20 : 20 + length]))
+    return False
+
+
+def _needed(sizes: dict[str, int], options: ReadOptions) -> list[str]:
+    """Return the variables to load. If state= names some, others are loaded only if they have another role."""
+    named = {str(key).strip("/").split("/")[0] for key in options.states}
+    if not named & sizes.keys():
+        return list(sizes)
+    named |= {str(options.time), str(options.path), str(options.particle), "names", *STEPS}
+    return [name for name in sizes if name in named or is_time(name)]
+
+
+def _fields_of(group: Any) -> dict[str, Any]:
+    inside = (name for name in group if type(group.get(name, getlink=True)).__name__ == "HardLink")
+    return {name: group[name] for name in inside if not name.startswith("#")}
 
 
 def _value(item: Any, depth: int) -> Any:
@@ -40,8 +71,7 @@ def _value(item: Any, depth: int) -> Any:
     if depth > _DEEPEST or item.attrs.get("MATLAB_empty"):
         return None
     if hasattr(item, "keys"):
-        own = (name for name in item if type(item.get(name, getlink=True)).__name__ == "HardLink")
-        fields = {name: _value(item[name], depth + 1) for name in own if not name.startswith("#")}
+        fields = {name: _value(field, depth + 1) for name, field in _fields_of(item).items()}
         # An array of structs is stored as a struct of lists.
         lists = [item[name] for name in fields if "MATLAB_class" not in item[name].attrs]
         if kind == "struct" and fields and len(lists) == len(fields):

@@ -1,4 +1,4 @@
-"""NetCDF files and xarray objects. Coordinates are never states."""
+"""NetCDF files and xarray objects. Coordinates are states only if they are the positions of trajectories."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -7,8 +7,10 @@ from typing import Any
 from sdelang.data.cells import Table
 from sdelang.data.clocks import is_time
 from sdelang.data.files import BINARY_COPIES, require_room
+from sdelang.data.formats import cf, hdf5
 from sdelang.data.formats.frames import from_frame
 from sdelang.data.options import ReadOptions, asking
+from sdelang.data.wide import RUN_WORDS
 from sdelang.errors import DataError, require_extra
 
 # Along a dimension with such a name lie the states, and along any other the paths.
@@ -33,6 +35,15 @@ def recognises(root: Any) -> bool:
 
 def read(root: Any, source: str, options: ReadOptions) -> Table:
     require_extra("h5netcdf", "netcdf", f"Reading {source}")
+    for group in (root, *(item for _, item in hdf5.members(root) if hasattr(item, "keys"))):
+        if any(type(group.get(name, getlink=True)).__name__ == "ExternalLink" for name in group):
+            raise DataError(f"{source} links to other files, which are not opened. Read those themselves.")
+    for name, dataset in hdf5.datasets(root).items():
+        # xarray loads the coordinates as it opens the file, whichever variables are then used.
+        needed = name in options.states or (dataset.is_scale and "/" not in name)
+        (hdf5.require_readable if needed else hdf5.require_inside)(dataset)
+        if not options.states:
+            hdf5.require_decodable(dataset)
     return _from_file(source, "h5netcdf", options)
 
 
@@ -64,11 +75,18 @@ def from_xarray(source: Any, options: ReadOptions) -> Table:
     return _table(dataset, f"the {type(source).__name__}", options)
 
 
+def _is_of_features(dataset: Any, dimension: str) -> bool:
+    labelled = (v.dims == (dimension,) and "cf_role" in v.attrs for v in dataset.variables.values())
+    return any(labelled) or bool(RUN_WORDS.fullmatch(dimension))
+
+
 def _time_dimension(dataset: Any, source: str, options: ReadOptions) -> str:
     if options.time in dataset.dims:
         return str(options.time)
-    if options.time in dataset.variables and dataset[options.time].ndim == 1:
-        return str(dataset[options.time].dims[0])
+    if options.time in dataset.variables and dataset[options.time].ndim:
+        # Where each feature has its own times, the last dimension runs over them, unless it is named for the features.
+        dims = [str(name) for name in dataset[options.time].dims]
+        return next((name for name in dims[::-1] if not _is_of_features(dataset, name)), dims[-1])
     long = [str(name) for name, size in dataset.sizes.items() if size > 1]
     timed = [
         name
@@ -86,7 +104,12 @@ def _time_dimension(dataset: Any, source: str, options: ReadOptions) -> str:
 
 
 def _table(dataset: Any, source: str, options: ReadOptions) -> Table:
+    if clock := cf.time_variable(dataset, options.time):
+        require_room(source, 8 * BINARY_COPIES * dataset[clock].size)
+        dataset, options = cf.with_features(dataset.set_coords(clock)), replace(options, time=clock)
     time = _time_dimension(dataset, source, options)
+    moving = cf.positions(dataset, time)
+    dataset = dataset.reset_coords([name for name in moving if name in dataset.coords])
     dataset = dataset.squeeze([name for name, size in dataset.sizes.items() if size == 1], drop=True)
     bounds = {own.attrs.get("bounds") for own in dataset.coords.values()} | {f"{time}_bnds", f"{time}_bounds"}
     found = [
@@ -96,6 +119,8 @@ def _table(dataset: Any, source: str, options: ReadOptions) -> Table:
     ]
     if not found:
         raise DataError(f"{source} has no variable of numbers along {time}.")
+    if moving and not options.states:
+        found = moving
     if any(name in found for name in options.states):
         found = [name for name in found if name in (*options.states, options.time, options.path)]
     if len({frozenset(dataset[name].dims) for name in found if name != options.time}) > 1:
@@ -117,9 +142,11 @@ def _table(dataset: Any, source: str, options: ReadOptions) -> Table:
             "xarray, and pass that to sl.read; or name two dimensions with path=... and particle=..."
         )
     require_room(source, 8 * BINARY_COPIES * sum(chosen[name].size for name in found) * (1 + len(others)))
-    frame = chosen.drop_vars(
-        [name for name in chosen.coords if name not in (*chosen.dims, options.time)]
-    ).to_dataframe([*labels, time, *components])
+    chosen = chosen.assign({name: cf.valid(chosen[name]) for name in found})
+    unused = [name for name in chosen.coords if name not in (*chosen.dims, options.time, cf.PATH)]
+    frame = chosen.drop_vars(unused).to_dataframe([*labels, time, *components])
+    if clock:
+        frame = frame[frame[clock].notna()]
     if components:
         frame = frame.unstack(components[0], sort=False)
         frame.columns = [
@@ -128,9 +155,11 @@ def _table(dataset: Any, source: str, options: ReadOptions) -> Table:
         ]
     table = from_frame(frame, source)
     roles = {"time": options.time or (time if time in chosen.coords else None), "layout": "long"}
+    labels += [cf.PATH] * (cf.PATH in chosen.coords)
     if labels and options.path is None and options.particle is None:
         roles["path"] = labels[0]
     if len(found) == 1 and components and options.states == found:
         roles["state"] = None
-    spent = frozenset() if roles["time"] else frozenset([table.names.index(time)])
+    counts_samples = time in table.names and roles["time"] != time
+    spent = frozenset([table.names.index(time)] if counts_samples else [])
     return replace(table, roles=roles, spent=spent)

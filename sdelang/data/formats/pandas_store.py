@@ -8,7 +8,7 @@ import pandas as pd
 
 from sdelang.data.cells import Table
 from sdelang.data.formats.frames import from_frame
-from sdelang.data.formats.hdf5 import as_text, loaded
+from sdelang.data.formats.hdf5 import as_text, loaded, members
 from sdelang.data.formats.pickled_names import plain_data
 from sdelang.data.options import ReadOptions, asking
 from sdelang.errors import DataError
@@ -17,14 +17,8 @@ Block = tuple[list[Any], np.ndarray]  # the names of some columns, and their val
 
 
 def _stores(root: Any) -> dict[str, Any]:
-    found = {}
-
-    def visit(name: str, item: Any) -> None:
-        if as_text(item.attrs.get("pandas_type")) in ("frame", "frame_table"):
-            found[name] = item
-
-    root.visititems(visit)
-    return found
+    kinds = ("frame", "frame_table", "series", "series_table")
+    return {name: item for name, item in members(root) if as_text(item.attrs.get("pandas_type")) in kinds}
 
 
 def recognises(root: Any) -> bool:
@@ -90,4 +84,9 @@ def _fixed(store: Any) -> tuple[pd.Index, Iterator[Block]]:
                 raise ValueError(f"its columns {names} are pickled objects, which are never loaded")
             yield names, _typed(loaded(values), values.attrs.get("value_type"))
 
-    return _labels(store, "axis1"), blocks()
+    if "values" not in store:
+        return _labels(store, "axis1"), blocks()
+    name, values = as_text(store.attrs.get("name", "N.")), store["values"]
+    if values.dtype.kind == "O":
+        raise ValueError("its values are pickled objects, which are never loaded")
+    return _labels(store, "index"), iter([(["x" if name == "N." else name], loaded(values))])

@@ -29,6 +29,8 @@ EXACT_FLOATS: dict[str, Any] = (
 # In order of preference. A comma comes late, since it may be a decimal mark. " " is any blank.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SPOILT = re.compile(r"\d[.,．]\d|^#[A-Z]")
+_FRAME_RATE = re.compile(r"(?i)\b(?:frame[ _]?rate|fps)\W{1,4}(\d+\.?\d*)|(\d+\.?\d*) ?fps\b")
+_DATE = re.compile(r"\d{4}-\d\d|\d\d?[-/.]\d\d?[-/.]\d{4}")
 _COMMENT = re.compile(r"\s*\"?(#(?!N/A|DIV|VALUE|NUM|REF|NAME|NULL)|%|//)")
 
 
@@ -57,6 +59,7 @@ class Layout:
     regular: bool  # whether the rows that were examined all have every cell
     words: int  # the most cells of a row that are no values, but for rare ones
     tag: str | None  # the word that starts every row, if any
+    frame_rate: float | None  # if a line above the table gives one
 
     @classmethod
     def of(cls, lines: list[str], source: str, unit: str) -> "Layout":
@@ -67,6 +70,7 @@ class Layout:
         body = body[: max(sum(size < _SIZE_EXAMINED for size in sizes), _FEWEST_LINES)]
         separator = _separator([line for _, line in body])
         rows = [_Line(n, _cells(line, separator)) for n, line in body]
+        rows = _without_notes(rows)
         first = _first_row_of_values(rows, source)
         header = _header(rows, first, numbered, separator)
         if separator == " " and (
@@ -85,8 +89,18 @@ class Layout:
         tag, count = Counter(row.cells[0] for row in below).most_common(1)[0]
         tagged = count > max(len(below) - 3, 2) and not looks_like_value(tag)
         most = words[len(words) * 3 // 4] if words else width
+        rate = _FRAME_RATE.search("\n".join(lines[: rows[first].number - 1]))
         return cls(
-            source, unit, separator, width, rows[first].number, heads, regular, most, tag if tagged else None
+            source,
+            unit,
+            separator,
+            width,
+            rows[first].number,
+            heads,
+            regular,
+            most,
+            tag if tagged else None,
+            float(rate[1] or rate[2]) or None if rate else None,
         )
 
     def footer(self, lines: list[str]) -> list[str]:
@@ -126,7 +140,15 @@ class Layout:
         # NOAA gives its code for a missing value on the footer's first line.
         codes = tuple(float(line) for line in footer[:1] if re.fullmatch(r"\s*-9[9.]*0*\s*", line))
         notes = (f"a footer of {len(footer)} {self.unit}(s) was skipped",) if footer else ()
-        return Table(frame, self.source, self.unit, tuple(self.header[1:]), notes=notes, codes=codes)
+        return Table(
+            frame,
+            self.source,
+            self.unit,
+            tuple(self.header[1:]),
+            notes=notes,
+            codes=codes,
+            frame_rate=self.frame_rate,
+        )
 
     def table(self, lines: list[str], first: int, ended: bool) -> Table:
         """`first` is the number of the first of these lines, and `ended` says whether the last has its line break."""
@@ -217,6 +239,20 @@ def _separator(lines: list[str]) -> str:
     return ";"
 
 
+def _without_notes(rows: list[_Line]) -> list[_Line]:
+    """Return the rows less any notes between the names and dated rows, as central banks write them."""
+    first = next((k for k, row in enumerate(rows) if _DATE.match(row.cells[0].strip())), 0)
+    width = len(rows[first].cells) if rows else 0
+    above = list(itertools.takewhile(lambda row: len(row.cells) == width, rows[:first][::-1]))[::-1]
+    names = next(
+        (k for k, row in enumerate(above) if not row.has_values and row.words >= width - 1 > 0), first
+    )
+    notes = above[names + 1 :]
+    if any(row.has_values for row in notes) and not any(re.search(r"\d", row.cells[0]) for row in notes):
+        return rows[: first - len(notes)] + rows[first:]
+    return rows
+
+
 def _first_row_of_values(rows: list[_Line], source: str) -> int:
     """Titles may hold numbers too, but they are not as wide as the table, or not as full of them."""
     valued = [row for row in rows if row.has_values]
@@ -224,6 +260,11 @@ def _first_row_of_values(rows: list[_Line], source: str) -> int:
         raise DataError(f"{source} has no rows of numbers. Expected a table with a column for each state.")
     width = Counter(len(row.cells) for row in valued).most_common(1)[0][0]
     words = Counter(row.words for row in valued).most_common(1)[0][0]
+    for k, row in enumerate(rows):
+        if len(row.cells) == width and _is_calendar(row) and k + 1 < len(rows):
+            return k + 1
+        if k > 0 and _is_full(rows[k - 1], width, words):
+            break
     for k, row in enumerate(rows):
         blank = all(cell.strip() in MISSING for cell in row.cells)
         under_header = k > 0 and rows[k - 1].words > max(words, (width - 1) // 2, 1 if width > 1 else 0)
@@ -241,6 +282,20 @@ def _first_row_of_values(rows: list[_Line], source: str) -> int:
         if row.has_values and (under_header or (len(row.cells) >= width and row.words <= words)):
             return k
     return rows.index(valued[0])
+
+
+def _is_full(row: _Line, width: int, words: int) -> bool:
+    return row.has_values and len(row.cells) >= width and row.words <= words
+
+
+def _is_calendar(row: _Line) -> bool:
+    """Return whether a row is some names and then successive years or dates, so that it heads a path in each row."""
+    times = [cell.strip() for cell in row.cells if looks_like_value(cell)]
+    if len(times) < max(len(row.cells) / 2, 4) or looks_like_value(row.cells[0]):
+        return False
+    if all(re.fullmatch(r"(1[6-9]|2[0-3])\d\d", cell) for cell in times):
+        return len({int(b) - int(a) for a, b in itertools.pairwise(times)} - {1, 5, 10}) == 0
+    return all(re.match(r"\d{4}-\d\d|\d\d?([-/.])\d\d?\1\d\d", cell) for cell in times)
 
 
 def _aligned_names(lines: list[str]) -> list[str] | None:
@@ -278,6 +333,7 @@ def _header(rows: list[_Line], first: int, numbered: list[tuple[int, str]], sepa
         # numpy.savetxt writes the names as a comment, and some agencies write their units in a second.
         for n, line in reversed([(n, line) for n, line in numbered if n < rows[first].number][-2:]):
             cells = _cells(_COMMENT.sub("", line, count=1).strip(), separator)
+            cells = cells[0].split() if len(cells) == 1 and separator == "\t" else cells
             if not (
                 _COMMENT.match(line) and len(cells) == width and all(" " not in own.strip() for own in cells)
             ):

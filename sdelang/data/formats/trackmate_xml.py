@@ -9,7 +9,7 @@ from xml.parsers import expat
 import pandas as pd
 
 from sdelang.data.cells import Table
-from sdelang.errors import DataError
+from sdelang.errors import DataError, warn
 
 START = re.compile(r"\s*<(\?xml|!DOCTYPE|!--|TrackMate\b|Tracks\b)", re.I)
 _COLUMNS = ("POSITION_X", "POSITION_Y", "POSITION_Z", "POSITION_T", "FRAME", "QUALITY")
@@ -39,8 +39,9 @@ class _Session:
             self.spots[len(self.spots)] = [x, y, z, frame * self.interval, frame]
         elif tag in ("Track", "particle"):
             self.track = int(facts.get("TRACK_ID", self.track + 1))
-        elif tag == "TrackID":
-            self.shown = self.shown or set()
+        elif tag == "FilteredTracks":
+            self.shown = set()
+        elif tag == "TrackID" and self.shown is not None:
             self.shown.add(int(facts["TRACK_ID"]))
         elif tag in ("Model", "Tracks"):
             self.unit, self.interval = (
@@ -54,7 +55,7 @@ class _Session:
         edges = [
             (track, *sorted(ends, key=lambda spot: spots[spot][4]))
             for track, *ends in self.edges
-            if self.shown is None or track in self.shown
+            if not self.shown or track in self.shown
         ]
         leaving, arriving = (Counter(edge[k] for edge in edges) for k in (1, 2))
         for _, earlier, later in sorted(edges, key=lambda edge: (edge[0], spots[edge[1]][4])):
@@ -79,6 +80,8 @@ def parse(text: str, source: str) -> Table:
     session.follow_edges()
     if not session.labels:
         raise DataError(f"{source} has no spot that belongs to a track.")
+    if session.shown == set():
+        warn(f"None of the tracks of {source} passed TrackMate's filter, so all were read. Check the filter.")
     frame = pd.DataFrame([session.spots[spot] for spot in session.labels])
     frame = frame.set_axis(_COLUMNS[: frame.shape[1]], axis=1).assign(TRACK_ID=list(session.labels.values()))
     return replace(Table(frame, source, "spot"), subheads=(["", "", "", f"({session.unit})"],))

@@ -2,7 +2,6 @@
 
 import io
 import re
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -44,10 +43,14 @@ def parse(text: str, source: str) -> Table:
     cells = np.array([own[1].split() for own in lattices if own], dtype=float).reshape(-1, 3, 3)
     flags = re.search(r'(?i)pbc="([^"]*)"', comments[0])
     periodic = np.array([own[0] in "Tt" for own in (flags[1] if flags else "T T T").split()])
-    table = as_particles(
-        frame, cells.repeat(count, axis=0) if all(lattices) else None, periodic, source, "xyz"
-    )
-    return replace(table, spent=table.spent - {table.names.index(time)})
+    frames, wrapped = np.arange(len(comments)).repeat(count), np.tile(periodic, (len(comments), 1))
+    return as_particles(frame, time, frames, cells if all(lattices) else None, wrapped, source, "xyz")
+
+
+def snapshot_time(text: str) -> float | None:
+    """Return 0 if the text holds a single frame. Such files are taken in the order of their names."""
+    lines = text.strip().split("\n")
+    return 0.0 if len(lines) == int(lines[0]) + 2 else None
 
 
 def _first_position(comment: str) -> int:

@@ -14,7 +14,7 @@ import numpy as np
 
 from sdelang.data.trajectories import Trajectories
 from sdelang.errors import SdelangError
-from sdelang.estimation.assessment import comparable_loglik
+from sdelang.estimation.assessment import comparable_logliks
 from sdelang.estimation.automatic.candidates import (
     Candidates,
     first_order,
@@ -107,7 +107,7 @@ class _Search:
         result = trial.result
         if result is None or not result._method.reports_loglik:
             return trial
-        value, count = comparable_loglik(result, self.judged_on)
+        value, count = comparable_logliks([result], self.judged_on, as_they_are=True)[0]
         return trial._replace(score=value - result._free * math.log(max(count, 2)) / 2)
 
     def allows(self, model: SDE, *features: Feature) -> bool:

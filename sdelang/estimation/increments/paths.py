@@ -108,6 +108,8 @@ class Increments(IncrementSource):
         self.keep = np.zeros(max(len(self._rows) - self.n_particles, LANES), dtype=bool)
         frames = self.keep[: len(self._rows) - self.n_particles].reshape(-1, self.n_particles)
         frames[:], frames[data._ends[:-1] - 1], self.on_bounds = True, False, 0
+        if data._clock.repeats:
+            frames[np.diff(data._row_times()) == 0] = False
         if data._has_gaps or np.isfinite(bounds).any():
             self._leave_out(bounds)
         self.count, self._flags = int(np.count_nonzero(self.keep)), self.keep

@@ -123,7 +123,11 @@ def without_bias(
 
     score, bias = adjusted(step)
     errors = bias.errors if bias else np.zeros(len(objective.problem.varying))
-    if bias and (excess := np.linalg.norm(factor.T @ bias.noise @ factor, 2) / _ADDED_VARIANCE) > 1:
+    if (
+        bias
+        and (excess := np.linalg.eigvalsh(factor.T @ bias.noise @ factor).max(initial=0) / _ADDED_VARIANCE)
+        > 1
+    ):
         replicas = _Replicas(objective, plain, continuous, coarse, excess)
         score, bias = adjusted(step)
     if bias and np.linalg.norm(score) <= _NEGLIGIBLE:

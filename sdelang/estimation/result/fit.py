@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ from sdelang.estimation.result.estimates import (
     ParameterEstimate,
     PerPathEstimate,
 )
+from sdelang.estimation.result.origin import Origin
 from sdelang.language.fitted import Coefficient
 from sdelang.language.model import Model
 from sdelang.language.names import latex_name, latex_text
@@ -121,6 +122,7 @@ class Fit:
     _tails: float = math.inf  # the degrees of freedom of its innovations
     _strays: np.ndarray | None = None  # the path, the particle and the time of each
     _kinds: tuple[str, ...] = ()  # of the notes
+    _origin: Origin = field(default_factory=Origin)
 
     @property
     def noisy(self) -> bool:

@@ -70,7 +70,7 @@ def fit(result: Fit, data: Trajectories, truth: Any = None) -> Any:
         return draw_functions(result, function_estimates(result), truth)
     require_trajectories(data, "plot.fit")
     model = result.model
-    data = states_behind(model, data, "plot.fit")
+    data = states_behind(result, data, "plot.fit")
     states = data._rows.reshape(-1, data.dim)
     states = states[:: len(states) // 500_000 | 1, list(match_columns(model._names, data))]
     states, time = states[~np.isnan(states).any(axis=1)], float(np.nanmedian(data.times))

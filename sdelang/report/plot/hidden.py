@@ -1,5 +1,6 @@
 """Hidden states with their bands, over the data."""
 
+from sdelang.estimation.context import aligned
 from typing import Any
 
 from sdelang.analysis.uncertainty import complete
@@ -50,10 +51,9 @@ def states(
     >>> [axes.get_ylabel() for axes in sl.plot.states(model, data).axes]
     ['x', 'v (hidden)']
     """
-    model = complete(model, "plot.states")
-    require_trajectories(data, "plot.states")
+    given, model, data = model, complete(model, "plot.states"), aligned(model, data, "plot.states")
     one, equations = data._particles_as_paths()[path], model._template
-    mean, std = smooth(model, one)
+    mean, std = smooth(given, one)
     means = [y.args[0] if isinstance(y, Exposure) else y for y in equations.observation_means or model.state]
     columns = dict(zip(means, match_columns(model._columns, one), strict=False))
     apart = [

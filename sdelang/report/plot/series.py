@@ -1,5 +1,6 @@
 """Paths, fields and residuals over time."""
 
+from sdelang.estimation.context import aligned
 import math
 from typing import Any
 
@@ -7,7 +8,8 @@ import numpy as np
 
 from sdelang.analysis.uncertainty import complete
 from sdelang.data.columns import match_columns
-from sdelang.data.trajectories import Trajectories, default_names, require_trajectories
+from sdelang.data.labels import default_names
+from sdelang.data.trajectories import Trajectories, require_trajectories
 from sdelang.derive.fields.grids import modes_of, reconstruct
 from sdelang.errors import DataError
 from sdelang.estimation.assessment import innovations_on
@@ -52,6 +54,7 @@ def paths(*items: Model | Fit | Trajectories, count: int = 3, seed: int | None =
     require_trajectories(data, "plot.paths")
     given = [item for item in items if not isinstance(item, Trajectories)]
     models = [complete(item, "plot.paths") for item in given]
+    data = aligned(given[0], data, "plot.paths") if given else data
     labels = [f"{'fit' if isinstance(item, Fit) else 'model'} {k}" for k, item in enumerate(given, 1)]
     some = data[: 1 if data.particles else count]
     names, times, runs = data.names or default_names(data.dim), some.times, [some.values]
@@ -59,8 +62,8 @@ def paths(*items: Model | Fit | Trajectories, count: int = 3, seed: int | None =
         key = np.random.default_rng(seed).integers(2**63).item()
         columns = [match_columns(m._columns, data) for m in models]
         runs = [
-            replay(model, some, own, key, starts=states_behind(model, some, "plot.paths"))
-            for model, own in zip(models, columns, strict=True)
+            replay(model, some, own, key, starts=states_behind(item, some, "plot.paths"))
+            for item, model, own in zip(given, models, columns, strict=True)
         ]
         times = np.nanmin(times) + usual_step(some) * np.arange(runs[0].shape[1])
         names = tuple(names[k] for k in sorted(columns[0]))

@@ -15,6 +15,7 @@ from sdelang.estimation.result.estimates import (
     PerPathEstimate,
 )
 from sdelang.estimation.result.fit import Fit
+from sdelang.estimation.result.origin import Origin
 from sdelang.language import fields, pairs
 from sdelang.language.axes import Axis
 from sdelang.language.equations import Equations
@@ -35,7 +36,7 @@ _DIAGNOSTICS = (
 )
 _FIT = (
     "model method loglik increments notes _free _estimates diagnostics coarse measurement_covariance "
-    "pair_density _modes _joint stray _strays _tails _tried _why _digest _kinds"
+    "pair_density _modes _joint stray _strays _tails _tried _why _digest _kinds _origin"
 )
 
 # For each tag, its class and attributes. In a file these have no leading underscore.
@@ -77,6 +78,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "FunctionEstimate": (FunctionEstimate, "_expansion _arguments _covariance _stderrs density"),
     "Histogram": (Histogram, "density edges"),
     "Diagnostics": (Diagnostics, _DIAGNOSTICS),
+    "Origin": (Origin, "dates labels marks strays"),
     "Fit": (Fit, _FIT),
 }
 

@@ -92,6 +92,7 @@ class FilterProblem(Problem):
                 f"have {self._count} step(s) between observations. Use more data, or leave that column out."
             )
         steps = steps_within(self.excerpt._row_times(), self.excerpt._lengths)
+        steps = steps[steps > 0]
         self.usual_step = self.excerpt.dt or float(np.median(steps))
         self.shortest_step = float(np.quantile(steps, 0.05))
         return self._increments_of(self._rough_states()), ()

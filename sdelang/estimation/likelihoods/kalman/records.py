@@ -4,12 +4,13 @@ import functools
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from sdelang.codegen.runtime.threads import in_order
-from sdelang.data.times import Clock, steps_within
+from sdelang.data.times import steps_within
 from sdelang.data.trajectories import Trajectories
 from sdelang.estimation.increments.inputs import require_whole_inputs
 from sdelang.estimation.likelihoods.kalman.running import Runner
@@ -129,7 +130,7 @@ def for_filtering(columns: tuple[int, ...], observed: int, exposed: bool, data: 
 
 def _with_dropped_frames(data: Trajectories, inputs: Sequence[int]) -> Trajectories:
     """Return the data with a missing row for each dropped frame, since the next one is exposed for no longer."""
-    if not data._clock.longer_steps(data._lengths):
+    if data._clock.repeats or not data._clock.longer_steps(data._lengths):
         return data
     times, ends = data._row_times(), data._ends
     step = steps_within(times, data._lengths).min()
@@ -143,5 +144,5 @@ def _with_dropped_frames(data: Trajectories, inputs: Sequence[int]) -> Trajector
     rows[places] = data._rows
     for column in inputs:
         rows[:, column] = np.interp(every, places, data._rows[:, column])
-    clock = Clock(None, stamps=np.interp(every, places, times), unit=data._clock.unit)
+    clock = replace(data._clock, step=None, stamps=np.interp(every, places, times))
     return Trajectories._unchecked(rows, np.diff(places[ends - 1] + 1, prepend=0), clock, data.names, True)
