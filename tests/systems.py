@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import sympy as sp
 from hypothesis import strategies as st
+from scipy import signal
 
 import sdelang as sl
 from sdelang import dt
@@ -35,6 +36,13 @@ VAN_DER_POL = sl.SDE({x: y * dt + _v1 * _dN1, y: ((1 - x**2) * y - x) * dt + _v2
 
 def starts(paths, dim, reach, seed=0):
     return np.random.default_rng(seed).uniform(-reach, reach, (paths, dim))
+
+
+def ornstein_uhlenbeck(rate, size, step, count, paths, seed):
+    """Return exact paths from the stationary law, as (paths, count, 1), made without sdelang."""
+    kept, kicks = np.exp(-rate * step), np.random.default_rng(seed).normal(size=(paths, count, 1))
+    kicks[:, 1:] *= (1 - kept**2) ** 0.5
+    return size / (2 * rate) ** 0.5 * signal.lfilter([1], [1, -kept], kicks, axis=1)
 
 
 def increments(data):

@@ -175,7 +175,9 @@ def verdicts():
                 for seed in range(seeds):
                     values, used = faulty(run, start, step, count, fault, 100 * number + seed)
                     if np.isfinite(values).all():
-                        found[name, fault, count].append(verdict(model, sl.Trajectories(values, dt=used), truth))
+                        found[name, fault, count].append(
+                            verdict(model, sl.Trajectories(values, dt=used), truth)
+                        )
     return found
 
 

@@ -33,4 +33,10 @@ def rows(runs=None):
         yield Row(f"The same for the worst {kind}", shares(place, worst)[0], beside=worst, unit="%")
     for title, long, target in (("1,000 points or more", True, {"high": 10}), ("300 points", False, {})):
         sound = [run[1] for key, run in runs.items() if key[1] == "none" and (key[2] >= 1000) == long]
-        yield Row(f"Sound fits of {title} that are doubted", 100 * np.mean(sound), beside=f"{len(sound)} runs", unit="%", **target)
+        yield Row(
+            f"Sound fits of {title} that are doubted",
+            100 * np.mean(sound),
+            beside=f"{len(sound)} runs",
+            unit="%",
+            **target,
+        )

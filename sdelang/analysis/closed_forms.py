@@ -7,11 +7,11 @@ import sympy as sp
 from scipy import linalg
 
 from sdelang.analysis.ensemble import no_law
-from sdelang.analysis.rates import slopes
 from sdelang.language.calculus import differentiate
 from sdelang.language.calls import Call
 from sdelang.language.model import Model
 from sdelang.simulation.evaluate import coefficients
+from sdelang.simulation.slopes import slopes
 
 _WAVES = (sp.sin, sp.cos, sp.exp, sp.tanh, sp.log)
 _MOST_OPERATIONS, _MOST_STATES_WITH_VARYING_NOISE = 600, 2
@@ -90,6 +90,39 @@ def _antiderivative(expression: sp.Expr, x: sp.Symbol) -> sp.Expr | None:
     return None if sp.Add(*found).has(sp.Integral) else sp.Add(*found)
 
 
+def _without_current(model: Model, drift: sp.Matrix, noise: sp.Matrix) -> list[sp.Expr] | None:
+    """Return the gradient of the logarithm of a density that carries no current."""
+    # A wall pushes only its own state. Where that state's noise is correlated, this drives a current along the wall.
+    walled = np.flatnonzero(model._template.at_walls("reflect").any(axis=1)).tolist()
+    if any(noise[k, j] != 0 for k in walled for j in range(len(drift)) if j != k):
+        return None
+    pull = [
+        2 * f - sp.Add(*map(differentiate, row, model.state))
+        for f, row in zip(drift, noise.tolist(), strict=True)
+    ]
+    if noise.is_diagonal():
+        return [force / noise[k, k] for k, force in enumerate(pull)]
+    return list(noise.LUsolve(sp.Matrix(pull)))
+
+
+def _with_inertia(model: Model, drift: sp.Matrix, noise: sp.Matrix) -> list[sp.Expr] | None:
+    """Return that gradient for Boltzmann's law, if each position has a velocity with constant friction and noise."""
+    state = model.state
+    pairs = [(k, state.index(f)) for k, f in enumerate(drift) if f in state and noise[k, k] == 0]
+    walled = np.isfinite(model._template.limits) & ~model._template.at_walls("periodic")
+    paired = sorted(k for pair in pairs for k in pair) == list(range(len(state)))
+    if not paired or walled.any() or not noise.is_diagonal() or noise.has(*state):
+        return None
+    gradient, velocities = [sp.S.Zero] * len(state), [state[v] for _, v in pairs]
+    for position, v in pairs:
+        friction = -differentiate(drift[v], state[v])
+        force = sp.expand(drift[v] + friction * state[v])
+        if not (friction.is_number and friction > 0) or noise[v, v] == 0 or force.has(*velocities):
+            return None
+        gradient[position], gradient[v] = (2 * friction / noise[v, v] * term for term in (force, -state[v]))
+    return gradient
+
+
 def equilibrium_exponent(model: Model, points: np.ndarray) -> sp.Expr | None:
     """The logarithm of the density but for a constant, if no current flows at these points and sympy can integrate."""
     given, state = sp.Tuple(model.drift, model.covariance), model.state
@@ -103,16 +136,9 @@ def equilibrium_exponent(model: Model, points: np.ndarray) -> sp.Expr | None:
         return None
     exact = {number: sp.Rational(f"{number:.12g}") for number in given.atoms(sp.Float)}
     drift, noise = (own.xreplace(exact) for own in given)
-    if np.linalg.matrix_rank(coefficients(model, points[:1], np.zeros(1)).covariance[0]) < len(state):
+    singular = np.linalg.matrix_rank(coefficients(model, points[:1], np.zeros(1)).covariance[0]) < len(state)
+    if (gradient := (_with_inertia if singular else _without_current)(model, drift, noise)) is None:
         return None
-    pull = [
-        2 * f - sp.Add(*map(differentiate, row, state)) for f, row in zip(drift, noise.tolist(), strict=True)
-    ]
-    gradient = (
-        [own / noise[k, k] for k, own in enumerate(pull)]
-        if noise.is_diagonal()
-        else list(noise.LUsolve(sp.Matrix(pull)))
-    )
     exponent = sp.S.Zero
     for k, x in enumerate(state):
         # What the earlier states left over is free of them, if the field is a gradient.

@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sdelang.analysis.rates import slopes
 from sdelang.language.model import Model
+from sdelang.simulation.slopes import slopes
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -81,7 +81,8 @@ def solve(model: Model, grid: Grid) -> np.ndarray:
             )
         for j in (j for j in range(dim) if j != i and halves[:, i, j].any()):
             lower, upper = grid.sides(j)
-            slope = (lower + upper).T @ (upper - lower) / (2 * grid.widths[j])
+            # The adjoint of a mirrored difference, since a wall pushes only its own state, as in a simulation.
+            slope = (lower - upper).T @ (lower + upper) / (2 * grid.widths[j])
             flux = flux - (below + above) @ slope @ diagonal(halves[:, i, j]) / 2
         operator = operator + (above - below).T @ flux / width
     # Inverse iteration finds the null vector without singling out a cell.

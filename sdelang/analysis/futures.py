@@ -14,6 +14,7 @@ from sdelang.analysis.measured import as_measured, scattered
 from sdelang.analysis.rates import fastest_rate
 from sdelang.analysis.runaways import can_be_fenced, fenced, without_runaways
 from sdelang.analysis.uncertainty import complete, drawn
+from sdelang.derive.model.forcing import forcing_of, substeps_to_see
 from sdelang.errors import DataError, SdelangWarning, SimulationError, warn
 from sdelang.estimation.result.fit import Fit
 from sdelang.language.model import Model
@@ -45,7 +46,7 @@ def futures(
         ends.states,
     )
     count = min(max(round(horizon / usual), 1), _MOST_TIMES)
-    substeps = _substeps(given, best, states, horizon / count, usual)
+    substeps = _substeps(given, best, ends, horizon / count, horizon)
     samples = int(np.clip(_MOST_VALUES / count / states.size, _FEWEST_SAMPLES, _SAMPLES))
     _require_room(len(states), count, samples * states.size * count, substeps)
     timed, step = depends_on_time(best) or inputs is not None, horizon / count / substeps
@@ -171,12 +172,16 @@ def _of_all(
     return samples
 
 
-def _substeps(given: Model | Fit, model: Model, states: np.ndarray, step: float, usual: float) -> int:
+def _substeps(given: Model | Fit, model: Model, ends: Ends, step: float, horizon: float) -> int:
     """Return how many make a step. A plain fit describes Euler's steps of the data's length, which predict best."""
+    usual, start = ends.step or horizon / 100, ends.times.min()
     if isinstance(given, Fit) and not (
         given._method.is_continuous or model._template.observed or model._kind == "field"
     ):
         return max(round(step / usual), 1)
     plain = model._kind == "sde" and not model._template.inputs
-    rate = fastest_rate(model._latent, states) if plain else 0.0
-    return int(np.clip(max(rate * step / _RATIO, _SUBSTEPS * step / usual), _SUBSTEPS, _MOST_SUBSTEPS))
+    rate = fastest_rate(model._latent, ends.states) if plain else 0.0
+    pulses = substeps_to_see(forcing_of(model), start, start + horizon, step)
+    return int(
+        np.clip(max(rate * step / _RATIO, _SUBSTEPS * max(step / usual, pulses)), _SUBSTEPS, _MOST_SUBSTEPS)
+    )

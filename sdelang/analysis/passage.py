@@ -8,20 +8,23 @@ import numpy as np
 import sympy as sp
 from sympy.core.relational import Relational
 
-from sdelang.analysis.passage_paths import ABSORBED, ARRIVED, first_passages
+from sdelang.analysis.passage_paths import ABSORBED, ARRIVED, Steps, first_passages, steps_for
 from sdelang.analysis.passage_quadrature import interval_around, mean_time
 from sdelang.analysis.uncertainty import directions_of, drawn, dynamics_of, shifted, with_errors
 from sdelang.data.times import positive_step
-from sdelang.errors import ModelError, warn
+from sdelang.errors import ModelError, SimulationError, warn
 from sdelang.estimation.result.fit import Fit
 from sdelang.language.model import Model
 from sdelang.language.symbols import t
+from sdelang.memory import shortfall
 from sdelang.progress import progress
 from sdelang.simulation.arguments import count_of, initial_states
 from sdelang.simulation.evaluate import depends_on_time
 from sdelang.terminal import for_printing
 
 _NUDGE, _MOST_MODELS = 0.02, 16
+# The steps are checked against so many times longer ones, and shortened as much while their bias is above this share.
+_COARSER, _REFINEMENTS, _BIAS = 4, 2, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +34,7 @@ class Passage:
     Attributes
     ----------
     mean, stderr : float
-        The error is that of the simulation together with that of a fit's estimates.
+        The error is that of the simulation and its steps, together with that of a fit's estimates.
     arrived : float
         The share of the paths that arrived. If it is below 1, `note` says what the mean then is.
     times : ndarray or None
@@ -91,7 +94,7 @@ def passage_time(
         To simulate.
     t_end, dt : float, optional
         When a simulation gives up, and its step. By default it gives up after 3·10⁹ steps in all, and the step
-        follows the model's rates.
+        follows the model's rates and is refined until the mean stands.
     seed : int or None
         For the simulation.
 
@@ -127,6 +130,8 @@ def passage_time(
             'periodic state, other absorbing wall or dependence on time. Use method="simulation".'
         )
     if found is None:
+        if too_large := shortfall(32.0 * count_of(paths, "paths") * (starts.shape[1] + 4)):
+            raise SimulationError(f"Following {paths:,} paths takes {too_large}. Use fewer.")
         starts = starts[np.arange(count_of(paths, "paths")) % len(starts)]
         limits = (
             math.inf if t_end is None else positive_step(t_end),
@@ -197,6 +202,40 @@ def _mean(times: np.ndarray, fates: np.ndarray) -> tuple[float, float]:
     return (float(own.mean()), float(own.var() / len(own))) if len(own) else (math.inf, math.nan)
 
 
+def _refined(
+    model: Model, level: sp.Expr, starts: np.ndarray, t_end: float, steps: Steps, random: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, Steps, float]:
+    """Return the times and fates at steps that are short enough, those steps, and the bias that they may leave."""
+
+    def run(coarseness: float, count: int) -> tuple[np.ndarray, np.ndarray]:
+        return first_passages(
+            model, level, starts[:count], t_end, steps._replace(coarseness=coarseness), random
+        )
+
+    fine = run(1, len(starts))
+    if math.isinf(t_end) and not fine[1].all():
+        return *fine, steps, 0.0
+    try:
+        coarse, ratio = run(_COARSER, len(starts) // 2 + 1), float(_COARSER)
+    except SimulationError:
+        coarse, ratio = run(1 / _COARSER, len(starts) // 8 + 1), 1 / _COARSER
+    for turn in range(_REFINEMENTS + 1):
+        (mean, variance), (other, its_variance) = _mean(*fine), _mean(*coarse)
+        # The bias is in proportion to the step. What chance explains of the difference does not count.
+        squares = (
+            np.nan_to_num((other - mean) ** 2 - 4 * (variance + its_variance)) if math.isfinite(mean) else 0
+        )
+        bias = abs(other - mean) / abs(ratio - 1) if squares > 0 else 0.0
+        if not bias > _BIAS * mean or steps.fixed or turn == _REFINEMENTS:
+            break
+        finer = run(steps.coarseness / _COARSER, len(starts))
+        if math.isinf(t_end) and not finer[1].all():
+            break
+        coarse, fine, ratio = fine, finer, _COARSER
+        steps = steps._replace(coarseness=steps.coarseness / _COARSER)
+    return *fine, steps, bias
+
+
 def _by_simulation(
     given: Model | Fit,
     model: Model,
@@ -205,9 +244,13 @@ def _by_simulation(
     limits: tuple[float, float | None],
     random: np.random.Generator,
 ) -> Passage:
+    t_end, steps = limits[0], steps_for(model, level, starts, *limits, random)
     with progress("waiting", "paths", len(starts)):
-        times, fates = first_passages(model, level, starts, *limits, random)
+        times, fates, steps, bias = _refined(model, level, starts, t_end, steps, random)
     (mean, variance), notes = _mean(times, fates), []
+    variance += bias**2
+    if bias > 2 * _BIAS * mean:
+        notes.append(f"The length of the steps may put the mean off by {bias / mean:.0%}. Give a smaller dt.")
     if absorbed := np.mean(fates == ABSORBED):
         notes.append(
             f"{absorbed:.2%} of the paths did not arrive, since a wall absorbed them. The mean is that of the others."
@@ -231,7 +274,7 @@ def _by_simulation(
         )
         some = starts[: len(starts) // 8 + 1]
         means, variances = np.transpose(
-            [_mean(*first_passages(own._latent, level, some, *limits, random)) for own in models]
+            [_mean(*first_passages(own._latent, level, some, t_end, steps, random)) for own in models]
         )
         # Half the difference within each opposite pair, less what the simulation itself adds to it.
         squares = (means[::2] - means[1::2]) ** 2 / 4 - (variances[::2] + variances[1::2]) / 4

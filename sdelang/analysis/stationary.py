@@ -1,39 +1,25 @@
-"""The stationary law of a model, by the best route that applies."""
+"""The stationary law of a model, and what can be asked of it."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy as sp
-from scipy import stats
 
-from sdelang.analysis import fokker_planck
-from sdelang.analysis.closed_forms import Gaussian, equilibrium_exponent, is_linear
-from sdelang.analysis.ensemble import long_run, no_law, settled
+from sdelang.analysis.ensemble import no_law
 from sdelang.analysis.fixed_points import fixed_points
+from sdelang.analysis.stationary_routes import LogDensity, Solution, solution_for
 from sdelang.analysis.uncertainty import dynamics_of, with_errors
-from sdelang.errors import DataError, FitError, warn
+from sdelang.errors import DataError, FitError
 from sdelang.estimation.result.fit import Fit
 from sdelang.language.model import Model
-from sdelang.simulation.stationary import drift_and_variance, exponent_rises, stationary_grid
 from sdelang.terminal import for_printing
 
 if TYPE_CHECKING:
     import pandas as pd
 
-LogDensity = Callable[[np.ndarray], np.ndarray]
-_NUDGE, _DRAWS, _MOST_PRINTED = 0.02, 400_000, 8
-
-
-class _Solution(NamedTuple):
-    method: str
-    log_density: LogDensity
-    box: np.ndarray  # that holds nearly all the mass
-    centre: np.ndarray  # some point that is likely
-    exponent: sp.Expr | None
-    again: Callable[[Model], LogDensity] | None  # the same for a model close by
+_NUDGE, _MOST_PRINTED = 0.02, 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +45,7 @@ class Stationary:
 
     _given: Model | Fit
     _model: Model
-    _solution: _Solution
+    _solution: Solution
 
     @property
     def method(self) -> str:
@@ -174,6 +160,8 @@ class Stationary:
     @for_printing
     def __repr__(self) -> str:
         lines = [f"The stationary law of {', '.join(self._model._names[:_MOST_PRINTED])}, by {self.method}"]
+        if self._solution.misplaced:
+            lines[0] += f", with about {self._solution.misplaced:.1%} of its mass misplaced"
         if self.formula is not None and len(self._model.state) < 4:
             lines.append(
                 f"density = {self.formula.xreplace({own: sp.Float(own, 5) for own in self.formula.atoms(sp.Float)})}"
@@ -213,142 +201,4 @@ def stationary(model: Model | Fit, *, seed: int | None = 0) -> Stationary:
     own = dynamics_of(model, "stationary")
     if own._template.at_walls("absorb").any():
         raise no_law("its paths end at an absorbing wall")
-    with np.errstate(all="ignore"):
-        if is_linear(own):
-            found = _linear(own)
-        elif len(own.state) == 1 and not own._template.jumps and not any(own._template.boxes):
-            found = _by_quadrature(own)
-        else:
-            found = _from_a_sample(own, model, np.random.default_rng(seed))
-    return Stationary(model, own, found)
-
-
-def _linear(model: Model) -> _Solution:
-    law = Gaussian.of(model)
-    box = law.mean[:, None] + np.outer(np.sqrt(law.covariance.diagonal()), [-5, 5])
-    return _Solution(
-        "closed form",
-        law.log_density,
-        box,
-        law.mean,
-        law.exponent(model.state),
-        lambda own: Gaussian.of(own).log_density,
-    )
-
-
-def _on_a_line(model: Model) -> tuple[LogDensity, np.ndarray]:
-    """And its lowest, middle and highest likely values."""
-    grid, cumulative, logs = stationary_grid(model, "So it has no stationary law.")
-
-    def log_density(points: np.ndarray) -> np.ndarray:
-        x = points[:, 0].clip(grid[0], grid[-1])
-        nearest = np.interp(x, grid, np.arange(len(grid))).round().astype(int)
-        before, after = (drift_and_variance(model, own)[1] for own in (grid[nearest], x))
-        found = (
-            logs[nearest] + exponent_rises(model, grid[nearest], x - grid[nearest]) + np.log(before / after)
-        )
-        return np.where(x == points[:, 0], found, -np.inf)
-
-    return log_density, np.interp([1e-7, 0.5, 1 - 1e-7], cumulative, grid)
-
-
-def _by_quadrature(model: Model) -> _Solution:
-    log_density, (low, middle, high) = _on_a_line(model)
-    exponent = equilibrium_exponent(model, centre := np.array([[middle]]))
-    box = (np.array([[low, high]]) + 0.1 * (high - low) * np.array([-1, 1])).clip(*model._template.limits[0])
-    return _Solution(
-        "quadrature" if exponent is None else "closed form",
-        log_density,
-        box,
-        centre[0],
-        exponent,
-        lambda own: _on_a_line(own)[0],
-    )
-
-
-def _from_a_sample(model: Model, given: Model | Fit, random: np.random.Generator) -> _Solution:
-    ensemble = settled(model, given, random)
-    sample, equations = long_run(model, ensemble, random), model._template
-    box = np.column_stack([sample.min(axis=0), sample.max(axis=0)])
-    solved = fokker_planck.converged(model, sample) if len(box) <= 2 and not equations.jumps else None
-    exponent, again = _periodic_only(model, equilibrium_exponent(model, sample), sample), None
-    if solved is not None:
-        grid, values = solved
-        box = grid.box
-
-        def again(own: Model) -> LogDensity:
-            table = values if own._values is model._values else fokker_planck.solve(own, grid)
-            return lambda points: np.log(grid.interpolated(table, points))
-
-    if exponent is not None:
-        return _Solution(
-            "closed form",
-            _normalised(model, exponent, sample, solved and solved[0], random),
-            box,
-            sample[0],
-            exponent,
-            again,
-        )
-    if again is not None:
-        return _Solution("Fokker–Planck", again(model), box, sample[0], None, again)
-    if not ensemble.mixed:
-        warn(
-            "The paths seldom pass between the wells, so the simulation gives their shapes but not their true weights."
-        )
-    smoothed = stats.gaussian_kde(
-        sample.T, 0.5 * len(sample) ** (-1 / (len(box) + 4)) * (1 if len(box) == 1 else 1.6)
-    )
-    return _Solution(
-        "simulation",
-        lambda points: np.where(_inside(model, points), smoothed.logpdf(points.T), -np.inf),
-        box,
-        sample[0],
-        None,
-        None,
-    )
-
-
-def _inside(model: Model, points: np.ndarray) -> np.ndarray:
-    low, high = model._template.limits.T
-    return np.all((points >= low) & (points <= high), axis=1)
-
-
-def _periodic_only(model: Model, exponent: sp.Expr | None, sample: np.ndarray) -> sp.Expr | None:
-    """A tilt drives a current round a periodic state, and the equilibrium formula then fails."""
-    at = dict(zip(model.state, sample[0].tolist(), strict=True))
-    for x, box in zip(model.state, model._template.boxes, strict=True):
-        if (
-            exponent is not None
-            and box
-            and abs(exponent.subs(at | {x: box[1]}) - exponent.subs(at | {x: box[0]})) > 1e-8
-        ):
-            return None
-    return exponent
-
-
-def _normalised(
-    model: Model,
-    exponent: sp.Expr,
-    sample: np.ndarray,
-    grid: fokker_planck.Grid | None,
-    random: np.random.Generator,
-) -> LogDensity:
-    """On the grid if there is one, and otherwise by importance sampling."""
-    function = sp.lambdify(model.state, exponent, "numpy", dummify=True)
-
-    def unscaled(points: np.ndarray) -> np.ndarray:
-        return np.where(_inside(model, points), np.nan_to_num(function(*points.T), nan=-np.inf), -np.inf)
-
-    if grid is not None:
-        constant = np.logaddexp.reduce(unscaled(grid.points)) + np.log(grid.widths.prod())
-    else:
-        wide = stats.multivariate_t(sample.mean(axis=0), np.atleast_2d(np.cov(sample.T)), 6, seed=random)
-        points = wide.rvs(_DRAWS).reshape(_DRAWS, -1)
-        low, high = np.array(model._template.bounds, dtype=float).T
-        weights = np.where(
-            np.all((points >= low) & (points <= high), axis=1),
-            unscaled(points) - wide.logpdf(points),
-            -np.inf,
-        )
-        constant = np.logaddexp.reduce(weights) - np.log(_DRAWS)
-    return lambda points: unscaled(points) - constant
+    return Stationary(model, own, solution_for(own, model, np.random.default_rng(seed)))

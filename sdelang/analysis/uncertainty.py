@@ -8,6 +8,7 @@ import numpy as np
 
 from sdelang.errors import ModelError
 from sdelang.estimation.result.covariance import places_of
+from sdelang.estimation.result.estimates import FunctionEstimate
 from sdelang.estimation.result.fit import Fit
 from sdelang.language.fitted import Expansion
 from sdelang.language.model import Model, require_complete
@@ -62,13 +63,32 @@ def shifted(result: Fit, change: np.ndarray) -> Model:
     return result.model._with(values)
 
 
+def _revives_a_term(given: Model | Fit, change: np.ndarray) -> bool:
+    """Return whether this change of the estimates moves a term that the fit has dropped."""
+    assert isinstance(given, Fit)
+    for name, place in places_of(given._estimates).items():
+        if isinstance(estimate := given._estimates[name], FunctionEstimate) and change[place].any():
+            if not (expansion := estimate._expansion).coefficients:
+                continue
+            dropped = (estimate._stderrs == 0) & np.array([not c.value for c in expansion.coefficients])
+            moves = expansion.basis.from_user @ (dropped * (expansion.basis.to_user @ change[place]))
+            if abs(moves).max() > 1e-6 * abs(change[place]).max():
+                return True
+    return False
+
+
 def drawn(given: Model | Fit, count: int, random: np.random.Generator) -> Iterator[Model]:
-    """Models from the normal law of the estimates, in opposite pairs so that their mean is exact."""
-    if not len(directions := directions_of(given)):
+    """Yield models from the normal law of the estimates, in opposite pairs so that their mean is exact.
+
+    They have the printed terms only, since a trace of a dropped power would blow up far from the data.
+    """
+    if not len(
+        directions := [change for change in directions_of(given) if not _revives_a_term(given, change)]
+    ):
         yield complete(given, "this")
         return
     assert isinstance(given, Fit)
-    for change in random.normal(size=(count // 2, len(directions))) @ directions:
+    for change in random.normal(size=(count // 2, len(directions))) @ np.array(directions):
         yield from (shifted(given, change), shifted(given, -change))
 
 

@@ -10,6 +10,8 @@ from sdelang.cli.parser import build_parser
 from sdelang.errors import SdelangError, SdelangWarning
 from sdelang.terminal import SPELL, printable
 
+_OUT_OF_MEMORY = "out of memory. Ask for less at once, or use --scan for large data."
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     options = build_parser().parse_args(arguments)
@@ -41,7 +43,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
         print(finished := getattr(error, "printed", ""), end="\n" if finished else "", flush=True)
         retry = line_to_try(error, options, sys.argv[1:] if arguments is None else arguments)
-        print(f"sdelang: error: {as_flags(str(error)) or 'out of memory'}{retry}", file=sys.stderr)
+        print(f"sdelang: error: {as_flags(str(error)) or _OUT_OF_MEMORY}{retry}", file=sys.stderr)
+        return 1
+    except Exception as error:
+        print(
+            f"sdelang: error: an unexpected {type(error).__name__}: {printable(str(error))}. This is a fault of "
+            "sdelang. Please report it with the command, and meanwhile try a simpler model or a part of the data.",
+            file=sys.stderr,
+        )
         return 1
     except KeyboardInterrupt:
         print("sdelang: interrupted", file=sys.stderr)

@@ -17,6 +17,9 @@ TIMES = (
     "day",
     "days",
     "year",
+    "week",
+    "weeks",
+    "years",
     "elapsed",
     "elapsed_time",
 )

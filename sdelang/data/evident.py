@@ -40,6 +40,19 @@ def without_markers(table: Table, states: Sequence[int], labels: np.ndarray | No
     return [k for k in states if not _is_marker(table, k, labels)] or list(states)
 
 
+def is_constant_by_path(table: Table, k: int, labels: np.ndarray | None) -> bool:
+    """Return whether a named column is whole and differs only between paths, as a dose or a treatment does."""
+    values = table.numbers(k)
+    if (
+        labels is None
+        or not table.names[k]
+        or table.names.count(table.names[k]) > 1
+        or is_identity(table.names[k])
+    ):
+        return False
+    return bool(np.isfinite(values).all() and _varies(values) and not steps_of(values, labels).any())
+
+
 def _is_marker(table: Table, k: int, labels: np.ndarray | None) -> bool:
     name, values = table.names[k], table.numbers(k)
     if plain(name) in ("x", "y", "z"):

@@ -47,4 +47,5 @@ def are_readings(values: np.ndarray, repeats: np.ndarray) -> bool:
     before = values[repeats[repeats > 0] - 1]
     gaps = [abs(rows[repeats > 0] - before).sum(axis=1) for rows in (first, second)]
     nearer, farther = np.count_nonzero(gaps[0] < gaps[1]), np.count_nonzero(gaps[0] > gaps[1])
-    return bool(abs(nearer - farther) < 3.3 * np.sqrt(nearer + farther + 1))
+    # Successive comparisons share a row, so they scatter more than coins do. A fault tilts them by a third or more.
+    return bool(abs(nearer - farther) < max(3.3 * np.sqrt(nearer + farther + 1), (nearer + farther) / 5))

@@ -12,7 +12,7 @@ from sdelang.data.cells import Table
 from sdelang.data.clocks import FRAMES, TIMES, counts_rows, is_age, rises_evenly, steps_of, wanders
 from sdelang.data.dates import holds_dates, seconds_of
 from sdelang.data.error_columns import errors_among
-from sdelang.data.evident import evident, without_markers
+from sdelang.data.evident import evident, is_constant_by_path, without_markers
 from sdelang.data.identities import find_label, refuse_unnamed_pair
 from sdelang.data.labels import plain
 from sdelang.data.options import ReadOptions, asking
@@ -75,13 +75,18 @@ def assign(table: Table, options: ReadOptions) -> Columns:
     free = [k for k in free if k != clock]
     if clock is not None and unlabelled and len(table.frame) > 2:
         label = _label_by_evidence(table, free, states, clock, options)
+    constants: list[int] = []
     if options.state is None:
         reserved = (*TIMES[1:7], *FRAMES)
         states = [k for k in free if k != label and table.is_numeric(k) and plains[k] not in reserved]
         states = [k for k in states if not _is_counter(table, k) and not holds_dates(table, k)]
         # What `to_frame` wrote comes back whole.
         if states and table.names[:2] not in (["path", "time"], ["path", "particle"]):
-            states = without_markers(table, states, _codes(table, label, member))
+            candidates, states = (
+                states,
+                without_markers(table, states, labels := _codes(table, label, member)),
+            )
+            constants = [k for k in candidates if k not in states and is_constant_by_path(table, k, labels)]
             states = evident(table, states) if options.layout is None or options.path is not None else states
     if not states:
         raise DataError(
@@ -91,7 +96,14 @@ def assign(table: Table, options: ReadOptions) -> Columns:
     if options.state is not None or options.layout not in (None, "long"):
         return Columns(clock, label, states, member, {})
     beside = {k: what for k, what in table.beside.items() if k in states} | errors_among(table, states)
-    return Columns(clock, label, states, member, beside if len(beside) < len(states) else {})
+    beside = beside if len(beside) < len(states) else {}
+    return Columns(
+        clock,
+        label,
+        [*states, *constants],
+        member,
+        beside | dict.fromkeys(constants, "a constant of each path"),
+    )
 
 
 def _label_by_evidence(

@@ -300,7 +300,7 @@ class Trajectories:
         >>> list(data.to_frame().columns)
         ['path', 'time', 'x']
         """
-        return views.as_frame(self._whole or self)
+        return views.as_frame(views.with_errors_and_doses(self))
 
     def to_csv(self, file: str | os.PathLike[str]) -> None:
         """Write `to_frame()` as CSV, so that `read` gives these data back.

@@ -66,3 +66,14 @@ def has_gaps(data: "Trajectories") -> bool:
                     "Replace infinite values by NaN to treat them as missing."
                 )
     return gaps
+
+
+def with_errors_and_doses(data: "Trajectories") -> "Trajectories":
+    """Return the data with the columns beside their states, but for those that are constant along each path."""
+    if (whole := data._whole) is None:
+        return data
+    if whole.names is None:
+        return whole._changed(_names=(*default_names(data.dim), "error"))
+    steps = np.delete(np.diff(whole._rows, axis=0), whole._ends[:-1] - 1, axis=0).reshape(-1, whole.dim)
+    kept = [k for k, name in enumerate(whole.names) if name in (data.names or ()) or steps[:, k].any()]
+    return whole._changed(_rows=whole._rows[..., kept], _names=tuple(whole.names[k] for k in kept))

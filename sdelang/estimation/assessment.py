@@ -9,6 +9,7 @@ import numpy as np
 from sdelang.data.columns import match_columns
 from sdelang.data.trajectories import Trajectories
 from sdelang.errors import ModelError, SdelangError
+from sdelang.estimation.bridging import bridged
 from sdelang.estimation.choice import likelihood_for
 from sdelang.estimation.combinations import DIFFERENCES, MOMENTS, Options, resolve
 from sdelang.estimation.context import aligned, in_context, strays_in
@@ -63,7 +64,8 @@ def _loglik(given: Model | Fit, model: Model, data: Trajectories, first: int = 0
 
 def loglik_on(given: Model | Fit, data: Trajectories) -> Loglik:
     """Return the log-likelihood of these data."""
-    return _loglik(given, *in_context(given, data, "loglik").driven())
+    model, data = in_context(given, data, "loglik").driven()
+    return _loglik(given, model, bridged(model, data, given._method).data if isinstance(given, Fit) else data)
 
 
 def innovations_on(given: Model | Fit, data: Trajectories) -> tuple[Innovations, list[int]]:

@@ -13,6 +13,7 @@ from sdelang.data.trajectories import Trajectories, require_trajectories
 from sdelang.errors import DataError, warn
 from sdelang.estimation.choice import likelihood_for
 from sdelang.estimation.estimators.per_path import varying_parameters
+from sdelang.estimation.filled_in import without_filled
 from sdelang.estimation.parameters.effects import profile
 from sdelang.estimation.result.estimates import PerPathEstimate
 from sdelang.estimation.result.fit import Fit
@@ -25,7 +26,7 @@ class Context(NamedTuple):
     """A finished model, and data as its fit would have seen them."""
 
     model: Model
-    data: Trajectories  # on the fit's clock, and without stray points
+    data: Trajectories  # on the fit's clock, and without stray or filled-in points
     by_path: dict[str, np.ndarray]  # the values of the parameters that differ between paths
 
     def driven(self) -> tuple[Model, Trajectories]:
@@ -56,7 +57,8 @@ def in_context(
     """Return the context for a question. `strays` may say which points to do without, in place of the fit."""
     require_complete(model := given.model if isinstance(given, Fit) else given, verb)
     data = aligned(given, data, verb)
-    kept = without_points(model, data, strays_in(given, data) if strays is None else strays)
+    kept = without_filled(model, data)[0] if isinstance(given, Fit) else data
+    kept = without_points(model, kept, strays_in(given, kept) if strays is None else strays)
     return Context(model, kept, _own_values(given, data, kept) if isinstance(given, Fit) else {})
 
 

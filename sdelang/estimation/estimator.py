@@ -10,7 +10,8 @@ import sympy as sp
 
 from sdelang.data.trajectories import OnDisk, Trajectories
 from sdelang.estimation.combinations import Options
-from sdelang.estimation.innovations import Innovations
+from sdelang.estimation.diagnostics.record import Finding
+from sdelang.estimation.innovations import Innovations, Reported
 from sdelang.estimation.notes import Note
 from sdelang.estimation.optimise.solution import Solution
 from sdelang.estimation.problem.problem import Problem
@@ -74,6 +75,16 @@ class Summary(NamedTuple):
     extras: Mapping[str, Any]  # the fields of a `Fit` that only some estimators fill
 
 
+@dataclass(frozen=True)
+class Allowance(Generic[Outcome]):
+    """An estimate whose errors allow for its innovations, with what the checks need to know of it."""
+
+    estimate: Outcome
+    widened: bool = False
+    reported: Reported | None = None
+    findings: tuple[Finding, ...] = ()
+
+
 class Estimator(ABC, Generic[Outcome]):
     """One way to estimate a model. `fit` knows nothing else of it."""
 
@@ -84,6 +95,10 @@ class Estimator(ABC, Generic[Outcome]):
     @abstractmethod
     def innovations(self, estimate: Outcome) -> Innovations:
         """Return the one-step prediction errors at the estimate, for the checks."""
+
+    def allowing_for(self, estimate: Outcome, innovations: Innovations) -> Allowance[Outcome]:
+        """Return the estimate with errors that allow for heavy tails and clusters among these innovations."""
+        return Allowance(estimate)
 
     @abstractmethod
     def summarise(self, estimate: Outcome) -> Summary:

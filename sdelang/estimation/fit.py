@@ -11,19 +11,25 @@ import numpy as np
 from sdelang.data.columns import match_columns, symbol_names
 from sdelang.data.trajectories import OnDisk, Trajectories
 from sdelang.errors import FitError, warn
+from sdelang.estimation.bridging import bridged
 from sdelang.estimation.choice import choose
-from sdelang.estimation.combinations import Method, Options
+from sdelang.estimation.combinations import ROBUST, Method, Options
 from sdelang.estimation.diagnostics.diagnose import diagnose
 from sdelang.estimation.diagnostics.record import Diagnostics, Finding
-from sdelang.estimation.estimator import Data, Estimate, Estimator, Summary
-from sdelang.estimation.notes import Note, RemediableError
+from sdelang.estimation.estimator import Data, Estimator, Summary
+from sdelang.estimation.filled_in import without_filled
+from sdelang.estimation.notes import ILL_POSED, Note, RemediableError
 from sdelang.estimation.result.fit import Fit
 from sdelang.estimation.result.origin import Origin, marks_of, steps_into
-from sdelang.estimation.result.reported import doubts_of_selection, reported_by, with_sandwich
 from sdelang.estimation.strays import Strays, set_aside
 from sdelang.language.model import Model
 from sdelang.language.symbols import t
 from sdelang.progress import progress
+
+_BROKE_DOWN = (
+    "The fit broke down: the model's variances or derivatives are singular or not finite on these data. Give starting "
+    "values with initial={...}, keep the states in the model's domain with bounds=, or fix some parameters."
+)
 
 
 def fit(
@@ -118,12 +124,20 @@ def fit_quietly(model: Model, data: Data, options: Options) -> Fit:
             data = data._for(model._columns)
         method, estimator = choose(model, data, options)
         findings = list(_undeclared_inputs(model, data))
-        strays = set_aside(model, data) if options.robust and isinstance(data, Trajectories) else None
+        used, strays, notes = (
+            _mended(model, data, method) if isinstance(data, Trajectories) else (data, None, [])
+        )
         try:
-            estimate = estimator.estimate(model, strays.data if strays else data, options)
+            estimate = estimator.estimate(model, used, options)
+            summary, diagnostics = _checked(method, estimator, estimate, findings, strays is not None)
         except RemediableError as error:
             raise FitError(method.advised(error.args[0], error.remedies)) from None
-        summary, diagnostics = _checked(method, estimator, estimate, findings, strays is not None)
+        except np.linalg.LinAlgError as error:
+            raise FitError(_BROKE_DOWN) from error
+        except MemoryError:
+            raise FitError(
+                "The fit ran out of memory. Use sl.scan for large data, or a smaller model."
+            ) from None
     result = Fit(
         model=summary.model,
         method=method.route.name or options.method,
@@ -135,13 +149,23 @@ def fit_quietly(model: Model, data: Data, options: Options) -> Fit:
         diagnostics=diagnostics,
         coarse=options.coarse,
         _digest=_digest(model, data),
+        stray=strays.share if strays else None,
+        _strays=strays.places if strays else None,
         _origin=(origin := _origin(model, data, options, strays)),
         **summary.extras,
     )
-    notes = [*_dates_of_time(model, origin), *summary.notes]
-    if strays is None:
-        return result._with_notes(notes)
-    return replace(result, stray=strays.share, _strays=strays.places)._with_notes([Note(strays.note), *notes])
+    return result._with_notes([*notes, *_dates_of_time(model, origin), *summary.notes])
+
+
+def _mended(model: Model, data: Trajectories, method: Method) -> tuple[Data, Strays | None, list[Note]]:
+    """Return the data without filled stretches and stray points, and with bridges; the strays; and the notes."""
+    data, filled = without_filled(model, data)
+    strays = set_aside(model, data) if ROBUST in method.features else None
+    data, bridges = bridged(model, strays.data if strays else data, method)
+    lines = (
+        f"{filled:,} values lie on straight lines, as if they had been filled in. They were taken as gaps."
+    )
+    return data, strays, [Note(text) for text in (filled and lines, strays and strays.note, bridges) if text]
 
 
 @np.errstate(all="ignore")
@@ -149,15 +173,22 @@ def _checked(
     method: Method, estimator: Estimator, estimate: Any, findings: list[Finding], without_strays: bool
 ) -> tuple[Summary, Diagnostics]:
     """Return the estimate in the user's terms, with errors and notes that allow for what the checks find."""
-    innovations, reported, widened = estimator.innovations(estimate), None, False
-    if isinstance(estimate, Estimate):
-        estimate, widened = with_sandwich(estimate, innovations)
-        reported, findings = reported_by(estimate), [*findings, *doubts_of_selection(estimate)]
+    innovations = estimator.innovations(estimate)
+    allowance = estimator.allowing_for(estimate, innovations)
     if without_strays:
         innovations = replace(innovations, checks=innovations.checks - {"strays"})
-    summary = estimator.summarise(estimate)
+    summary = estimator.summarise(allowance.estimate)
+    findings = [
+        *findings,
+        *(Finding("ill-posed", note.text) for note in summary.notes if note.kind == ILL_POSED),
+    ]
     diagnostics, faults = diagnose(
-        innovations, method, summary.variance_inflation, reported, findings, widened
+        innovations,
+        method,
+        summary.variance_inflation,
+        allowance.reported,
+        [*findings, *allowance.findings],
+        allowance.widened,
     )
     return summary._replace(notes=(*summary.notes, *faults)), diagnostics
 

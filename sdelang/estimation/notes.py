@@ -9,7 +9,7 @@ from sdelang.estimation.combinations import Remedy
 # These kinds are only printed.
 REMARK, MEASUREMENT = "remark", "measurement"
 # These are raised as warnings too, as is a fault that the checks are sure of. The kind of that is its flag.
-CAUTION, RIVAL, NOT_POSITIVE = "caution", "rival", "not positive"
+CAUTION, RIVAL, NOT_POSITIVE, ILL_POSED = "caution", "rival", "not positive", "ill-posed"
 
 
 class Note(NamedTuple):

@@ -406,7 +406,12 @@ def _check_computable(expression: sp.Expr) -> None:
         raise ModelError(
             f"The number {huge[0]:.3g} in {expression} is beyond double precision. Shift or rescale the variables."
         )
-    if nodes := [*expression.atoms(sp.Derivative, sp.Integral, sp.Sum, sp.DiracDelta, sp.Indexed)]:
+    if not expression.has(sp.Sum) and (entries := list(sp.ordered(expression.atoms(sp.Indexed)))):
+        raise ModelError(
+            f"{entries[0]} is an entry of an IndexedBase, which is not supported. Use plain symbols, as in "
+            f'sympy.symbols("{entries[0].base}:3"), which you can index in the same way.'
+        )
+    if nodes := [*expression.atoms(sp.Derivative, sp.Integral, sp.Sum, sp.DiracDelta)]:
         raise ModelError(f"{nodes[0]} cannot be computed as it stands. Write it out, or call .doit() on it.")
 
 

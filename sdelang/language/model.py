@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import inspect
 import itertools
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import replace
@@ -334,3 +335,15 @@ def require_complete(model: Any, verb: str) -> None:
             f"{verb} needs a value for {', '.join(missing)}. Give values with "
             f"model.subs({{{missing[0]}: ...}}), or fit the model to data and use result.model."
         )
+
+
+def refuse_arguments_of_an_sde(given: Mapping[str, Any], kind: str) -> None:
+    """Refuse keywords that this kind of model lacks. Those that an `SDE` has get a way out."""
+    remedies = {
+        "walls": "Write a wall as a steep force, or use a periodic box or boundary.",
+        "inputs": "Write the forcing as an expression in sl.t.",
+    }
+    for name in given:
+        if name not in inspect.signature(SDE).parameters:
+            raise TypeError(f"{kind} got an unexpected keyword argument {name!r}")
+        raise ModelError(f"{name}= is not supported for a {kind}. {remedies.get(name, 'Leave it out.')}")

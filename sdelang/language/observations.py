@@ -11,13 +11,16 @@ from sdelang.language.jumps import Jump
 from sdelang.language.pairs import Word
 from sdelang.language.symbols import Noise, as_expression, dt, t
 
+# The filter carries one more variable for each.
+_MOST_STEPS_EXPOSED = 12
+
 
 class Normal(sp.Symbol):
     """A standard normal number, new at each observation."""
 
 
 class Exposure(Word):
-    """`Exposure(value, share)` is the mean of `value` over that last share of a step."""
+    """`Exposure(value, share)` is the mean of `value` over that last share of a step, or over so many whole steps."""
 
     word = "exposure"
 
@@ -62,7 +65,8 @@ def exposure(value: Any, share: Any = 1) -> sp.Expr:
     value : sympy expression
         A state, or an expression in the states.
     share : float
-        The last part of each step for which the shutter is open: above 0, and at most 1.
+        The last part of each step for which the shutter is open: above 0, and at most 1. Or a whole number
+        of steps up to 12, such as 3 for quarterly means on a monthly grid.
 
     Returns
     -------
@@ -78,10 +82,12 @@ def exposure(value: Any, share: Any = 1) -> sp.Expr:
     """
     value = as_expression(value, "The value of an exposure")
     share = as_expression(share, "The share of an exposure")
-    if not (share.is_comparable and 0 < share <= 1):
+    if share.is_comparable and 1 < share <= _MOST_STEPS_EXPOSED and float(share).is_integer():
+        share = sp.Integer(share)
+    elif not (share.is_comparable and 0 < share <= 1):
         raise ModelError(
-            f"An exposure's share of a step is a number above 0 and at most 1; got {share}. "
-            "Divide the exposure time by the time between frames."
+            f"An exposure's share of a step is a number above 0 and at most 1, or a whole number of steps up to "
+            f"{_MOST_STEPS_EXPOSED}; got {share}. Divide the exposure time by the time between frames."
         )
     if value.has(Exposure, Normal):
         raise ModelError(f"{value} cannot be exposed. Put only states inside, as in exposure(x, 0.9) + r*e.")

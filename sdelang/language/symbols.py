@@ -44,6 +44,15 @@ class Noise(sp.Symbol):
         noise.group, noise.covariance = group, covariance
         return noise
 
+    def diff(self, *variables: Any, **assumptions: Any) -> Any:
+        """Refuse a derivative in space, which sympy would silently take for zero."""
+        if any(type(x) is sp.Symbol and x != dt for v in variables for x in sp.flatten([v])):
+            raise ModelError(
+                f"The derivative of the noise {self} is not supported. Conserved noise of size s, the divergence of "
+                "white noise, is s*dW with spectrum=numpy.sqrt."
+            )
+        return super().diff(*variables, **assumptions)
+
     def __getnewargs_ex__(self) -> tuple[tuple[Any, ...], dict[str, Any]]:
         return (self.name, self.group, self.covariance), {}
 

@@ -77,6 +77,8 @@ def export(model: Model, backend: str = "numba", *, kernel: str = "simulate") ->
         return field_source(exported, dynamics_of(model, (0.0, 0.0)), _DIALECTS[backend])
     equations, stepwise = model._template, None
     if equations.observed or equations.inputs or equations.jumps or equations.walls:
+        if any(own.steps > 1 for own in exposures_in(values.system.equations).values()):
+            raise ModelError("export is not supported for an exposure of several steps. Average single ones.")
         shares = [float(own.share) for own in exposures_in(values.system.equations).values()]
         kernels = observation_kernels(values.system, values.shapes)
         step = exported_step(values.system, values.shapes)

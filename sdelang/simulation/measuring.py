@@ -109,7 +109,10 @@ def observe(request: Request, saved: Any) -> Any:
     state, means = [saved[..., k] for k in range(dim)], saved[..., dim : dim + len(exposed.outputs)]
     if exposed.outputs:
         means[:, 0] = table(exposed, [*(x[:, 0] for x in state), times[:, 0]], [])
-    inputs = [*state, times, *(means[..., k] for k in range(len(exposed.outputs))), *errors]
+    windows = [
+        _moving_mean(means[..., k], own.steps) for k, own in enumerate(exposures_in(equations).values())
+    ]
+    inputs = [*state, times, *windows, *errors]
     found = table(observed, inputs, state[len(equations.moved) :])
     if len(faults := np.argwhere(~np.isfinite(as_array(found)) & ~np.isnan(as_array(saved[..., :1])))):
         path, save, *_, column = faults[0]
@@ -119,6 +122,12 @@ def observe(request: Request, saved: Any) -> Any:
             "and keep the state inside its domain with bounds={x: (0, sympy.oo)}."
         )
     return found
+
+
+def _moving_mean(means: Any, steps: int) -> Any:
+    """Return the mean of each step and those before it, along the second axis. The start stands in for earlier ones."""
+    places = np.arange(means.shape[1])
+    return sum(means[:, (places - lag).clip(0)] for lag in range(steps)) / steps if steps > 1 else means
 
 
 def _in_numpy(values: Values) -> Any:

@@ -13,6 +13,7 @@ from sdelang.language.model import Model, require_complete
 from sdelang.memory import shortfall
 from sdelang.progress import progress
 from sdelang.simulation import arguments, fields, particles, paths as independent
+from sdelang.simulation.damping import check_damping
 from sdelang.simulation.events import absorbed, check_truncation
 from sdelang.simulation.inputs import input_values
 from sdelang.simulation.measuring import observe
@@ -131,6 +132,8 @@ def simulate(
     values, names = saved[..., : len(model._names)], model._names
     if method == "tamed":
         check_taming(model, arguments.with_inputs(request, start), values, schedule)
+    if method == "implicit":
+        check_damping(model, values, schedule)
     check_truncation(model, values, schedule)
     if model._template.observed and not hidden:
         values, names = observe(request, saved), model._columns

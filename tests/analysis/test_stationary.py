@@ -76,7 +76,7 @@ def test_a_gradient_system_and_its_fixed_points():
             ),
         ),
         (
-            {x: v * dt, v: (x - x**3 - v) * dt + dW},
+            {x: v * dt, v: (x - x**3 - v - 1e-6 * v**3) * dt + dW},
             lambda a, b: well_density(a) * stats.norm(0, 0.5**0.5).pdf(b),
         ),
     ],

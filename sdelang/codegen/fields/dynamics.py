@@ -90,9 +90,13 @@ class Dynamics:
             "A coefficient jumps or bends along a curve that no grid line follows, so its Galerkin matrix is only "
             "accurate to a few digits. Smoothing the edge, for example with tanh, restores the accuracy."
         )
+        return [*[rough] * (not self.equation.converged), *filter(None, [self.ill_posed])]
+
+    @functools.cached_property
+    def ill_posed(self) -> str | None:
+        """A sentence on where the diffusivity is negative, if it is anywhere."""
         times = self._times if is_timed(self._values.system) else self._times[:1]
-        negative = [*filter(None, map(self._negative_diffusivity, times))][:1]
-        return negative if self.equation.converged else [rough, *negative]
+        return next(filter(None, map(self._negative_diffusivity, times)), None)
 
     def _negative_diffusivity(self, time: float) -> str | None:
         found, dim = self._coefficients(time), self.equation.dim

@@ -37,18 +37,23 @@ def by_transition(
     size, dim = len(space.variables), len(space.state)
     known = [*now.mean[:dim], sp.S.One, *given]
     rows = [[next(entries) for _ in known] for _ in range(size)]
-    noise, matrix = symmetric(size, lambda i, j: next(entries)), [row[:dim] for row in rows]
+    # The means of earlier steps stay as they are.
+    noise, kept = symmetric(size, lambda i, j: next(entries)), [*range(dim), *space.delayed]
+    matrix = [[*row[:dim], *(sp.Integer(i == k) for k in space.delayed)] for i, row in enumerate(rows)]
 
     def carried(covariance: Matrix) -> Matrix:
-        half = product(space, matrix, [row[:dim] for row in covariance[:dim]])
+        half = product(space, matrix, [[covariance[i][j] for j in kept] for i in kept if covariance])
         return symmetric(len(covariance), lambda i, j: sp.Add(*map(sp.Mul, half[i], matrix[j])))
 
     moved = carried(now.covariance)
     return Moments(
-        [sp.Add(*map(sp.Mul, row, known)) for row in rows],
+        [
+            now.mean[i] if i in space.delayed else sp.Add(*map(sp.Mul, row, known))
+            for i, row in enumerate(rows)
+        ],
         symmetric(size, lambda i, j: moved[i][j] + noise[i][j]),
         carried(now.diffuse),
-        product(space, [row[:dim] for row in now.cross], matrix),
+        product(space, [[row[j] for j in kept] for row in now.cross], matrix),
     )
 
 

@@ -43,15 +43,21 @@ class _WithNamedWeights(Expander):
 
 
 class StateSpace:
-    """The filter's `variables` are the states, and then the mean of each exposure."""
+    """The filter's `variables` are the states, then the mean of each exposure, and then its earlier means."""
 
     def __init__(self, system: System, shapes: tuple[Shaped, ...]) -> None:
         self.equations = equations = system.equations
         expander, exposures = _WithNamedWeights(shapes), exposures_in(equations)
         self.assignments: Assignments = expander.assignments
         self.state, self.inputs = equations.moved, equations.state[len(equations.moved) :]
-        self.variables = (*self.state, *reals("exposed", len(exposures)))
-        averaged = dict(zip(exposures, self.variables[len(self.state) :], strict=True))
+        self.variables = (*self.state, *reals("exposed", sum(own.steps for own in exposures.values())))
+        # For each variable that holds an earlier step's mean, the one that held it a step before.
+        self.delayed: dict[int, int] = {}
+        averaged, later = {}, itertools.count(len(self.state) + len(exposures))
+        for place, (node, exposure) in enumerate(exposures.items(), len(self.state)):
+            chain = [place, *itertools.islice(later, exposure.steps - 1)]
+            self.delayed |= dict(zip(chain[1:], chain, strict=False))
+            averaged[node] = sp.Add(*(self.variables[k] for k in chain)) / exposure.steps
 
         def expanded(expressions: Iterable[sp.Expr]) -> list[sp.Expr]:
             return [self.assignments.let(expander(with_real_powers(e))) for e in expressions]
@@ -60,7 +66,9 @@ class StateSpace:
         self.drift = expanded(equations.drift[:dim])
         self.covariance = [expanded(row[:dim]) for row in equations.covariance[:dim]]
         self.exposed = expanded(own.value for own in exposures.values())
-        self.shares = [float(own.share) for own in exposures.values()]
+        self._unaveraged = dict(zip(expanded(averaged.values()), self.exposed, strict=True))
+        self.exposed += [sp.S.Zero] * len(self.delayed)
+        self.shares = [float(own.share) for own in exposures.values()] + [1.0] * len(self.delayed)
         means, errors = observation_of(equations)
         self.means = expanded(y.xreplace(averaged) for y in means)
         self.errors = [expanded(entry.xreplace(averaged) for entry in row) for row in errors]
@@ -118,8 +126,7 @@ class StateSpace:
     @functools.cached_property
     def direct(self) -> dict[int, int]:
         """For each state that a column gives as it is, but for errors and exposure: that column."""
-        plain = dict(zip(self.variables[len(self.state) :], self.exposed, strict=True))
-        found = [plain.get(mean, mean) for mean in self.means]
+        found = [self._unaveraged.get(mean, mean) for mean in self.means]
         return {i: found.index(x) for i, x in enumerate(self.state) if x in found}
 
     @functools.cached_property

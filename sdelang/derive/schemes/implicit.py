@@ -34,7 +34,7 @@ def implicit(step: Step, iterations: int) -> list[sp.Expr]:
             ]
             for i, (row, f, n, c) in enumerate(zip(jacobian, step.drift, noise, change, strict=True))
         ]
-        corrections = _solve(rows, step.assignments)
+        corrections = _solve(rows, step.assignments, guarded=not linear)
         change = [let(IfPositive(moving, c + d, c)) for c, d in zip(change, corrections, strict=True)]
         sizes = [abs(c) + _SETTLED * abs(x) for x, c in zip(state, change, strict=True)]
         large = sp.Add(
@@ -44,11 +44,15 @@ def implicit(step: Step, iterations: int) -> list[sp.Expr]:
     return change if linear else [IfPositive(moving, sp.nan, c) for c in change]
 
 
-def _solve(rows: list[list[sp.Expr]], assignments: Assignments) -> list[sp.Expr]:
-    """Gauss's elimination of an augmented matrix. Zeros stay zeros, so a sparse drift costs little."""
+def _solve(rows: list[list[sp.Expr]], assignments: Assignments, guarded: bool) -> list[sp.Expr]:
+    """Return the solution by Gauss's elimination. Zeros stay zeros, so a sparse drift costs little.
+
+    A negative pivot would lead Newton's method against the drift, to a root on top of a barrier. If `guarded`, the
+    correction follows the drift there, so that only stable roots attract.
+    """
     let, size = assignments.let, len(rows)
     for k in range(size):
-        reciprocal = let(1 / rows[k][k])
+        reciprocal = let(1 / (IfPositive(rows[k][k], rows[k][k], 1) if guarded else rows[k][k]))
         rows[k] = [sp.S.Zero] * (k + 1) + [let(entry * reciprocal) for entry in rows[k][k + 1 :]]
         for i in range(k + 1, size):
             rows[i] = [let(entry - rows[i][k] * own) for entry, own in zip(rows[i], rows[k], strict=True)]

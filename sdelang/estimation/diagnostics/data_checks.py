@@ -45,11 +45,16 @@ def _wrap(states: np.ndarray, changes: np.ndarray) -> float:
     if sizes.max() < 0.75 * span:
         return 0.0
     leaps = sizes > span / 2
-    ordinary, unwrapped = (
-        np.sqrt(np.mean(part**2)) if len(part) else 0.0 for part in (sizes[~leaps], span - sizes[leaps])
+    high = states > states.min() + span / 2
+    ordinary, unwrapped, *at_ends = (
+        np.sqrt(np.mean(part**2)) if len(part) else 0.0
+        for part in (sizes[~leaps], span - sizes[leaps], sizes[~leaps & high], sizes[~leaps & ~high])
     )
+    # The two ends of a circle are one place. A peak that collapses moves far more at its top than at its foot.
+    if max(at_ends) > span / 6:
+        return 0.0
     # A spike also leaps, but it comes straight back.
-    upper = np.count_nonzero(states > states.min() + span / 2)
+    upper = np.count_nonzero(high)
     lone = leaps & ~np.append(leaps[1:], False) & ~np.append(False, leaps[:-1])
     stays = lone.any() and min(upper, len(states) - upper) > np.count_nonzero(leaps)
     return span if stays and 0 < ordinary < span / 6 and unwrapped < min(3 * ordinary, span / 4) else 0.0

@@ -11,6 +11,7 @@ from sdelang.estimation.diagnostics.autocorrelation import LAGS, autocorrelation
 from sdelang.estimation.diagnostics.coverage import coverage
 from sdelang.estimation.diagnostics.data_checks import mismatches
 from sdelang.estimation.diagnostics.edges import undeclared_walls
+from sdelang.estimation.diagnostics.extensions import Linearised, missing_terms
 from sdelang.estimation.diagnostics.homogeneity import inhomogeneous
 from sdelang.estimation.diagnostics.lack_of_fit import lack_of_fit
 from sdelang.estimation.diagnostics.moments import Moments, not_normal
@@ -71,8 +72,10 @@ def diagnose(
             *strays,
             *correlated(innovations, autocorrelation(without_outliers(innovations)) if strays else acf),
         ]
+        local = Linearised.of(innovations, reported)
+        findings += missing_terms(innovations, local)
         findings += [*changing_noise(innovations), *lack_of_fit(innovations), *undeclared_walls(innovations)]
-        findings += [*not_normal(innovations, moments, count, widened), *inhomogeneous(innovations, reported)]
+        findings += [*not_normal(innovations, moments, count, widened), *inhomogeneous(innovations, local)]
         findings += too_short(innovations, reported is not None)
         faint = acf.values[0].min() > thresholds.CLEARLY_NOISY
         computable = (
@@ -113,6 +116,9 @@ def _without_echoes(findings: Sequence[Finding], faint: bool) -> list[Finding]:
     """Return one finding for each flag, in the order to mend them, without those that another fault explains."""
     by_flag = {finding.flag: finding for finding in sorted(findings, key=lambda finding: finding.sure)}
     echoes = _ECHOES
+    if {"noisy", "paths"} <= by_flag.keys() and not by_flag["paths"].sure:
+        # Errors of measurement also pull a path back to its own past.
+        del by_flag["paths"]
     if faint:
         # A faint anticorrelation may itself be the echo: of a wall, or of a drift that is missed.
         echoes = echoes | {"noisy": (), "walls": (*_ECHOES["walls"], "noisy"), "paths": ("noisy", "short")}

@@ -7,10 +7,11 @@ import numpy as np
 from scipy import special
 
 from sdelang.estimation.diagnostics import remedies, thresholds
+from sdelang.estimation.diagnostics.extensions import Linearised, with_trend
 from sdelang.estimation.diagnostics.record import Finding, Findings
-from sdelang.estimation.innovations import Innovations, Reported, Runs, residuals
+from sdelang.estimation.innovations import Innovations, Runs
 
-_PERIODS, _FEWEST_PATHS, _MOST_NAMED = 8, 3, 3
+_PERIODS, _FEWEST_PATHS, _MOST_NAMED = 8, 3, 2
 
 
 class _Scores(NamedTuple):
@@ -33,63 +34,84 @@ def _scores(innovations: Innovations) -> _Scores:
     )
 
 
-def _differs(scores: _Scores, groups: np.ndarray) -> int | None:
-    """Return the kind of score that scatters most between the groups: 0 or 1 for the drift, and 2 for the noise."""
+def _scatter(
+    values: np.ndarray, information: np.ndarray, groups: np.ndarray, of_squares: bool
+) -> tuple[float, float]:
+    """Return the chance that a score scatters so much between the groups, and the spread that this implies."""
+    sums, sizes, counts = (np.bincount(groups, weights) for weights in (values, information, None))
+    seen = sizes > 1e-3 * sizes.max()
+    if (count := np.count_nonzero(seen)) < 2 or not sizes.max():
+        return 1.0, 0.0
+    # Heavy tails are allowed for by the scores' own variance.
+    sums, sizes, variance = sums[seen], sizes[seen], max(values @ values / information.sum(), 1.0)
+    squares = (sums - sizes * sums.sum() / sizes.sum()) ** 2 / variance
+    # Small groups of squares are far from normal, which widens the sum's own scatter.
+    wider, total = 1 + of_squares * 6 * variance**2 * count / len(values), np.sum(squares / sizes)
+    chance = special.chdtrc((count - 1) / wider, total / wider)
+    if count >= thresholds.FEWEST_INCREMENTS and (np.ptp(counts[seen]) > 2 or np.ptp(sizes) > sizes.mean()):
+        # Where a path's own course sets its size, as at a wall, a short one looks extreme. Its square less its size
+        # still has mean zero, wherever it stops.
+        chance = max(chance, special.ndtr(-np.sum(squares - sizes) / np.linalg.norm(squares - sizes)) ** 2)
+    return float(chance), math.sqrt(max(total - count + 1, 0) * variance / sizes.sum())
+
+
+def _differs(scores: _Scores, groups: np.ndarray) -> str | None:
+    """Return the part of the model that differs most between the groups, if any does."""
     spreads = {}
     for k, (values, information, unit) in enumerate(zip(*scores, strict=True)):
-        sums, sizes = np.bincount(groups, values), np.bincount(groups, information)
-        seen = sizes > 1e-3 * sizes.max()
-        if (count := np.count_nonzero(seen)) < 2 or not sizes.max():
-            continue
-        # Heavy tails are allowed for by the scores' own variance.
-        sums, sizes, variance = sums[seen], sizes[seen], max(values @ values / information.sum(), 1.0)
-        squares = np.sum((sums - sizes * sums.sum() / sizes.sum()) ** 2 / sizes) / variance
-        # Small groups of squares are far from normal, which widens the sum's own scatter.
-        wider = 1 + (6 * variance**2 * count / len(values) if k >= 2 * len(scores.values) // 3 else 0)
-        chance = special.chdtrc((count - 1) / wider, squares / wider)
-        spread = math.sqrt(max(squares - count + 1, 0) * variance / sizes.sum()) / unit
-        if chance < thresholds.GROUP_CHANCE / len(scores.values) and spread > thresholds.GROUP_SPREAD:
-            spreads[3 * k // len(scores.values)] = -spread
-    return min(spreads, key=spreads.__getitem__, default=None)
+        of_noise = k >= 2 * len(scores.values) // 3
+        chance, spread = _scatter(values, information, groups, of_noise)
+        if chance < thresholds.GROUP_CHANCE / len(scores.values) and spread / unit > thresholds.GROUP_SPREAD:
+            spreads[spread / unit] = "the noise" if of_noise else "the drift"
+    return spreads[max(spreads)] if spreads else None
 
 
-def _pulled_to_own_centre(innovations: Innovations, runs: Runs, paths: np.ndarray) -> bool:
-    """Return whether paths return to their own running means, which are known beforehand, more than the drift says."""
+def _differing(local: Linearised, groups: np.ndarray, dim: int) -> list[str]:
+    """Return the reported numbers that differ between the groups by enough to matter, the clearest first."""
+    faults = []
+    for label, scores, effects, matters in zip(
+        local.reported.labels, local.scores, local.effects, local.matters, strict=True
+    ):
+        squares = effects * effects
+        chance, spread = _scatter(scores, squares.sum(axis=0), groups[local.points], squares[dim:].any())
+        if chance < thresholds.NUMBER_CHANCE / len(local.effects) and spread > matters:
+            faults.append((chance, -spread / matters, label))
+    return [label for *_, label in sorted(faults)]
+
+
+def _pull_to_own_centre(
+    innovations: Innovations, runs: Runs, paths: np.ndarray, local: Linearised | None
+) -> float:
+    """Return by how many standard errors paths return to their own past more than the drift says, if that matters.
+
+    A path's past is its first point, which is the best guess of its centre early on, and later its running mean.
+    """
     states = innovations.at_places(runs.states)
     firsts = np.flatnonzero(np.diff(paths, prepend=-1))
     lengths = np.diff(firsts, append=len(paths))
     age = np.arange(len(paths)) - firsts.repeat(lengths) + 1
     away = states - states[:, firsts].repeat(lengths, axis=1)
     totals = np.cumsum(away, axis=1)
-    away -= (totals - totals[:, firsts].repeat(lengths, axis=1)) / age
-    whitening = np.einsum("...ii->...i", runs.whitening)
-    away *= innovations.at_places(whitening) * np.sqrt(innovations.at_places(runs.steps))
-    for z, offset, drift in zip(innovations.counted, away, innovations.expected, strict=True):
-        pull, products = offset @ z, offset * z
-        if (
-            pull < thresholds.CENTRE_ERRORS * -math.sqrt(products @ products)
-            and pull / min(offset @ drift, -1e-300) > thresholds.CENTRE_SHARE
-        ):
-            return True
-    return False
+    sizes = innovations.at_places(np.einsum("...ii->...i", runs.whitening)) * np.sqrt(
+        innovations.at_places(runs.steps)
+    )
+    # In a trap of rate k, the first point and the last each tell as much of the centre as a stretch of time 1/k.
+    rates = np.mean(2 * innovations.expected**2, axis=1, keepdims=True) / thresholds.CENTRE_SHARE
+    centres = (away + rates * (totals - totals[:, firsts].repeat(lengths, axis=1))) / (2 + rates * age)
+    worst = 0.0
+    for k, (z, offset, drift) in enumerate(
+        zip(innovations.counted, (away - centres) * sizes, innovations.expected, strict=True)
+    ):
+        errors = -(offset @ z) / np.linalg.norm(offset * z)
+        if local is not None and len(local.points) == len(z):
+            cross = local.effects[:, k] @ offset
+            errors = -local.tested((offset * z)[None], cross[None], np.array([offset @ offset]))[0][0]
+        if offset @ z / min(offset @ drift, -1e-300) > thresholds.CENTRE_SHARE:
+            worst = max(worst, errors)
+    return worst
 
 
-def _named(innovations: Innovations, reported: Reported | None, groups: np.ndarray, kind: int) -> str:
-    """Return the numbers that differ most, or else the part of the model."""
-    if reported is None or innovations.derivatives is None:
-        return "the noise" if kind == 2 else "the drift"
-    design = innovations.derivatives(reported.directions, np.arange(len(groups)))
-    flat = design.reshape(len(design), -1)
-    effects = np.tensordot(reported.loadings @ np.linalg.pinv(flat @ flat.T, 1e-9, hermitian=True), design, 1)
-    excess = []
-    for scores in np.einsum("prn,rn->pn", effects, residuals(innovations.counted)):
-        sums, sizes = np.bincount(groups, scores), np.bincount(groups, scores * scores)
-        excess.append(np.mean(sums[sizes > 0] ** 2 / sizes[sizes > 0]) if sizes.any() else 0)
-    worst = [k for k in np.argsort(np.array(excess))[::-1][:_MOST_NAMED] if excess[k] >= max(excess) / 3]
-    return " and ".join(reported.labels[k] for k in sorted(worst))
-
-
-def inhomogeneous(innovations: Innovations, reported: Reported | None) -> Findings:
+def inhomogeneous(innovations: Innovations, local: Linearised | None) -> Findings:
     count = innovations.counted.shape[1]
     if (
         innovations.by_mode
@@ -99,26 +121,30 @@ def inhomogeneous(innovations: Innovations, reported: Reported | None) -> Findin
     ):
         return
     scores, paths = _scores(innovations), None
+
+    def culprit(groups: np.ndarray, named: list[str]) -> str | None:
+        """Return the numbers that differ between the groups, or else the part of the model."""
+        named = named or (_differing(local, groups, len(innovations.counted)) if local else [])
+        return " and ".join(named[:_MOST_NAMED]) or _differs(scores, groups)
+
     if innovations.paths is not None and innovations.keep.shape[2] == 1 and "paths" in innovations.checks:
         paths = innovations.paths[innovations.places[:2]]
         paths = np.cumsum(np.diff(paths, prepend=paths[0]) != 0)
     if paths is not None and paths[-1] + 1 >= _FEWEST_PATHS:
         runs = innovations.runs
-        if (
-            runs
-            and runs.whitening.shape[-1] == len(innovations.counted)
-            and _pulled_to_own_centre(innovations, runs, paths)
-        ):
+        square = runs is not None and runs.whitening.shape[-1] == len(innovations.counted)
+        pull = _pull_to_own_centre(innovations, runs, paths, local) if runs and square else 0.0
+        if pull > -special.ndtri(thresholds.NUMBER_CHANCE / len(innovations.counted)):
             yield Finding(
                 "paths",
                 "Each path returns to a centre of its own, so the pooled drift is far too weak.",
                 remedies.OWN_CENTRES,
+                sure=pull > thresholds.CENTRE_ERRORS,
             )
-        elif (kind := _differs(scores, paths)) is not None:
+        elif what := culprit(paths, []):
             yield Finding(
                 "paths",
-                f"The paths differ in {_named(innovations, reported, paths, kind)} by more than chance, "
-                "so the estimates are averages.",
+                f"The paths differ in {what} by more than chance, so the estimates are averages.",
                 remedies.OWN_VALUES,
             )
     times = innovations.at_places(innovations.series.times)[0]
@@ -126,9 +152,9 @@ def inhomogeneous(innovations: Innovations, reported: Reported | None) -> Findin
         times[:: count // 1024 + 1],
         np.linspace(0, 1, min(_PERIODS, count // thresholds.FEWEST_IN_GROUP) + 1)[1:-1],
     )
-    if (kind := _differs(scores, periods := np.searchsorted(edges, times))) is not None:
+    if what := culprit(np.searchsorted(edges, times), with_trend(local, times) if local else []):
         yield Finding(
             "time",
-            f"The dynamics change over time, most in {_named(innovations, reported, periods, kind)}, so the estimates "
+            f"The dynamics change over time, most in {what}, so the estimates "
             "are averages. Fit each period by itself, or let the model depend on sl.t.",
         )

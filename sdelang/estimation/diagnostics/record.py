@@ -13,6 +13,7 @@ from sdelang.terminal import for_printing
 # What is wrong, in a few words for each flag. Those that should be mended first come first.
 FLAGS = {
     "input": "an undeclared input",
+    "ill-posed": "an ill-posed equation",
     "wrapped": "a state wraps around",
     "equation": "an equation without noise does not hold",
     "pauses": "long pauses",

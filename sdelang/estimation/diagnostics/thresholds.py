@@ -57,6 +57,9 @@ FORM_CHANCE, MISSED_SHARE = (
     3 * BIAS_SHARE,
 )  # of the drift or the variance, in root mean square; calibrated
 GROUP_CHANCE, GROUP_SPREAD = 1e-3, 2 * BIAS_SHARE  # for a difference between paths or periods; calibrated
+# Sound fits may be doubted once in ten. The tests of a missing term, and of each kind of difference in a number, share
+# half of that.
+TERM_CHANCE, NUMBER_CHANCE = 0.02, 0.01
 CENTRE_ERRORS, CENTRE_SHARE = 3.5, 0.25  # a pull to each path's own mean, beside the fitted one; calibrated
 
 # Short records. A rate k fitted over a time T is too large by 4/T, and lies √(kT/2) standard errors from zero.

@@ -11,7 +11,7 @@ from sdelang.estimation.combinations import Options
 from sdelang.estimation.driver.maximise import Start, maximise
 from sdelang.estimation.driver.resolution import choose_resolution
 from sdelang.estimation.driver.start import Attempt, attempts
-from sdelang.estimation.estimator import Data, Estimate, Estimator, Summary
+from sdelang.estimation.estimator import Allowance, Data, Estimate, Estimator, Summary
 from sdelang.estimation.estimators.per_path import (
     per_path_innovations,
     varying_parameters,
@@ -25,6 +25,7 @@ from sdelang.estimation.notes import Note
 from sdelang.estimation.optimise.cholesky import solving
 from sdelang.estimation.optimise.solution import Solution
 from sdelang.estimation.problem.initial_values import read_initial
+from sdelang.estimation.result.reported import allowance_for
 from sdelang.estimation.result.summary import summarise
 from sdelang.language.model import Model
 
@@ -77,6 +78,9 @@ class MaximumLikelihood(Estimator[Estimate]):
         assert isinstance(likelihood, Likelihood)
         innovations = likelihood.innovations(estimate.theta)
         return per_path_innovations(innovations, estimate) if estimate.per_path else innovations
+
+    def allowing_for(self, estimate: Estimate, innovations: Innovations) -> Allowance[Estimate]:
+        return allowance_for(estimate, innovations)
 
     def summarise(self, estimate: Estimate) -> Summary:
         return summarise(estimate)

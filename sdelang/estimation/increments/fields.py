@@ -14,6 +14,7 @@ from sdelang.derive.fields.jets import jet, places
 from sdelang.derive.model.canonical import TIME, System
 from sdelang.errors import DataError, ModelError
 from sdelang.estimation.increments.paths import Increments
+from sdelang.estimation.notes import CAUTION, ILL_POSED, Note
 from sdelang.language.model import Model
 
 _STRETCHES_SAMPLED = 12
@@ -109,9 +110,12 @@ class FieldIncrements(Increments):
         if self.per_row < len(self.chosen):
             yield f"{len(self.chosen) - self.per_row:,} modes have no noise, and were left out of the likelihood."
 
-    def cautions(self, model: Model) -> list[str]:
+    def cautions(self, model: Model) -> list[Note]:
         times = self._times_at(self.frames, 0)
-        return dynamics_of(model, (times.min(), times.max())).cautions
+        dynamics = dynamics_of(model, (times.min(), times.max()))
+        return [
+            Note(text, ILL_POSED if text is dynamics.ill_posed else CAUTION) for text in dynamics.cautions
+        ]
 
     @property
     def wider_data(self) -> str:

@@ -17,30 +17,28 @@ from sdelang.estimation.increments.walls import WalledIncrements
 from sdelang.language.model import Model
 
 
-def _of_paths(model: Model, data: Trajectories, timed: bool, modes: Any) -> Increments:
+def _of_paths(model: Model, data: Trajectories, timed: bool, margins: np.ndarray | None) -> Increments:
     columns, data = match_columns(model._columns, data), data._particles_as_paths()
     require_whole_inputs(data, columns[: len(model.state)], columns[len(model.state) :])
     if model._template.walls:
-        return WalledIncrements(data, columns, model._template, timed)
+        return WalledIncrements(data, columns, model._template, timed, margins)
     return Increments(data, columns, model._template.limits, timed)
 
 
-def _of_particles(model: Model, data: Trajectories, timed: bool, modes: Any) -> Increments:
-    require_particles(data)
-    return ParticleIncrements(data, match_columns(model._columns, data), Geometry.of(model._template), timed)
-
-
-def _of_field(model: Model, data: Trajectories, timed: bool, modes: Any) -> Increments:
-    return FieldIncrements(model, data, modes, timed)
-
-
-_KINDS = {"sde": _of_paths, "particles": _of_particles, "field": _of_field}
-
-
-def increments_for(model: Model, data: Trajectories, timed: bool, modes: Any = None) -> Increments:
+def increments_for(
+    model: Model, data: Trajectories, timed: bool, modes: Any = None, margins: np.ndarray | None = None
+) -> Increments:
+    """Return the increments. `margins` are the distances to keep from any walls, if these data are not to set them."""
     if switches_with_time(model._template):
         times = data._clock.cycle(data._lengths)
         step = data.dt or float(steps_within(times, data._lengths).min(initial=np.ptp(times)))
         delay = lead(model._template, step, (times.min(), times.max()))
         data = data._changed(_clock=data._clock.delayed(delay))
-    return _KINDS[model._kind](model, data, timed, modes)
+    if model._kind == "field":
+        return FieldIncrements(model, data, modes, timed)
+    if model._kind == "particles":
+        require_particles(data)
+        return ParticleIncrements(
+            data, match_columns(model._columns, data), Geometry.of(model._template), timed
+        )
+    return _of_paths(model, data, timed, margins)

@@ -21,6 +21,7 @@ from sdelang.estimation.increments.kinds import increments_for
 from sdelang.estimation.increments.layout import PairWork
 from sdelang.estimation.increments.paths import Increments, IncrementSource
 from sdelang.estimation.increments.subsample import sample_rows
+from sdelang.estimation.increments.walls import WalledIncrements
 from sdelang.language.model import Model
 from sdelang.progress import advance
 
@@ -37,9 +38,10 @@ class _Reader:
     modes: Any
     span: int = 1
     ma_order: int = 0
+    margins: np.ndarray | None = None  # from the walls, the same for every chunk
 
     def increments(self, data: Any) -> Increments:
-        return increments_for(self.model, data, self.timed, self.modes)
+        return increments_for(self.model, data, self.timed, self.modes, self.margins)
 
     def windows(self, plain: Increments, frames: np.ndarray, own: np.ndarray) -> Increments:
         """Those that start at `own` frames. `frames` numbers all of them in the whole data."""
@@ -106,10 +108,18 @@ class OutOfCore(IncrementSource):
     def __init__(self, model: Model, data: Scan, timed: bool, modes: Any, client: Any) -> None:
         files = list(mapped(client, functools.partial(survey, options=data._options), data._files))
         self._client = client
-        self._reader = _Reader(Surveyed.of(data._options, files), model, timed, modes)
-        self._plain = self._reader
+        reader = _Reader(Surveyed.of(data._options, files), model, timed, modes)
         self._offsets = np.cumsum([0, *(file.frames for file in files)]).tolist()
-        self._length, self.n_particles = self._offsets.pop(), self._reader.data.particles or 1
+        self._length, self.n_particles = self._offsets.pop(), reader.data.particles or 1
+        self._prepare(replace(reader, margins=np.full((len(model._state), 2), -np.inf)))
+        if isinstance(everything := self.sampled, WalledIncrements):
+            total = self.count
+            self._prepare(replace(reader, margins=everything.needed_margins()))
+            vars(self.sampled).update(near_walls=total - self.count, total_count=total)
+
+    def _prepare(self, reader: _Reader) -> None:
+        """Count the increments that this reader gives, and fetch their sample."""
+        self._reader = self._plain = reader
         counts = self._over(_counted, operator.add)
         self.count = sum(own[0] for own in counts)
         self._first = next((own[2] for own in counts if own[0]), 0)

@@ -19,6 +19,7 @@ from sdelang.derive.model.canonical import TIME, System
 from sdelang.errors import DataError
 from sdelang.estimation.increments.layout import MemoryLayout, PairWork
 from sdelang.estimation.increments.subsample import sample_rows
+from sdelang.estimation.notes import Note
 from sdelang.language.model import Model
 
 _ROWS_AT_ONCE = 1 << 15
@@ -290,7 +291,7 @@ class Increments(IncrementSource):
         if self.on_bounds:
             yield f"{self.on_bounds:,} increments that start on or outside a bound were left out."
 
-    def cautions(self, model: Model) -> list[str]:
+    def cautions(self, model: Model) -> list[Note]:
         """Reservations about a fitted model."""
         return []
 

@@ -18,18 +18,30 @@ _FEWEST_NEAR = 30
 class WalledIncrements(Increments):
     """Only the start decides whether an increment counts, so leaving some out biases nothing."""
 
-    def __init__(self, data: Trajectories, columns: Sequence[int], equations: Equations, timed: bool) -> None:
+    def __init__(
+        self,
+        data: Trajectories,
+        columns: Sequence[int],
+        equations: Equations,
+        timed: bool,
+        margins: np.ndarray | None = None,
+    ) -> None:
         self._walls, self._limits = equations.at_walls("reflect", "absorb"), equations.limits
         super().__init__(data, columns, np.where(self._walls, [-np.inf, np.inf], self._limits), timed)
         boxes = [(0, 0) if ends is None else (ends[0], ends[1] - ends[0]) for ends in equations.boxes]
         self._lows, self._periods = np.array(boxes, dtype=float).T
-        self._present, self._margins = self.keep, np.zeros(self._walls.shape)
-        for k, end in np.argwhere(self._walls) if self.count else ():
-            self._margins[k, end] = self._margin(abs(self.sample.states[:, k] - self._limits[k, end]), k)
+        self._present, self._margins = self.keep, self.needed_margins() if margins is None else margins
         vars(self).pop("sample", None)
         before = self.count
         self._use(self.keep & self._clear(1))
-        self.near_walls = before - self.count
+        self.near_walls, self.total_count = before - self.count, before
+
+    def needed_margins(self) -> np.ndarray:
+        """Return how far from each wall an increment must start, as the sample shows it."""
+        margins = np.zeros(self._walls.shape)
+        for k, end in np.argwhere(self._walls) if self.count else ():
+            margins[k, end] = self._margin(abs(self.sample.states[:, k] - self._limits[k, end]), k)
+        return margins
 
     def _margin(self, distances: np.ndarray, state: int) -> float:
         squares = self.sample.changes[np.argsort(distances), state] ** 2
@@ -41,7 +53,7 @@ class WalledIncrements(Increments):
         clear, rows = np.ones(len(self.keep), dtype=bool), self._rows[: len(self.keep)]
         for k, end in np.argwhere(self._walls):
             inward = (rows[:, self.columns[k]] - self._limits[k, end]) * (1 - 2 * end)
-            clear[: len(rows)] &= inward > self._margins[k, end] * np.sqrt(span)
+            clear[: len(rows)] &= ~(inward <= self._margins[k, end] * np.sqrt(span))
         return clear
 
     def windows(self, span: int, ma_order: int = 0) -> Self:
@@ -69,7 +81,7 @@ class WalledIncrements(Increments):
         yield from super().notes(names)
         if self.near_walls:
             yield (
-                f"{self.near_walls / (self.near_walls + self.count):.0%} of the increments start within "
+                f"{self.near_walls / self.total_count:.0%} of the increments start within "
                 f"{self._margins.max():.2g} of a wall, which they may have touched. They were left out."
             )
 

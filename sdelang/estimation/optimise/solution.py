@@ -15,6 +15,7 @@ from sdelang.estimation.notes import Note, RemediableError
 from sdelang.estimation.objective import Objective, Statistics
 from sdelang.estimation.optimise.cholesky import ScaledCholesky, as_sparse
 from sdelang.estimation.optimise.fisher_scoring import Descent
+from sdelang.estimation.optimise.folds import on_a_fold
 from sdelang.estimation.optimise.identifiability import involved, listing, require_identified
 from sdelang.estimation.problem.subspace import Subspace
 
@@ -80,7 +81,9 @@ def standard_errors(
     covariance_factor, information_factor = np.zeros((size, subspace.size)), np.zeros((subspace.size, size))
     if not subspace.size:
         return Solution(objective, descent, left_out, covariance_factor, information_factor, 0.0)
-    objective.require_sound(descent.evaluated, descent.converged)
+    if (folded := on_a_fold(objective, subspace, descent)) is None:
+        objective.require_sound(descent.evaluated, descent.converged)
+    descent = folded or descent
     factor = require_identified(objective, subspace, descent)
     if not descent.converged:
         _refuse_unconverged(objective, subspace, descent)

@@ -1,7 +1,7 @@
 """Where a search begins: at the user's `initial` values, or else at plain ones of the right size."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,25 +12,30 @@ from sdelang.errors import ModelError
 from sdelang.estimation.problem.problem import Problem
 
 
-def read_initial(problem: Problem, initial: Any) -> dict[Any, float]:
-    """Return the guesses by estimand, and by the number of the state for where a hidden one starts."""
+def checked_guesses(initial: Any, names: list[str], others: Container[str] = ()) -> dict[str, float]:
+    """Return the guesses by name, once each is a finite number for a free parameter or one of the `others`."""
     if not isinstance(initial, Mapping | None):
         raise ModelError("initial is a dict from parameter to number, as in initial={k: 2.0}.")
-    by_name: dict[str, Any] = {
-        problem.original(o).name: o for o in problem.roles.free if isinstance(o, sp.Symbol)
-    }
-    names, guesses = list(by_name), {}
-    by_name |= problem.hidden
+    guesses = {}
     for key, value in (initial or {}).items():
-        if str(key) not in by_name:
+        if str(key) not in names and str(key) not in others:
             raise ModelError(f"initial names {key}, which is not among the free parameters {names}.")
         try:
-            guesses[by_name[str(key)]] = number = float(value)
+            guesses[str(key)] = number = float(value)
         except (TypeError, ValueError):
             number = math.nan
         if not math.isfinite(number):
             raise ModelError(f"The initial value of {key} must be a finite number; got {value!r}.")
     return guesses
+
+
+def read_initial(problem: Problem, initial: Any) -> dict[Any, float]:
+    """Return the guesses by estimand, and by the number of the state for where a hidden one starts."""
+    by_name: dict[str, Any] = {
+        problem.original(o).name: o for o in problem.roles.free if isinstance(o, sp.Symbol)
+    }
+    guesses, by_name = checked_guesses(initial, list(by_name), problem.hidden), by_name | dict(problem.hidden)
+    return {by_name[name]: value for name, value in guesses.items()}
 
 
 def default_theta(problem: Problem, guesses: Mapping[Any, float]) -> np.ndarray:

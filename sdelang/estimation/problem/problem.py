@@ -307,7 +307,8 @@ class Problem:
         sampled = self.increments.sampled
         variances = sampled.variances.copy()
         for k in np.flatnonzero(variances == 0).tolist():
-            if self.roles.drift[k] != 0 or k not in self.noiseless:
+            is_input = k >= len(self.model._template.moved)
+            if not is_input and (self.roles.drift[k] != 0 or k not in self.noiseless):
                 sampled.refuse_constant(k, self.model._state[k].name)
             # Declared constant, like an oscillator's own frequency. Any scale will do for it.
             variances[k] = 1.0

@@ -8,9 +8,15 @@ import numpy as np
 from sdelang.estimation.diagnostics import thresholds as limits
 from sdelang.estimation.diagnostics.excess import MOST_DIRECTIONS, excess_of
 from sdelang.estimation.diagnostics.record import Finding
-from sdelang.estimation.estimator import Estimate
+from sdelang.estimation.estimator import Allowance, Estimate
 from sdelang.estimation.innovations import Innovations, Reported
 from sdelang.estimation.notes import Note
+
+
+def allowance_for(estimate: Estimate, innovations: Innovations) -> Allowance[Estimate]:
+    """Return the estimate with sandwich errors where they are needed, and what the checks need to know of it."""
+    estimate, widened = with_sandwich(estimate, innovations)
+    return Allowance(estimate, widened, reported_by(estimate), tuple(doubts_of_selection(estimate)))
 
 
 def with_sandwich(estimate: Estimate, innovations: Innovations) -> tuple[Estimate, bool]:

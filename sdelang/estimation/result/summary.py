@@ -75,7 +75,6 @@ def summarise(estimate: Estimate) -> Summary:
             expansion, arguments, None, np.empty(0), histogram_of(sample)
         )
     model, sampled = problem.model._with(values), problem.increments.sampled
-    warnings += sampled.cautions(model)
     options = estimate.options
     extras = {
         "measurement_covariance": estimate.measurement_covariance,
@@ -92,7 +91,12 @@ def summarise(estimate: Estimate) -> Summary:
         estimate.increments or problem.increments.count,
         estimate.degrees_of_freedom + estimate.network_weights,
         max(solution.variance_inflation for solution in estimate.solutions),
-        (*estimate.notes, *notes_of(_notes(estimate)), *notes_of(warnings, CAUTION)),
+        (
+            *estimate.notes,
+            *notes_of(_notes(estimate)),
+            *notes_of(warnings, CAUTION),
+            *sampled.cautions(model),
+        ),
         extras,
     )
 

@@ -1,11 +1,11 @@
 """Hidden states with their bands, over the data."""
 
-from sdelang.estimation.context import aligned
 from typing import Any
 
 from sdelang.analysis.uncertainty import complete
 from sdelang.data.columns import columns_by_name, match_columns
-from sdelang.data.trajectories import Trajectories, require_trajectories
+from sdelang.data.trajectories import Trajectories
+from sdelang.estimation.context import aligned
 from sdelang.estimation.result.fit import Fit
 from sdelang.estimation.smooth import smooth
 from sdelang.language.model import Model

@@ -1,6 +1,5 @@
 """Paths, fields and residuals over time."""
 
-from sdelang.estimation.context import aligned
 import math
 from typing import Any
 
@@ -13,6 +12,7 @@ from sdelang.data.trajectories import Trajectories, require_trajectories
 from sdelang.derive.fields.grids import modes_of, reconstruct
 from sdelang.errors import DataError
 from sdelang.estimation.assessment import innovations_on
+from sdelang.estimation.context import aligned
 from sdelang.estimation.diagnostics.autocorrelation import autocorrelation
 from sdelang.estimation.result.fit import Fit
 from sdelang.language.model import Model

@@ -14,7 +14,7 @@ from sdelang.errors import DataError, FitError
 from sdelang.estimation.combinations import COARSE, FILTER, Options, Remedy
 from sdelang.estimation.driver.resolution import coarsened
 from sdelang.estimation.driver.start import Attempt
-from sdelang.estimation.estimator import Data, Estimate, Estimator, Summary
+from sdelang.estimation.estimator import Allowance, Data, Estimate, Estimator, Summary
 from sdelang.estimation.estimators.gmm.compiled import CompiledConditions
 from sdelang.estimation.estimators.gmm.fields import FieldConditions
 from sdelang.estimation.estimators.gmm.innovations import corrected
@@ -30,6 +30,7 @@ from sdelang.estimation.optimise.solution import Solution, standard_errors
 from sdelang.estimation.problem.initial_values import read_initial
 from sdelang.estimation.problem.problem import Problem
 from sdelang.estimation.problem.subspace import subspace_without, without_terms
+from sdelang.estimation.result.reported import allowance_for
 from sdelang.estimation.result.summary import summarise
 from sdelang.estimation.selection.pastis import Selection
 from sdelang.estimation.selection.refit import select_and_refit
@@ -65,6 +66,9 @@ class MomentEstimator(Estimator[Estimate]):
 
     def innovations(self, estimate: Estimate) -> Innovations:
         return corrected(euler_innovations(estimate.problem, estimate.theta), estimate.options.correction)
+
+    def allowing_for(self, estimate: Estimate, innovations: Innovations) -> Allowance[Estimate]:
+        return allowance_for(estimate, innovations)
 
     def summarise(self, estimate: Estimate) -> Summary:
         return summarise(estimate)

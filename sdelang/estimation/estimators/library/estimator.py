@@ -12,8 +12,9 @@ import numpy as np
 from sdelang.codegen.runtime.blas import ONE_BLAS_THREAD
 from sdelang.errors import DataError, FitError
 from sdelang.estimation.combinations import EULER, MOMENTS, NOISY, PER_PATH, Method, Options
-from sdelang.estimation.estimator import Data, Estimator, Summary
+from sdelang.estimation.estimator import Allowance, Data, Estimator, Summary
 from sdelang.estimation.estimators.gmm.innovations import corrected
+from sdelang.estimation.estimators.library.allowances import step_bias, widened
 from sdelang.estimation.estimators.library.clusters import inverse_of
 from sdelang.estimation.estimators.library.columns import Library
 from sdelang.estimation.estimators.library.innovations import library_innovations
@@ -29,6 +30,7 @@ from sdelang.estimation.estimators.library.summary import summarise_state
 from sdelang.estimation.innovations import Innovations
 from sdelang.estimation.likelihoods.euler.likelihood import refuse_noiseless, regulariser_warning
 from sdelang.estimation.notes import CAUTION, NOT_POSITIVE, RIVAL, Note, notes_of
+from sdelang.estimation.problem.initial_values import checked_guesses
 from sdelang.language.model import Model
 from sdelang.language.spaces.polynomial import Polynomial
 
@@ -66,6 +68,8 @@ class LibraryEstimator(Estimator[LibraryEstimate]):
     def estimate(self, model: Model, data: Data, options: Options) -> LibraryEstimate:
         structure = structure_of(model)
         assert structure is not None
+        # These fits are linear, and so end at the same place from any start.
+        checked_guesses(options.initial, [p.name for p in model.parameters])
         problem = LibraryProblem(model, data, structure, options)
         with np.errstate(all="ignore"), ONE_BLAS_THREAD:
             _require_own_noises(problem)
@@ -92,6 +96,13 @@ class LibraryEstimator(Estimator[LibraryEstimate]):
 
     def summarise(self, estimate: LibraryEstimate) -> Summary:
         return summarise_state(*estimate)
+
+    def allowing_for(self, estimate: LibraryEstimate, innovations: Innovations) -> Allowance[LibraryEstimate]:
+        if estimate.options.correction:
+            return Allowance(estimate)
+        state, notes = widened(estimate.state, innovations)
+        wider = estimate._replace(state=state, notes=(*estimate.notes, *notes))
+        return Allowance(wider, bool(notes), None, tuple(step_bias(state, innovations)))
 
     def innovations(self, estimate: LibraryEstimate) -> Innovations:
         plain, correction = library_innovations(estimate.problem, estimate.state), estimate.options.correction

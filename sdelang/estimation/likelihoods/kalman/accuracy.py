@@ -51,21 +51,34 @@ def with_enough_substeps(
     if problem.space.has_transition_matrix:
         return problem
     limit = _ERROR if problem.space.nonlinear or problem.varying else _LINEAR_ERROR
-    most = most or _MOST_SUBSTEPS
-
-    def at(count: int) -> tuple[np.ndarray, np.ndarray]:
-        return innovations_at(problem.tuned(substep=problem.usual_step / count), theta, problem.sample)
-
-    coarse, failures = at(count), 0
+    count, most, failures = max(count, problem.fewest_substeps), most or _MOST_SUBSTEPS, 0
+    coarse = _with_substeps(problem, theta, count)
     while count < most and failures < 4:
-        fine = at(2 * count)
-        counts = fine[1] != 0
-        errors = ((coarse[0] - fine[0]) / np.sqrt(fine[1]))[counts], (coarse[1] / fine[1] - 1)[counts]
-        if np.sqrt(np.mean(np.square(errors))) < limit:
+        fine = _with_substeps(problem, theta, 2 * count)
+        if _discrepancy(coarse, fine) < limit:
             break
         failures += not (np.isfinite(fine[0]).all() and (fine[1] >= 0).all())
         coarse, count = fine, 2 * count
     return problem.tuned(substep=problem.usual_step / count)
+
+
+def _with_substeps(problem: FilterProblem, theta: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    return innovations_at(problem.tuned(substep=problem.usual_step / count), theta, problem.sample)
+
+
+def _discrepancy(coarse: tuple[np.ndarray, np.ndarray], fine: tuple[np.ndarray, np.ndarray]) -> float:
+    """Return how far two runs' innovations and variances differ, in standard deviations."""
+    counts = fine[1] != 0
+    errors = ((coarse[0] - fine[0]) / np.sqrt(fine[1]))[counts], (coarse[1] / fine[1] - 1)[counts]
+    return float(np.sqrt(np.mean(np.square(errors))))
+
+
+@np.errstate(all="ignore")
+def unsettled_error(problem: FilterProblem, theta: np.ndarray) -> float:
+    """Return the error of the predictions if the substeps stopped at their limit, and otherwise 0."""
+    if (count := round(problem.usual_step / problem.tuning.substep)) < _MOST_SUBSTEPS:
+        return 0.0
+    return _discrepancy(*(_with_substeps(problem, theta, n) for n in (count // 2, count)))
 
 
 def with_enough_overlap(problem: FilterProblem, theta: np.ndarray, records: Records) -> FilterProblem:

@@ -107,7 +107,7 @@ def filter_kernels(space: StateSpace, smoothing: bool = False) -> Filter:
         skipped = space.assignments.let(skipped - innovation.present)
     if smoothing:
         recorded = [*before.flat, *after._replace(cross=[]).flat]
-    renewed = _for_the_next_step(after, dim).flat
+    renewed = _for_the_next_step(after, {k: k for k in range(dim)} | space.delayed).flat
     renewed += [] if space.has_transition_matrix else [*[sp.S.Zero] * len(renewed), *renewed]
     inputs = (*carry, _SKIPPED, _RANK, EVALUATION, *itertools.chain(*fields.values()))
     return Filter(
@@ -116,15 +116,19 @@ def filter_kernels(space: StateSpace, smoothing: bool = False) -> Filter:
     )
 
 
-def _for_the_next_step(after: Moments, dim: int) -> Moments:
-    """Return the moments with each exposure started again from nothing."""
+def _for_the_next_step(after: Moments, sources: Mapping[int, int]) -> Moments:
+    """Return the moments with each variable taken from its source. An exposure has none, and starts from nothing."""
 
-    def of_states(matrix: list[list[sp.Expr]]) -> list[list[sp.Expr]]:
-        return symmetric(len(matrix), lambda i, j: matrix[i][j] if j < dim else sp.S.Zero)
+    def taken(row: Sequence[sp.Expr]) -> list[sp.Expr]:
+        return [row[sources[j]] if j in sources else sp.S.Zero for j in range(len(row))]
 
-    cross = [[c if j < dim else sp.S.Zero for j, c in enumerate(row)] for row in after.covariance]
-    mean = [m if i < dim else sp.S.Zero for i, m in enumerate(after.mean)]
-    return Moments(mean, of_states(after.covariance), of_states(after.diffuse), cross if after.cross else [])
+    def on_both_sides(matrix: list[list[sp.Expr]]) -> list[list[sp.Expr]]:
+        return symmetric(
+            len(matrix), lambda i, j: taken(matrix[sources[i]])[j] if i in sources else sp.S.Zero
+        )
+
+    cross = list(map(taken, after.covariance)) if after.cross else []
+    return Moments(taken(after.mean), on_both_sides(after.covariance), on_both_sides(after.diffuse), cross)
 
 
 @functools.lru_cache(maxsize=64)

@@ -27,7 +27,7 @@ from sdelang.estimation.likelihoods.kalman.observability import require_observab
 from sdelang.estimation.likelihoods.kalman.problem import FilterProblem
 from sdelang.estimation.likelihoods.kalman.records import InMemory
 from sdelang.estimation.likelihoods.kalman.starting import needs_better_bases, scanned_starts, with_starts
-from sdelang.estimation.notes import NOT_POSITIVE, Note
+from sdelang.estimation.notes import CAUTION, NOT_POSITIVE, Note
 from sdelang.estimation.objective import Statistics
 from sdelang.estimation.optimise.cholesky import unit_scales
 from sdelang.estimation.optimise.identifiability import refuse_dependent
@@ -40,6 +40,7 @@ _UPHILL = 5.0  # a step that loses this much may still be bent back into a curve
 _MOST_SUBSTEPS = 32  # on a sample
 _SETTLED, _ROUGHLY_SETTLED = 0.02, 0.1  # the log-likelihood that moving the hidden starts may still change
 _UNSEEN = 4.0  # time scales in a step
+_NOTICEABLE = 0.03  # standard deviations of error in a prediction, which 1,000 points resolve
 _NEGATIVE = 0.01  # the share of the data on which a variance may be
 
 
@@ -220,6 +221,12 @@ class KalmanLikelihood(Likelihood):
         if problem.tuning.law == HEAVY:
             yield Note(
                 "The innovations have heavy tails, and were given Student's law of 4 degrees of freedom."
+            )
+        if (error := accuracy.unsettled_error(problem, theta)) > _NOTICEABLE:
+            yield Note(
+                f"The filter's substeps did not settle: its predictions may be off by {error:.2g} standard deviations. "
+                "Smooth any sharp switch or pulse in the model, or sample more finely.",
+                CAUTION,
             )
         if problem.space.learned_noise:
             # The filter holds a variance above its floor, and so would not notice.

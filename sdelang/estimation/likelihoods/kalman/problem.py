@@ -17,6 +17,7 @@ from sdelang.derive.assignments import reals
 from sdelang.derive.filtering.state_space import StateSpace, state_space
 from sdelang.derive.model.canonical import System, is_timed
 from sdelang.derive.model.exposures import exposures_in
+from sdelang.derive.model.forcing import forcing_of, substeps_to_see
 from sdelang.derive.observations import observation_of
 from sdelang.errors import DataError
 from sdelang.estimation.increments.paths import Increments, IncrementSource
@@ -68,9 +69,11 @@ class FilterProblem(Problem):
         levels = np.array(
             [states[:, k].mean() if k in space.velocities else 0.0 for k in range(len(spreads))]
         )
-        self.tuning = Tuning(
-            levels, spreads, np.zeros(len(spreads)), self.usual_step / (2 if self.size < _LARGE else 1)
-        )
+        times = self.excerpt._row_times()
+        # Fewer substeps could step over a pulse, and then twice as many would seem to change nothing.
+        self.fewest_substeps = substeps_to_see(forcing_of(model), times.min(), times.max(), self.usual_step)
+        substeps = self.fewest_substeps * (2 if self.size < _LARGE else 1)
+        self.tuning = Tuning(levels, spreads, np.zeros(len(spreads)), self.usual_step / substeps)
         self.differences: dict[
             bytes, np.ndarray
         ] = {}  # their lengths for sums by path, for each set of directions

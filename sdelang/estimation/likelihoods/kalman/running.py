@@ -22,6 +22,8 @@ from sdelang.estimation.likelihoods.kalman.tapes import Piece
 from sdelang.estimation.likelihoods.kalman.transitions import transitions
 from sdelang.language.spaces.basis import Shaped
 
+_UNKNOWN = 100.0
+
 
 class Trials(NamedTuple):
     """The numbers of several runs over the same data, with a row for each."""
@@ -73,7 +75,7 @@ class Runner:
         space = self.space
         hidden = len(space.direct) < len(space.state)
         needed = len(space.state) + (len(space.means) if hidden else 0) if space.nonlinear else 0
-        return max(needed, self.tuning.skipped)
+        return max(needed, self.tuning.skipped, len(space.state) + len(space.delayed) if space.delayed else 0)
 
     def compile(self) -> None:
         """Compile the kernels before threads share the work, so that each does not compile the same."""
@@ -92,6 +94,12 @@ class Runner:
         carry = np.zeros((runs, groups, filter_kernels(space, smoothing).carried, LANES))
         carry[:, :, :dim] = np.where(np.isnan(piece.starts), trials.levels[:, None, :, None], piece.starts)
         carry[:, :, size + diagonal] = trials.spreads[:, None, :, None] ** 2
+        if space.delayed:
+            # Nothing is known of the steps before the first, so their means are far wider than any observation.
+            places = np.flatnonzero(np.equal(*np.triu_indices(size)))[list(space.delayed)]
+            carry[:, :, size + places] = (
+                _UNKNOWN * np.nanmax(abs(piece.tape.fields[:, :, : len(space.means)]))
+            ) ** 2
         for k in diffuse:
             carry[:, :, size + diagonal[k]] = 0
             # Each state then moves the observations about as much as the others, which spares digits.
