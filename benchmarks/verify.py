@@ -13,6 +13,7 @@ from checks import (
     hidden,
     measured,
     particles,
+    passages,
     schemes,
     streaming,
     tracks,
@@ -34,6 +35,7 @@ PARTS = {
         auto,
         measured,
         analysis,
+        passages,
         streaming,
     )
 }

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 import sympy as sp
 from hypothesis import strategies as st
-from scipy import signal
 
 import sdelang as sl
 from sdelang import dt
@@ -40,6 +39,9 @@ def starts(paths, dim, reach, seed=0):
 
 def ornstein_uhlenbeck(rate, size, step, count, paths, seed):
     """Return exact paths from the stationary law, as (paths, count, 1), made without sdelang."""
+    # Imported here, since scipy cannot load this where a test hides torch.
+    from scipy import signal
+
     kept, kicks = np.exp(-rate * step), np.random.default_rng(seed).normal(size=(paths, count, 1))
     kicks[:, 1:] *= (1 - kept**2) ** 0.5
     return size / (2 * rate) ** 0.5 * signal.lfilter([1], [1, -kept], kicks, axis=1)

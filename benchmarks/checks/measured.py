@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import sdelang as sl
-from sdelang.estimation.assessment import comparable_loglik
+from sdelang.estimation.assessment import comparable_logliks
 from sdelang.estimation.diagnostics.record import SERIOUS
 from table import Row
 
@@ -47,7 +47,9 @@ def split(data):
 def held_out_gain(data):
     """For each point. A corrected fit has no likelihood, so the filter scores its formula."""
     kept, held = split(data)
-    (best, count), (plain, _) = (comparable_loglik(sl.learn(kept, auto=auto), held) for auto in (True, False))
+    (best, count), (plain, _) = (
+        comparable_logliks([sl.learn(kept, auto=auto)], held, True)[0] for auto in (True, False)
+    )
     return (best - plain) / count
 
 

@@ -40,6 +40,7 @@ ARRIVED, ABSORBED = 1, 2
 _CHUNK, _RESOLUTION = 128, 200
 _PILOTS, _PILOT_PATHS = 8, 256
 _MOST_WORK, _MOST_CHUNKS, _MOST_ROUNDS = 3e9, 4000, 400
+_NEVER = 1e30  # times the first step
 # Near a curved boundary a step reaches this share of the distance, down to this share of the usual step's reach.
 _REACH, _LEAST_REACH = 0.3, 1e-3
 _LAST, _REACH_SQUARED, _SHORTEST = reals("stopping", 3)
@@ -72,10 +73,22 @@ def _stopping(system: System, shapes: tuple[Shaped, ...], method: str, most_jump
         ending = let(IfPositive(touched, ABSORBED if k else ARRIVED, ending))
     next_longest = longest
     if any(slope.has(*state) for slope in slopes):
-        slopes = [let(slope.xreplace(at_end)) for slope in slopes]
+        moves = [new - old for old, new in zip(step.before, after, strict=True)]
+        rise, slopes = (
+            let(sp.Add(*map(sp.Mul, slopes, moves))),
+            [let(slope.xreplace(at_end)) for slope in slopes],
+        )
+        fall = let(-sp.Add(*map(sp.Mul, slopes, moves)))
+        # A step may pass right through a thin target. The level then peaks about where its two tangents meet.
+        share = let(at_most(at_least((last + fall - first) / at_least(rise + fall, sp.Float(1e-300)), 0), 1))
+        peak = level.xreplace(
+            {x: old + share * move for x, old, move in zip(state, step.before, moves, strict=True)}
+        )
+        ending = let(IfPositive(peak, ARRIVED, ending))
         speed = expander(sp.Add(*map(sp.Mul, slopes, equations.drift)))
         rate = at_least(variance_along(slopes) + abs(speed * last), sp.Float(1e-300))
-        next_longest = at_least(_REACH_SQUARED * last**2 / rate, _SHORTEST)
+        # The noise may just have been switched on, so steps grow only gradually.
+        next_longest = at_least(at_most(_REACH_SQUARED * last**2 / rate, 4 * STEP), _SHORTEST)
     ending, short = let(IfPositive(STEP, ending, 0)), let(IfPositive(node - clock - longest, 1, 0))
     outputs = (
         *(
@@ -165,7 +178,7 @@ def first_passages(
     curved = any(differentiate(level, x).has(*model.state) for x in model.state)
     table[:, -1] = _LEAST_REACH**2 * steps.shortest if curved else 1e300
     for _ in range(_MOST_CHUNKS):
-        if not len(running) or work > _MOST_WORK or time >= t_end * (1 - 1e-12):
+        if not len(running) or work > _MOST_WORK or time >= min(t_end * (1 - 1e-12), _NEVER * steps.shortest):
             break
         states, step = table[running[:: len(running) // 256 + 1], :dim], steps.shortest
         if not steps.fixed:

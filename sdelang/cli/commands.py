@@ -83,7 +83,7 @@ def _formatted(item: Any, options: Namespace) -> str:
         return str(sp.latex(item))
     if not options.json:
         text = str(item)
-        for note in getattr(item, "notes", ()):
+        for note in (*item.notes, *item.diagnostics.advice) if isinstance(item, sl.Fit) else ():
             text = text.replace(printable(note), as_flags(note))
         return text
     model = getattr(item, "model", item)

@@ -13,7 +13,7 @@ from sdelang.data.options import asking
 
 _WORDS = ("na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "missing", "#n/a", "<na>", "nd")
 MISSING = frozenset(
-    {"", ".", "..", "-", "--", "—", "–", "?", "NaN", "NaT", r"\N"}
+    {"", ".", "..", "-", "--", "---", "—", "–", "?", "NaN", "NaT", r"\N"}
     | {"*" * count for count in range(1, 13)}
     | {form for word in _WORDS for form in (word, word.upper(), word.title())}
 )
@@ -23,13 +23,14 @@ _VALUE = re.compile(
 # These are missing among numbers, but may be names elsewhere.
 _MISSING_NUMBERS = ("M", "MM")
 _BRACKETED = r"^\((.+)\)$"
+_FOOTNOTE = r"(?<=\d)[*#†]{1,3}$"
 _MARK = re.compile(r"\s*([$€£¥₹%])\s*")
 _GROUPED = r"[-+]?\d{{1,3}}(?:{0}\d{{3}})+"
 
 
 def looks_like_value(cell: str) -> bool:
     """Whether a cell holds a number, a date or a time of day."""
-    bare = _MARK.sub("", cell.strip(), count=1)
+    bare = _MARK.sub("", cell.strip().rstrip("*#†"), count=1)
     return bool(_VALUE.fullmatch(bare[1:-1] if bare[:1] + bare[-1:] == "()" else bare))
 
 
@@ -151,7 +152,11 @@ class Table:
         if self.lenient:
             return values
         for position in np.flatnonzero(np.isnan(values) & texts.notna().to_numpy())[:1]:
-            self.refuse(k, position, "is not a number. Correct it, or leave the cell empty if it is missing")
+            self.refuse(
+                k,
+                position,
+                "is not a number. Correct it, or declare it with missing=[...] if it marks a missing value",
+            )
         with_comma = texts[texts.str.contains(",", na=False)]
         if len(with_comma) and not texts.str.contains(".", regex=False).any():
             unclear = with_comma.str.fullmatch(r"[-+(]?[1-9]\d{0,2},\d{3}\)?").all()
@@ -175,7 +180,7 @@ class Table:
         raise asking(f"{self.place(position)}: {cell!r} in {self.title(k)} {problem}.", **answer)
 
     def _convert(self, texts: pd.Series) -> np.ndarray:
-        texts = texts.str.replace(_BRACKETED, r"-\1", regex=True)
+        texts = texts.str.replace(_FOOTNOTE, "", regex=True).str.replace(_BRACKETED, r"-\1", regex=True)
         texts = texts.str.replace("−", "-").str.replace(r"(?<=\d)[ '’\xa0\u202f](?=\d{3}\b)", "", regex=True)
         texts = texts.str.replace(r"(?<=\d)[dD](?=[-+]?\d+$)", "e", regex=True)
         if texts.str.contains(",", na=False).any():

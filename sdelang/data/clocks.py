@@ -20,6 +20,10 @@ TIMES = (
     "week",
     "weeks",
     "years",
+    "mjd",
+    "jd",
+    "hjd",
+    "bjd",
     "elapsed",
     "elapsed_time",
 )

@@ -28,6 +28,7 @@ _FILLERS = {
 _UNITS = {"um", "µm", "μm", "nm", "mm", "cm", "m", "px", "pix", "pixel", "pixels", "deg"}
 _AXES = {"x": 0, "y": 1, "z": 2, "xpos": 0, "ypos": 1, "zpos": 2, "xm": 0, "ym": 1, "col": 0, "row": 1}
 _AXES |= {"lon": 0, "long": 0, "longitude": 0, "lat": 1, "latitude": 1, "easting": 0, "northing": 1}
+_DEGREES = re.compile("(lon|long|longitude|lat|latitude)$")
 # What a model may well have beside its positions.
 _STATE_LIKE = re.compile(
     r"[^\W\d]\d*|[avpdn]_?[xyz]|[xyz]_?dot|(vel|velocity)_?[xyz]?|theta|phi|psi|omega|angle|heading"
@@ -75,6 +76,9 @@ def _is_marker(table: Table, k: int, labels: np.ndarray | None) -> bool:
 def evident(table: Table, states: Sequence[int]) -> list[int]:
     """The positions, if the rest are measurements of other things; and nothing constant."""
     axes = {k: axis for k in states if (axis := _axis(table.names[k])) is not None}
+    # Beside longitude and latitude there may be the same places on a map's grid.
+    degrees = {k: axis for k, axis in axes.items() if _DEGREES.search(plain(table.names[k]))}
+    axes = degrees if sorted(degrees.values()) == [0, 1] and len(axes) > 3 else axes
     # An empty column still shows what kind of table this is.
     seen = {*table.filled, *table.spent}
     empty = [k for k, name in enumerate(table.names) if name and k not in seen]

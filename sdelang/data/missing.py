@@ -16,7 +16,7 @@ _NINES = [
 _CODES = np.outer(
     [1, -1], [*_NINES, 7777, 8888, 999.25, 32767, 32768, 1e20, 1e30, 1e32, 1e34, 1e36, 9.96921e36]
 ).ravel()
-_FEWEST_OTHERS = 5
+_POWERS_OF_TEN, _FEWEST_OTHERS = 10.0 ** np.arange(10), 5
 
 
 def without_words(table: Table, options: ReadOptions) -> Table:
@@ -31,8 +31,9 @@ def without_words(table: Table, options: ReadOptions) -> Table:
 
 
 def _is(values: Any, code: Any) -> Any:
-    """Also if it was stored in single precision."""
-    return abs(values - code) <= 2e-7 * abs(code)
+    """Return where the values are the code, perhaps in single precision. But 10000 is not 9999.999."""
+    rounded_up = np.isin(abs(values), _POWERS_OF_TEN) & (values != code)
+    return (abs(values - code) <= 2e-7 * abs(code)) & ~rounded_up
 
 
 def _suspects(values: np.ndarray) -> Iterator[float]:

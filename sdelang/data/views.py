@@ -22,6 +22,7 @@ def description(data: "Trajectories") -> str:
     points = f"{longest:,}" if shortest == longest else f"{shortest:,} to {longest:,}"
     shown = data._names or () if data.dim < 13 else (*(data._names or ())[:3], "…", *(data._names or ())[-1:])
     columns = ", ".join(shown) if data._names else f"{data.dim} unnamed column(s)"
+    columns += f" ({data.dim:,} states)" if "…" in shown else ""
     missing = int(np.isnan(data._rows).any(axis=-1).sum()) if data._has_gaps else 0
     columns += f" for {data.particles:,} particles" if data.particles else ""
     longer = data._clock.longer_steps(data._lengths)

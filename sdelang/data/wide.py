@@ -19,6 +19,8 @@ from sdelang.data.trajectories import Trajectories
 from sdelang.errors import DataError
 
 _NUMBERED = re.compile(r"(.*?)[\s_.#-]*(\d+)")
+# As in gdp_1952, X1960 or 1960 [YR1960].
+_WITH_A_YEAR = re.compile(r"(\D*)((?:1[6-9]|2[0-3])\d\d)(?: \[YR\d{4}\])?")
 RUN_WORDS = re.compile(
     r"(?i)path|run|track|traj(ectory)?|cell|rep(licate)?|trial|sample|particle|reali[sz]ation|sim(ulation)?"
 )
@@ -98,8 +100,12 @@ def from_columns(data: Trajectories) -> Trajectories:
 
 def _header_times(table: Table) -> tuple[list[int], Table]:
     """Return the columns that are named by numbers or dates, and those names as a table of one column."""
-    columns = [k for k, name in enumerate(table.names) if looks_like_value(name)]
-    header = pd.DataFrame({"": [table.names[k] for k in columns]})
+    names = {k: name for k, name in enumerate(table.names) if looks_like_value(name)}
+    years = {k: match for k, name in enumerate(table.names) if (match := _WITH_A_YEAR.fullmatch(name))}
+    stems = {match[1].strip("_ ") for match in years.values()}
+    if len(years) > len(names) and len(stems) == 1 and not RUN_WORDS.fullmatch(stems.pop()):
+        names = {k: match[2] for k, match in years.items()}
+    columns, header = list(names), pd.DataFrame({"": list(names.values())})
     return columns, Table(header, f"the header of {table.source}", "cell")
 
 

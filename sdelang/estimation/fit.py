@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 
 from sdelang.data.columns import match_columns, symbol_names
+from sdelang.data.labels import default_names
 from sdelang.data.trajectories import OnDisk, Trajectories
+from sdelang.data.views import with_errors_and_doses
 from sdelang.errors import FitError, warn
 from sdelang.estimation.bridging import bridged
 from sdelang.estimation.choice import choose
@@ -151,7 +153,7 @@ def fit_quietly(model: Model, data: Data, options: Options) -> Fit:
         _digest=_digest(model, data),
         stray=strays.share if strays else None,
         _strays=strays.places if strays else None,
-        _origin=(origin := _origin(model, data, options, strays)),
+        _remembered=(origin := _origin(model, data, options, strays)),
         **summary.extras,
     )
     return result._with_notes([*notes, *_dates_of_time(model, origin), *summary.notes])
@@ -159,13 +161,26 @@ def fit_quietly(model: Model, data: Data, options: Options) -> Fit:
 
 def _mended(model: Model, data: Trajectories, method: Method) -> tuple[Data, Strays | None, list[Note]]:
     """Return the data without filled stretches and stray points, and with bridges; the strays; and the notes."""
+    beside = [
+        name
+        for name in with_errors_and_doses(data).names or ()
+        if data._whole and name not in (data.names or default_names(data.dim))
+    ]
+    unused = (
+        beside
+        and f"The fit does not use {', '.join(beside[:5])}. A model can name such columns in its inputs."
+    )
     data, filled = without_filled(model, data)
     strays = set_aside(model, data) if ROBUST in method.features else None
     data, bridges = bridged(model, strays.data if strays else data, method)
     lines = (
         f"{filled:,} values lie on straight lines, as if they had been filled in. They were taken as gaps."
     )
-    return data, strays, [Note(text) for text in (filled and lines, strays and strays.note, bridges) if text]
+    return (
+        data,
+        strays,
+        [Note(text) for text in (unused, filled and lines, strays and strays.note, bridges) if text],
+    )
 
 
 @np.errstate(all="ignore")

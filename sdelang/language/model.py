@@ -4,9 +4,9 @@ import copy
 import functools
 import inspect
 import itertools
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, ParamSpec, Self
 
 import sympy as sp
 
@@ -25,6 +25,8 @@ from sdelang.language.tracked import Tracked
 from sdelang.language.unknown import Unknown
 from sdelang.language.walls import read_walls
 from sdelang.terminal import for_printing
+
+_P = ParamSpec("_P")
 
 
 class Model:
@@ -337,13 +339,19 @@ def require_complete(model: Any, verb: str) -> None:
         )
 
 
-def refuse_arguments_of_an_sde(given: Mapping[str, Any], kind: str) -> None:
-    """Refuse keywords that this kind of model lacks. Those that an `SDE` has get a way out."""
+def without_keywords_of_an_sde(constructor: Callable[_P, None]) -> Callable[_P, None]:
+    """Return the constructor, which now refuses by name any keyword that only an `SDE` takes."""
+    lacking = inspect.signature(SDE).parameters.keys() - inspect.signature(constructor).parameters.keys()
     remedies = {
         "walls": "Write a wall as a steep force, or use a periodic box or boundary.",
         "inputs": "Write the forcing as an expression in sl.t.",
     }
-    for name in given:
-        if name not in inspect.signature(SDE).parameters:
-            raise TypeError(f"{kind} got an unexpected keyword argument {name!r}")
-        raise ModelError(f"{name}= is not supported for a {kind}. {remedies.get(name, 'Leave it out.')}")
+
+    @functools.wraps(constructor)
+    def checked(*args: _P.args, **keywords: _P.kwargs) -> None:
+        for name in sorted(lacking & keywords.keys()):
+            remedy = remedies.get(name, "Leave it out.")
+            raise ModelError(f"{name}= is not supported for an sl.{type(args[0]).__name__}. {remedy}")
+        constructor(*args, **keywords)
+
+    return checked

@@ -8,7 +8,7 @@ import sympy as sp
 
 from sdelang.errors import ModelError
 from sdelang.language.equations import parse
-from sdelang.language.model import Model, refuse_arguments_of_an_sde
+from sdelang.language.model import Model, without_keywords_of_an_sde
 from sdelang.language.neighbourhood import read_neighbourhood
 from sdelang.language.observations import Exposure
 from sdelang.language.pairs import PairSum
@@ -48,6 +48,7 @@ class ParticleSystem(Model):
 
     _kind = "particles"
 
+    @without_keywords_of_an_sde
     def __init__(
         self,
         equations: Mapping[sp.Symbol, Any],
@@ -57,9 +58,7 @@ class ParticleSystem(Model):
         calculus: str = "ito",
         bounds: Mapping[sp.Symbol, tuple[Any, Any]] | None = None,
         observe: Mapping[Any, Any] | None = None,
-        **others: Any,
     ) -> None:
-        refuse_arguments_of_an_sde(others, "ParticleSystem")
         parsed = parse(equations, bounds, calculus, observe)
         if any(y.has(Exposure, PairSum) for y in parsed.observations):
             raise ModelError(

@@ -10,7 +10,7 @@ from sdelang.errors import ModelError
 from sdelang.language.calls import call, calls_in
 from sdelang.language.equations import Equations, parse_sides
 from sdelang.language.fields import Divergence, Field, Laplacian
-from sdelang.language.model import Model, refuse_arguments_of_an_sde
+from sdelang.language.model import Model, without_keywords_of_an_sde
 from sdelang.language.modes import Modes, read_modes
 from sdelang.language.symbols import Noise, as_expression, dt, t
 
@@ -41,10 +41,8 @@ class SPDE(Model):
 
     _kind = "field"
 
-    def __init__(
-        self, equations: Mapping[Field, Any], modes: Any = None, *, spectrum: Any = None, **others: Any
-    ) -> None:
-        refuse_arguments_of_an_sde(others, "SPDE")
+    @without_keywords_of_an_sde
+    def __init__(self, equations: Mapping[Field, Any], modes: Any = None, *, spectrum: Any = None) -> None:
         fields = list(equations) if isinstance(equations, Mapping) else []
         if len(fields) != 1 or not isinstance(fields[0], Field) or any(fields[0].orders):
             raise ModelError(

@@ -329,3 +329,34 @@ def test_local_times_across_a_change_of_the_clocks(zone, start, step):
     data = sl.read(pd.DataFrame({"time": times, "x": walk}))
     assert_holds(data, walk[None, :, None], step)
     assert "summer time" in str(data)
+
+
+def test_a_weather_station_with_units_marks_and_remarks(tmp_path):
+    rows = [
+        f"{1948 + n // 12} {n % 12 + 1} {a}{'*' * (n == 3)} {'---' if n < 2 else b}"
+        for n, (a, b) in enumerate(VALUES[0])
+    ]
+    data = read(
+        tmp_path,
+        "\n".join(["A station by the old mill", "yyyy mm tmax sun", "degC hours", *rows]) + " Provisional\n",
+    )
+    assert data.names == ("tmax", "sun")
+    assert_holds(data, np.where((np.arange(40) < 2)[:, None] & [False, True], np.nan, VALUES[:1]), 1 / 12)
+
+
+def test_years_after_a_stem_and_degrees_beside_a_grid():
+    assert_holds(
+        sl.read(pd.DataFrame(LON, columns=[f"gdp_{1800 + 5 * n}" for n in range(40)])), VALUES[..., :1], 5
+    )
+    fixes = spots().set_axis(["location.long", "location.lat", "trackId", "time"], axis=1)
+    grid = {
+        "utm.easting": LON.ravel() * 9,
+        "utm.northing": LAT.ravel() * 9,
+        "voltage": np.sin(np.arange(120)),
+    }
+    assert_holds(sl.read(fixes.assign(**grid)), VALUES)
+
+
+def test_a_round_dose_is_no_code_for_a_missing_value():
+    doses = pd.DataFrame({"ID": 1, "TIME": TIMES, "AMT": 10_000 * (TIMES % 10 == 0), "DV": LON[0]})
+    assert sl.read(doses).to_frame().AMT.sum() == 40_000

@@ -15,20 +15,23 @@ def blurred(data, size):
     return sl.Trajectories(data.values + np.random.default_rng(0).normal(0, size, data.values.shape), data.dt)
 
 
+def test_sound_data_are_seldom_doubted():
+    fits = (sl.fit(OU, sl.simulate(TRUE_OU, "stationary", 20, 0.01, 8, seed=seed)) for seed in range(60))
+    assert sum(str(result).endswith("\nchecks: clean") for result in fits) >= 54
+
+
 def test_the_numbers_on_clean_data():
     data = sl.simulate(TRUE_OU, "stationary", 20, 0.01, 8, seed=0)
     result = sl.fit(OU, data)
     found, (states, changes) = result.diagnostics, increments(data)
     residuals = (changes + result[k].value * states * 0.01).reshape(8, -1)
     centred = residuals - residuals.mean()
-    assert found.clean
     assert found.autocorrelation[2] == pytest.approx(
         np.mean(centred[:, 3:] * centred[:, :-3]) / centred.var()
     )
     assert found.excess_kurtosis == pytest.approx(stats.kurtosis(residuals.ravel()))
     assert found.time_scale == pytest.approx(1 / result[k].value)
     assert found.covered["x"] == pytest.approx((-1.29, 1.29), abs=0.2)
-    assert str(result).endswith("\nchecks: clean")
     assert "No check failed." in str(found)
 
 

@@ -79,7 +79,14 @@ class Layout:
             header = _Line(rows[first].number, stacked)
         width = max(len(rows[first].cells), len(header.cells) if header else 0)
         heads = (
-            [header.cells, *(row.cells for row in rows[:first] if row.number > header.number)]
+            [
+                header.cells,
+                *(
+                    row.cells
+                    for row in rows[:first]
+                    if row.number > header.number and (separator != " " or len(row.cells) >= width)
+                ),
+            ]
             if header
             else []
         )
@@ -323,10 +330,18 @@ def _header(rows: list[_Line], first: int, numbered: list[tuple[int, str]], sepa
     width = len(rows[first].cells) - (rows[first].cells[-1] == "" and len(rows[first].cells) > 1)
     above = [row for row in rows[:first] if any(cell.strip() for cell in row.cells)]
     header = None
+    # Between blanks, a line of units is short of the columns that have none.
+    if (
+        separator == " "
+        and len(above) > 1
+        and above[-2].words == len(above[-2].cells) == width > len(above[-1].cells)
+    ):
+        above.pop()
     for row in reversed(above):
         filled = sum(bool(cell.strip()) for cell in row.cells)
         title = header is not None and (width == 1 or filled < max(width - 1, 2) or row.has_values)
-        if len(row.cells) < width or title:
+        prose = header is not None and separator == " " and len(row.cells) > len(header.cells)
+        if len(row.cells) < width or title or prose:
             break
         header = row
     if header is None:
@@ -355,7 +370,15 @@ def _parse_rows(
             line.count(separator) + 1 if '"' not in line else len(_cells(line, separator)) for line in lines
         ]
     for line, number, count in zip(lines, numbers, counts, strict=True):
-        extra = count > width and any(cell.strip() for cell in _cells(line, separator)[width:])
+        cells = _cells(line, separator) if count > width else []
+        # Between blanks, a word after a whole row of values is a remark, such as Provisional.
+        remark = (
+            separator == " "
+            and cells
+            and not _Line(0, cells[:width]).words
+            and all(map(str.isalpha, cells[width:]))
+        )
+        extra = not remark and any(cell.strip() for cell in cells[width:])
         # Between blanks, nothing shows which of the cells is the absent one.
         if extra or (count < width and separator == " " and named):
             raise DataError(

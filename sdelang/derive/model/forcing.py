@@ -14,6 +14,7 @@ from sdelang.language.symbols import t
 Forcing = Callable[[np.ndarray], np.ndarray]
 _LOOKS, _HALVINGS = 64, 12  # in each step, and of a step that holds a switch
 _CHANGE = 0.05  # of a term's range, that one step may hold
+_LEAST_SHARE = 1 / 64  # of that, which a step beside a jump may hold
 _STEPS_SEARCHED, _MOST_SUBSTEPS = 256, 1024
 
 
@@ -49,22 +50,36 @@ def forcing_of(model: Model, others: Iterable[sp.Expr] = ()) -> Forcing | None:
 
 def resolving(forcing: Forcing, times: np.ndarray, fineness: float = 1.0) -> np.ndarray:
     """Return these times with more between them, wherever the forcing changes much within a step."""
-    starts, lengths, added, limits = times[:-1], np.diff(times), [times], None
-    for _ in range(_HALVINGS):
-        values = forcing(starts[:, None] + lengths[:, None] * np.linspace(0, 1, _LOOKS + 1))
-        if limits is None:
-            # A term that hardly changes beside its own size needs no care.
-            limits = (
-                _CHANGE
-                * fineness
-                * np.maximum(np.ptp(values, axis=(1, 2)), abs(values).max(axis=(1, 2)) / 10)
-            )
-        if not (rough := (np.ptp(values, axis=2) > limits[:, None]).any(axis=0)).any():
+    starts, lengths = times[:-1], np.diff(times)
+    values = _looks(forcing, starts, lengths)
+    # A term that hardly changes beside its own size needs no care.
+    limits = _CHANGE * fineness * np.maximum(np.ptp(values, axis=(1, 2)), abs(values).max(axis=(1, 2)) / 10)
+    rough = (np.ptp(values, axis=2) > limits[:, None]).any(axis=0)
+    near = np.convolve(rough, np.ones(3))[1:-1] > 0
+    depth = len(_halved(forcing, starts[rough], lengths[rough], [limits] * _HALVINGS))
+    # A step's error is its change times its length. So the long steps at the foot of a spike must change less.
+    graded = [limits * max(2.0 ** min(level - depth, 0), _LEAST_SHARE) for level in range(_HALVINGS)]
+    return np.unique(np.concatenate([times, *_halved(forcing, starts[near], lengths[near], graded)]))
+
+
+def _looks(forcing: Forcing, starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    return forcing(starts[:, None] + lengths[:, None] * np.linspace(0, 1, _LOOKS + 1))
+
+
+def _halved(
+    forcing: Forcing, starts: np.ndarray, lengths: np.ndarray, limits: list[np.ndarray]
+) -> list[np.ndarray]:
+    """Return the middles of the steps that change by more than each round's limits, for as many rounds as have any."""
+    middles: list[np.ndarray] = []
+    for limit in limits:
+        if not (
+            rough := (np.ptp(_looks(forcing, starts, lengths), axis=2) > limit[:, None]).any(axis=0)
+        ).any():
             break
         starts, lengths = starts[rough], lengths[rough] / 2
-        added.append(starts + lengths)
-        starts, lengths = np.append(starts, added[-1]), np.tile(lengths, 2)
-    return np.unique(np.concatenate(added))
+        middles.append(starts + lengths)
+        starts, lengths = np.append(starts, middles[-1]), np.tile(lengths, 2)
+    return middles
 
 
 def substeps_to_see(forcing: Forcing | None, start: float, end: float, step: float) -> int:

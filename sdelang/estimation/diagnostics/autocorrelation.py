@@ -79,7 +79,7 @@ def correlated(innovations: Innovations, acf: Autocorrelation) -> Findings:
     # Noise with a correlation ρ adds 2ρ to the fitted drift, which leaves as much in all at the later lags.
     echo = 2 * abs(min(acf.values[meeting].min(), 0)) if exact else 0.0
     if exact:
-        near = acf.beyond(meeting, thresholds.NEIGHBOURS, (1,), thresholds.SURE)
+        near = acf.beyond(meeting, thresholds.NEIGHBOURS, (1,), doubt / 2)
     else:
         near = acf.beyond(meeting, thresholds.MEMORY, (1,), each_test)
     far = acf.beyond(later, thresholds.MEMORY + echo, (-1, 1), each_test)

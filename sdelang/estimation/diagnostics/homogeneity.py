@@ -123,8 +123,7 @@ def inhomogeneous(innovations: Innovations, local: Linearised | None) -> Finding
     scores, paths = _scores(innovations), None
 
     def culprit(groups: np.ndarray, named: list[str]) -> str | None:
-        """Return the numbers that differ between the groups, or else the part of the model."""
-        named = named or (_differing(local, groups, len(innovations.counted)) if local else [])
+        """Return the numbers that are known to differ, or else the part of the model that these groups show."""
         return " and ".join(named[:_MOST_NAMED]) or _differs(scores, groups)
 
     if innovations.paths is not None and innovations.keep.shape[2] == 1 and "paths" in innovations.checks:
@@ -141,7 +140,7 @@ def inhomogeneous(innovations: Innovations, local: Linearised | None) -> Finding
                 remedies.OWN_CENTRES,
                 sure=pull > thresholds.CENTRE_ERRORS,
             )
-        elif what := culprit(paths, []):
+        elif what := culprit(paths, _differing(local, paths, len(innovations.counted)) if local else []):
             yield Finding(
                 "paths",
                 f"The paths differ in {what} by more than chance, so the estimates are averages.",

@@ -22,10 +22,16 @@ def source_for(model: Model, data: Any, timed: bool, modes: Any, client: Any) ->
 
 
 def _require_single_readings(data: Trajectories) -> None:
-    if data._clock.repeats:
-        row = np.setdiff1d(np.flatnonzero(np.diff(data._row_times()) == 0), data._ends - 1)[0]
+    """Refuse two readings at one time. A row without any, such as that of a dose, may share its time."""
+    if not data._clock.repeats:
+        return
+    seen = ~np.isnan(data._rows).any(axis=-1).reshape(len(data._rows), -1).all(axis=1)
+    repeats = np.setdiff1d(
+        np.flatnonzero((np.diff(data._row_times()) == 0) & seen[1:] & seen[:-1]), data._ends - 1
+    )
+    if len(repeats):
         raise DataError(
-            f"{data._clock.repeats:,} times are repeated, first at {data._locate(row)}. If these are several readings "
+            f"{len(repeats):,} times are repeated, first at {data._locate(repeats[0])}. If these are several readings "
             'of one state, declare their errors with observe={x: x + r*e} and e = sl.normal("e"). Otherwise keep one '
             "point for each time, or name the column that tells runs apart with path=..."
         )

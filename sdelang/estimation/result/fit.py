@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -122,7 +122,11 @@ class Fit:
     _tails: float = math.inf  # the degrees of freedom of its innovations
     _strays: np.ndarray | None = None  # the path, the particle and the time of each
     _kinds: tuple[str, ...] = ()  # of the notes
-    _origin: Origin = field(default_factory=Origin)
+    _remembered: Origin | None = None  # older files have none
+
+    @property
+    def _origin(self) -> Origin:
+        return self._remembered or Origin()
 
     @property
     def noisy(self) -> bool:

@@ -21,11 +21,11 @@ def _to_version_2(record: Record) -> Record:
 
 
 def _to_version_3(record: Record) -> Record:
-    """Return the record with a kind for each note of a fit, and an origin that knows nothing of its data."""
+    """Return the record with a kind for each note of a fit, which remembers nothing of its data."""
     if record["type"] != "Fit":
         return record
     return record | {
-        "origin": {"type": "Origin", "dates": [], "labels": [], "marks": None, "strays": None},
+        "remembered": None,
         "kinds": ["rival" if text.startswith("A rival formula") else "remark" for text in record["notes"]],
     }
 

@@ -36,7 +36,7 @@ _DIAGNOSTICS = (
 )
 _FIT = (
     "model method loglik increments notes _free _estimates diagnostics coarse measurement_covariance "
-    "pair_density _modes _joint stray _strays _tails _tried _why _digest _kinds _origin"
+    "pair_density _modes _joint stray _strays _tails _tried _why _digest _kinds _remembered"
 )
 
 # For each tag, its class and attributes. In a file these have no leading underscore.
