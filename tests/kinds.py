@@ -71,6 +71,23 @@ SINCE_VERSION_2 = {
 }
 
 
+def dated():
+    data = (
+        well()
+        .to_frame()
+        .assign(time=lambda frame: np.datetime64("2020-01-01") + frame.index % 5001 * np.timedelta64(1, "D"))
+    )
+    data.loc[[100, 900], "x"] += 9
+    model = sl.SDE({x: (a * sp.sin(sl.t / 50) - k * x) * dt + s * dW})
+    return sl.fit(model, sl.read(data), per_path=[s], robust=True)
+
+
+SINCE_VERSION_3 = {
+    "dated": dated,
+    "quarterly": lambda: sl.SDE({x: -x * dt + dW}, observe={x: sl.exposure(x, 3)}),
+}
+
+
 def behaviour(item):
     """What it prints, evaluates and simulates, as plain lists."""
     model, found = getattr(item, "model", item), {"printed": [str(item), sp.latex(item)]}
@@ -82,7 +99,7 @@ def behaviour(item):
     crowded, start = isinstance(model, sl.ParticleSystem), 0.3
     if not isinstance(model, sl.SPDE):
         start = cloud(3, len(model.state))
-        values = sl.evaluate(model, start)
+        values = sl.evaluate(model, start, t=0)
         found |= {"drift": values.drift.tolist(), "covariance": values.covariance.tolist()}
     paths = sl.simulate(model, start, 0.05, 0.01, 1 if crowded else 3, seed=1)
     return found | {"paths": paths.values[:, -1].tolist()}

@@ -87,13 +87,18 @@ def _label(cell: object) -> str:
     return str(cell).strip().removesuffix(".0")
 
 
+def refuse_totals(table: Table, k: int) -> None:
+    """Refuse a last row whose label says that it sums up the others."""
+    if re.fullmatch(_FOOTER, str(table.column(k).iloc[-1]).strip()):
+        table.refuse(k, len(table.frame) - 1, "looks like a row of totals. Delete it")
+
+
 def labels_of(table: Table, k: int | None) -> np.ndarray:
     """A number for each row's label in column k, in the labels' natural order, or -1 where it is empty."""
     if k is None:
         return np.zeros(len(table.frame), dtype=int)
     column = table.column(k)
-    if re.fullmatch(_FOOTER, str(column.iloc[-1]).strip()):
-        table.refuse(k, len(column) - 1, "looks like a row of totals. Delete it")
+    refuse_totals(table, k)
     if column.dtype.kind in "fiu":
         return pd.factorize(column, sort=True)[0]
     codes, labels = pd.factorize(table.texts(k))

@@ -12,6 +12,7 @@ from sdelang.data import times as clock
 from sdelang.data.cells import Table, looks_like_value
 from sdelang.data.clocks import is_time
 from sdelang.data.dates import holds_dates
+from sdelang.data.long import refuse_totals
 from sdelang.data.missing import blank_codes
 from sdelang.data.options import ReadOptions, asking
 from sdelang.data.timestamps import Stamps, stamps_of, unrounded
@@ -136,6 +137,8 @@ def from_rows(table: Table, options: ReadOptions) -> Trajectories:
     columns, header = _header_times(table)
     if not (timed := 2 * len(columns) > len(table.names)):
         columns = _columns_of_values(table, options)
+    if columns[0] > 0:
+        refuse_totals(table, 0)
     values = np.column_stack([table.numbers(k) for k in columns])
     for row, k in np.argwhere(np.isinf(values))[:1]:
         table.refuse(columns[k], row, "is infinite. Leave the cell empty to treat it as missing")

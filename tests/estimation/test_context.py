@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import sympy as sp
-from systems import OU, a, dB, dW, k, ornstein_uhlenbeck, s, x, y
+from systems import OU, a, cloud, dB, dW, heat, k, ornstein_uhlenbeck, r as distance, s, swarm, x, y
 
 import sdelang as sl
 from sdelang import dt, t
@@ -202,3 +202,41 @@ def assert_consistent(result, data, last_half):
         assert sl.metrics.loglik(result, data) == pytest.approx(result.loglik, abs=0.05)
     whole, half = (sl.forecast(result, given, 2 * data.dt) for given in (data, last_half))
     assert np.all(abs(half.mean - whole.mean) <= 0.05 * np.nanstd(whole.samples, axis=1))
+
+
+def crowd():
+    data = sl.simulate(swarm(distance - 1, box=3, cutoff=1.4), cloud(4, 8, 2), 1, 0.01, seed=0)
+    return sl.fit(swarm(a * (distance - 1), s, box=3, cutoff=1.4), data), data
+
+
+def field():
+    data = sl.simulate(heat(0.1, 8), 0, 20, 0.01, seed=0)
+    return sl.fit(heat(a, 8, s), data), data
+
+
+def learned(dim, *spaces, **options):
+    data = sl.Trajectories(ornstein_uhlenbeck(1, 1, 0.05, 2000, dim, 0)[..., 0].T, dt=0.05)
+    return sl.learn(data, *spaces, **options), data
+
+
+def network():
+    pytest.importorskip("torch")
+    return learned(1, sl.Neural(4, epochs=1), sl.Polynomial(0), seed=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "make",
+    [
+        crowd,
+        field,
+        network,
+        lambda: learned(1, sl.BSpline()),
+        lambda: learned(6),
+        lambda: learned(1, auto=True),
+    ],
+    ids=["particles", "a field", "a network", "splines", "many states", "auto"],
+)
+def test_other_kinds_of_fit_agree_with_themselves(make):
+    result, data = make()
+    assert_consistent(result, data, sl.Trajectories(data.values[:, data.values.shape[1] // 2 :], dt=data.dt))

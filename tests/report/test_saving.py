@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import sympy as sp
 from hypothesis import given, strategies as st
-from kinds import KINDS, SINCE_VERSION_2, behaviour
+from kinds import KINDS, SINCE_VERSION_2, SINCE_VERSION_3, behaviour
 from systems import HESTON, OU, ROOT, dW, expressions, run_python, x, y
 
 import sdelang as sl
@@ -23,7 +23,7 @@ SAVED = ROOT / "tests" / "report" / "saved"
 @pytest.mark.slow
 def test_a_new_process_gets_exactly_the_same(tmp_path):
     expected = {}
-    for kind, make in (KINDS | SINCE_VERSION_2).items():
+    for kind, make in (KINDS | SINCE_VERSION_2 | SINCE_VERSION_3).items():
         if "network" not in kind or importlib.util.find_spec("torch"):
             sl.save(item := make(), tmp_path / f"{kind}.json")
             expected[kind] = behaviour(item)
@@ -38,7 +38,7 @@ def test_a_new_process_gets_exactly_the_same(tmp_path):
 
 @pytest.mark.parametrize(
     ("version", "kind"),
-    [*(("1", kind) for kind in KINDS), *(("2", kind) for kind in KINDS | SINCE_VERSION_2)],
+    [(file.parent.name, file.stem) for file in sorted(SAVED.glob("*/*.json")) if file.stem != "expected"],
 )
 def test_files_of_every_version_open_whole(version, kind):
     """These files are never written again: every release must read them."""

@@ -18,6 +18,12 @@ def interpret(table: Table, options: ReadOptions) -> tuple[Table, ReadOptions] |
     if not {"amt", "dv"} <= names.keys():
         return None
 
+    # A row without any number is layout, and no dose of zero.
+    glance = replace(table, lenient=True)
+    table = replace(
+        table, frame=table.frame[np.isfinite([glance.numbers(k) for k in table.filled]).any(axis=0)]
+    )
+
     def filled(name: str) -> np.ndarray:
         return np.nan_to_num(table.numbers(names[name])) if name in names else np.zeros(len(table.frame))
 

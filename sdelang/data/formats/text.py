@@ -30,7 +30,7 @@ EXACT_FLOATS: dict[str, Any] = (
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SPOILT = re.compile(r"\d[.,．]\d|^#[A-Z]")
 _FRAME_RATE = re.compile(r"(?i)\b(?:frame[ _]?rate|fps)\W{1,4}(\d+\.?\d*)|(\d+\.?\d*) ?fps\b")
-_DATE = re.compile(r"\d{4}-\d\d|\d\d?[-/.]\d\d?[-/.]\d{4}")
+_DATE = re.compile(r"\d{4}[-/]\d\d|\d\d?[-/.]\d\d?[-/.]\d{4}")
 _COMMENT = re.compile(r"\s*\"?(#(?!N/A|DIV|VALUE|NUM|REF|NAME|NULL)|%|//)")
 
 
@@ -252,7 +252,7 @@ def _without_notes(rows: list[_Line]) -> list[_Line]:
     width = len(rows[first].cells) if rows else 0
     above = list(itertools.takewhile(lambda row: len(row.cells) == width, rows[:first][::-1]))[::-1]
     names = next(
-        (k for k, row in enumerate(above) if not row.has_values and row.words >= width - 1 > 0), first
+        (k for k, row in enumerate(above) if not row.has_values and row.words >= max(width - 2, 1)), first
     )
     notes = above[names + 1 :]
     if any(row.has_values for row in notes) and not any(re.search(r"\d", row.cells[0]) for row in notes):
