@@ -1,5 +1,6 @@
 """The commands. Each returns what is to be printed."""
 
+import contextlib
 import json
 import math
 from argparse import Namespace
@@ -64,7 +65,9 @@ def fit(options: Namespace) -> str:
     model = options.model and specification(options.model).model(options.set, to_fit=True)
     data = _data_for(model, options)
     if not (options.json or options.latex):
-        print(data, end="\n\n", flush=True)
+        # The files are still wanted if nobody reads this.
+        with contextlib.suppress(*[OSError] * bool(options.save or options.plot)):
+            print(data, end="\n\n", flush=True)
     chosen = _given(options, "method", "sparse", "coarse", "noisy", "modes", "seed", "robust", "per_path")
     chosen["initial"] = dict(options.initial or ())
     result = sl.fit(model, data, **chosen) if model else sl.learn(data, **spaces, **chosen)

@@ -45,6 +45,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         retry = line_to_try(error, options, sys.argv[1:] if arguments is None else arguments)
         print(f"sdelang: error: {as_flags(str(error)) or _OUT_OF_MEMORY}{retry}", file=sys.stderr)
         return 1
+    except OSError as error:
+        print(f"sdelang: error: {error.filename or 'the output'}: {error.strerror}.", file=sys.stderr)
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
     except Exception as error:
         print(
             f"sdelang: error: an unexpected {type(error).__name__}: {printable(str(error))}. This is a fault of "

@@ -137,6 +137,9 @@ def _from_table(table: Table, options: ReadOptions) -> Trajectories:
     table = replace(table, notes=(*table.notes, *notes))
     if len(data) > 1 and not labelled:
         table = table.noting("a new path wherever the time starts again")
+    if data._labels is not None and columns.path is not None and not table.is_numeric(columns.path):
+        first = ", ".join(map(repr, data._labels[:3].tolist())) + ", …" * (len(data) > 3)
+        table = table.noting(f"the paths are numbered from 0 in the order {first}")
     if layout == "columns":
         data = wide.from_columns(data)
     else:

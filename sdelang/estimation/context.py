@@ -66,7 +66,7 @@ def strays_in(given: Model | Fit, data: Trajectories) -> np.ndarray:
     """Return which points the fit would set aside, as (rows, members). Its own are known even in a short excerpt."""
     if not isinstance(given, Fit) or given.stray is None:
         return np.zeros((len(data._rows), data.particles or 1), dtype=bool)
-    strays = set_aside(given.model, data).flags
+    strays = set_aside(given.model, data, 0 if given._strays is None else len(given._strays)).flags
     if (known := given._origin.strays) is not None and len(known):
         steps = steps_into(data, match_columns(given.model._columns, data)[0])
         strays |= np.isin(steps @ [1, 1j], known @ [1, 1j])

@@ -17,6 +17,7 @@ from sdelang.estimation.diagnostics import thresholds
 from sdelang.language.model import Model
 
 _LAGS, _BLOCK, _SAMPLE, _ROUNDS = 3, 64, 20_000, 3
+_ENOUGH_TO_SUSPECT = 3
 _FEWEST = round(1 / thresholds.FALSE_STRAYS)
 
 
@@ -37,7 +38,8 @@ class Strays(NamedTuple):
         )
 
 
-def set_aside(model: Model, data: Trajectories) -> Strays:
+def set_aside(model: Model, data: Trajectories, seen: int = 0) -> Strays:
+    """Return the data without their stray points. `seen` is how many other data of this kind have shown."""
     paths, equations = data._particles_as_paths(), model._template
     columns = match_columns(model._columns, data)[: len(model._columns) - equations.inputs]
     boxes = dict(zip(equations.state, equations.boxes, strict=True))
@@ -47,7 +49,7 @@ def set_aside(model: Model, data: Trajectories) -> Strays:
     stray, unseen = np.zeros(len(paths._rows), dtype=bool), 0
     roots = _step_roots(paths)
     for column, period in zip(columns, periods, strict=True):
-        flagged, small = _in_column(paths._rows[:, column], roots, period, suspects=not equations.jumps)
+        flagged, small = _in_column(paths._rows[:, column], roots, period, None if equations.jumps else seen)
         stray, unseen = stray | flagged, max(unseen, small)
     present = len(stray) - np.count_nonzero(np.isnan(paths._rows[:, columns[0]]))
     rows = np.flatnonzero(stray)
@@ -140,9 +142,13 @@ def _local_sizes(residuals: np.ndarray) -> np.ndarray:
 
 @np.errstate(all="ignore")
 def _in_column(
-    values: np.ndarray, roots: np.ndarray, period: float, suspects: bool
+    values: np.ndarray, roots: np.ndarray, period: float, seen: int | None
 ) -> tuple[np.ndarray, int]:
-    """Return which points are strays, and about how many more are too small to find."""
+    """Return which points are strays, and about how many more are too small to find.
+
+    Once a few have been found, here or among those `seen` before, a wild point is one even without its way back.
+    That is never so if `seen` is None.
+    """
     changes = np.diff(values, prepend=np.nan)
     changes = (changes - period * np.rint(changes / period) if period else changes) / roots
     stray, unseen, sizes = np.zeros(len(values), dtype=bool), 0, None
@@ -170,7 +176,7 @@ def _in_column(
         flagged, threshold = _significant(back, on, np.isfinite(_later(scaled, 1, np.nan)), len(weights) + 1)
         if not turn:
             unseen = int(np.count_nonzero(flagged & (back < 2 * threshold))) if threshold < 5 else 0
-        if suspects and turn and np.count_nonzero(stray) >= 3:
+        if seen is not None and turn and max(np.count_nonzero(stray), seen) >= _ENOUGH_TO_SUSPECT:
             # Two strays in a row, or one beside a gap, show no way back.
             wild = abs(scaled) > thresholds.SUSPECT
             near = sum(_later(flagged, -lag, False) for lag in range(len(pattern)))
@@ -180,7 +186,7 @@ def _in_column(
             flagged = (
                 flagged | (wild & ~edge_before) | (wild & edge_after) | _later(wild & ~edge_after, 1, False)
             )
-        if not flagged.any():
+        if not flagged.any() and (turn or not seen):
             break
         stray |= flagged
         changes[flagged | _later(flagged, -1, False)] = np.nan

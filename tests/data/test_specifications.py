@@ -158,7 +158,9 @@ def test_cf_trajectories(tmp_path, dataset):
     assert_holds(data, VALUES, 3600)
 
 
-def test_a_cf_time_series():
+def test_a_cf_time_series_with_quality_flags():
+    flagged = {"sst": ("time", LON[0], {"ancillary_variables": "qc"}), "qc": ("time", np.arange(40) % 3)}
+    assert sl.read(xarray.Dataset(flagged, {"time": TIMES})).names == ("sst",)
     series = xarray.decode_cf(xarray.Dataset({"time": ("obs", TIMES, HOURS), "sst": ("obs", LON[0])}))
     assert_holds(sl.read(series), VALUES[:1, :, :1], 3600)
 

@@ -86,6 +86,12 @@ def test_a_forecast_does_not_start_from_a_stray_point():
         assert ahead.samples.std() == pytest.approx(np.sqrt(0.02), rel=0.1)
 
 
+def test_a_stray_point_at_the_end_of_short_new_data_is_found():
+    result, values = sl.fit(OU, with_strays(), robust=True), ornstein_uhlenbeck(1, 1, 0.01, 60, 1, 5).ravel()
+    ahead = sl.forecast(result, sl.Trajectories(np.append(values, 5), dt=0.01), 0.01)
+    assert ahead.mean.item() == pytest.approx(values[-1], abs=0.04)
+
+
 def test_absorbed_paths_have_no_future():
     model = sl.SDE({x: dW}, bounds={x: (-1, 1)}, walls="absorb")
     data = sl.simulate(model, 0, 1, 0.01, 40, seed=0)

@@ -39,6 +39,15 @@ def valid(variable: Any) -> Any:
     return variable if keep.all() else variable.where(keep)
 
 
+def ancillary(dataset: Any) -> set[str]:
+    """Return the variables that only describe others: cell bounds, quality flags, counts and errors."""
+    facts = {str(name): variable.attrs for name, variable in dataset.variables.items()}
+    named = (
+        str(own.get(key, "")).split() for own in facts.values() for key in ("bounds", "ancillary_variables")
+    )
+    return {name for name, own in facts.items() if "flag_meanings" in own}.union(*named)
+
+
 def time_variable(dataset: Any, given: Any) -> str | None:
     """Return the variable that holds the times, if it is not simply a dimension's own coordinate."""
     if given is not None:

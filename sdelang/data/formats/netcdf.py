@@ -111,11 +111,11 @@ def _table(dataset: Any, source: str, options: ReadOptions) -> Table:
     moving = cf.positions(dataset, time)
     dataset = dataset.reset_coords([name for name in moving if name in dataset.coords])
     dataset = dataset.squeeze([name for name, size in dataset.sizes.items() if size == 1], drop=True)
-    bounds = {own.attrs.get("bounds") for own in dataset.coords.values()} | {f"{time}_bnds", f"{time}_bounds"}
+    unused = cf.ancillary(dataset).difference(options.states) | {f"{time}_bnds", f"{time}_bounds"}
     found = [
         name
         for name, own in dataset.data_vars.items()
-        if time in own.dims and own.dtype.kind in "fiu" and name not in bounds
+        if time in own.dims and own.dtype.kind in "fiu" and name not in unused
     ]
     if not found:
         raise DataError(f"{source} has no variable of numbers along {time}.")
@@ -143,8 +143,8 @@ def _table(dataset: Any, source: str, options: ReadOptions) -> Table:
         )
     require_room(source, 8 * BINARY_COPIES * sum(chosen[name].size for name in found) * (1 + len(others)))
     chosen = chosen.assign({name: cf.valid(chosen[name]) for name in found})
-    unused = [name for name in chosen.coords if name not in (*chosen.dims, options.time, cf.PATH)]
-    frame = chosen.drop_vars(unused).to_dataframe([*labels, time, *components])
+    others = [name for name in chosen.coords if name not in (*chosen.dims, options.time, cf.PATH)]
+    frame = chosen.drop_vars(others).to_dataframe([*labels, time, *components])
     if clock:
         frame = frame[frame[clock].notna()]
     if components:
