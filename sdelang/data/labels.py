@@ -2,6 +2,9 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 
 _BRACKETED_UNIT = re.compile(r"\s*[(\[].*[)\]]$")
 _NUMBER_OF = re.compile(r"(?<=[a-z])(\s*#|\s*n[°º]|[ _](no|nr|num|number)\.?)$")
@@ -39,3 +42,9 @@ def asks_for_more(columns: Sequence[str], names: Sequence[str] | None, dim: int)
 
 def default_names(dim: int) -> tuple[str, ...]:
     return tuple("xyz"[:dim]) if dim <= 3 else tuple(f"x{k + 1}" for k in range(dim))
+
+
+def as_names(names: Sequence[Any] | str | None) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    return tuple(map(str, [names] if isinstance(names, str) or not np.iterable(names) else names))

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sdelang.data import times as clock, views
-from sdelang.data.labels import asks_for_more
+from sdelang.data.labels import as_names, asks_for_more
 from sdelang.data.stacking import as_floats, stacked
 from sdelang.data.writing import write_csv, write_parquet
 from sdelang.durations import in_seconds
@@ -59,7 +59,7 @@ class Trajectories:
         times: Any = None,
         names: Sequence[Any] | str | None = None,
     ) -> None:
-        labels = _as_names(names)
+        labels = as_names(names)
         rows, lengths = stacked(values, labels)
         rows, lengths, times = clock.without_padding(rows, lengths, times)
         self._store(rows, lengths, clock.resolve(dt, times, lengths), labels)
@@ -99,7 +99,7 @@ class Trajectories:
         rows = as_floats(values).reshape(-1, *values.shape[2:])
         # Otherwise only a particle that is absent from the start can be missing.
         has_gaps = absorbed or (rows.ndim == 3 and bool(np.isnan(rows[:: values.shape[1]]).any()))
-        data = cls._unchecked(rows, np.full(len(values), values.shape[1]), times, _as_names(names), has_gaps)
+        data = cls._unchecked(rows, np.full(len(values), values.shape[1]), times, as_names(names), has_gaps)
         if not isinstance(values, np.ndarray):
             # A tensor stays one, with its device and its gradients.
             data.values = values
@@ -356,12 +356,6 @@ class Trajectories:
         return (
             f"{self._place or f'path {path}'}, t = {self._clock.at(np.array([row]), self._lengths)[0]:.10g}"
         )
-
-
-def _as_names(names: Sequence[Any] | str | None) -> tuple[str, ...] | None:
-    if names is None:
-        return None
-    return tuple(map(str, [names] if isinstance(names, str) or not np.iterable(names) else names))
 
 
 class OnDisk:

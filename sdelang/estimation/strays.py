@@ -176,7 +176,7 @@ def _in_column(
         flagged, threshold = _significant(back, on, np.isfinite(_later(scaled, 1, np.nan)), len(weights) + 1)
         if not turn:
             unseen = int(np.count_nonzero(flagged & (back < 2 * threshold))) if threshold < 5 else 0
-        if seen is not None and turn and max(np.count_nonzero(stray), seen) >= _ENOUGH_TO_SUSPECT:
+        if seen is not None and turn and max(int(stray.sum()), seen) >= _ENOUGH_TO_SUSPECT:
             # Two strays in a row, or one beside a gap, show no way back.
             wild = abs(scaled) > thresholds.SUSPECT
             near = sum(_later(flagged, -lag, False) for lag in range(len(pattern)))

@@ -1,7 +1,5 @@
 """Delimited text as people save it: the encoding, the separator, and where the table starts."""
 
-import csv
-import functools
 import io
 import itertools
 import re
@@ -15,6 +13,16 @@ import pandas as pd
 
 from sdelang.data.cells import MISSING, Table, looks_like_value
 from sdelang.data.encoding import decode, marked_encoding
+from sdelang.data.formats.text_lines import (
+    COMMENT,
+    Line,
+    aligned_names,
+    cells_of,
+    first_row_of_values,
+    header_of,
+    separator_of,
+    without_notes,
+)
 from sdelang.errors import DataError
 
 _LINES_EXAMINED, _SIZE_EXAMINED, _FEWEST_LINES = 2000, 12_000, 12
@@ -26,26 +34,7 @@ EXACT_FLOATS: dict[str, Any] = (
     if int(pd.__version__.split(".")[0]) < 3 or pd.__version__.startswith("3.0")
     else {}
 )
-# In order of preference. A comma comes late, since it may be a decimal mark. " " is any blank.
-_SEPARATORS = ("\t", ";", "|", ",", " ")
-_SPOILT = re.compile(r"\d[.,．]\d|^#[A-Z]")
 _FRAME_RATE = re.compile(r"(?i)\b(?:frame[ _]?rate|fps)\W{1,4}(\d+\.?\d*)|(\d+\.?\d*) ?fps\b")
-_DATE = re.compile(r"\d{4}[-/]\d\d|\d\d?[-/.]\d\d?[-/.]\d{4}")
-_COMMENT = re.compile(r"\s*\"?(#(?!N/A|DIV|VALUE|NUM|REF|NAME|NULL)|%|//)")
-
-
-@dataclass(frozen=True)
-class _Line:
-    number: int
-    cells: list[str]
-
-    @functools.cached_property
-    def has_values(self) -> bool:
-        return any(map(looks_like_value, self.cells))
-
-    @functools.cached_property
-    def words(self) -> int:
-        return sum(not looks_like_value(cell) and cell.strip() not in MISSING for cell in self.cells)
 
 
 @dataclass(frozen=True)
@@ -64,19 +53,19 @@ class Layout:
     @classmethod
     def of(cls, lines: list[str], source: str, unit: str) -> "Layout":
         numbered = [(n, line) for n, line in enumerate(lines[:_LINES_EXAMINED], 1) if line.strip()]
-        body = [(n, line) for n, line in numbered if not _COMMENT.match(line)]
+        body = [(n, line) for n, line in numbered if not COMMENT.match(line)]
         # Long lines show the layout sooner.
         sizes = itertools.accumulate(len(line) for _, line in body)
         body = body[: max(sum(size < _SIZE_EXAMINED for size in sizes), _FEWEST_LINES)]
-        separator = _separator([line for _, line in body])
-        rows = [_Line(n, _cells(line, separator)) for n, line in body]
-        rows = _without_notes(rows)
-        first = _first_row_of_values(rows, source)
-        header = _header(rows, first, numbered, separator)
+        separator = separator_of([line for _, line in body])
+        rows = [Line(n, cells_of(line, separator)) for n, line in body]
+        rows = without_notes(rows)
+        first = first_row_of_values(rows, source)
+        header = header_of(rows, first, numbered, separator)
         if separator == " " and (
-            stacked := _aligned_names([line for _, line in body[max(first - 5, 0) : first + 1]])
+            stacked := aligned_names([line for _, line in body[max(first - 5, 0) : first + 1]])
         ):
-            header = _Line(rows[first].number, stacked)
+            header = Line(rows[first].number, stacked)
         width = max(len(rows[first].cells), len(header.cells) if header else 0)
         heads = (
             [
@@ -114,8 +103,8 @@ class Layout:
         """The last lines, if they are remarks. One lone number just above them is their first line."""
         remarks = 0
         for count, line in enumerate(reversed(lines[-_LONGEST_FOOTER:]), 1):
-            row = _Line(0, [cell for cell in _cells(line, self.separator) if cell.strip()])
-            if _COMMENT.match(line) or not row.cells:
+            row = Line(0, [cell for cell in cells_of(line, self.separator) if cell.strip()])
+            if COMMENT.match(line) or not row.cells:
                 continue
             if not self._is_remark(row):
                 lone = remarks and len(row.cells) == 1 and self.width > 2 and self.regular
@@ -123,7 +112,7 @@ class Layout:
             remarks = count
         return []
 
-    def _is_remark(self, row: _Line) -> bool:
+    def _is_remark(self, row: Line) -> bool:
         """A row with a mistake in it, or one that was cut short, is none."""
         if self.tag and len(row.cells) < self.width and not self.tag.startswith(row.cells[0]):
             return True
@@ -161,14 +150,14 @@ class Layout:
         """`first` is the number of the first of these lines, and `ended` says whether the last has its line break."""
         if footer := self.footer(lines):
             lines, ended = lines[: -len(footer)], True
-        cells = len(_cells(lines[-1], self.separator))
+        cells = len(cells_of(lines[-1], self.separator))
         # Long tables repeat their header, and so do files that were joined.
         again = {
             own
             for own in lines[: max(self.start - first, 0)]
-            if self.header and _cells(own, self.separator) in self.header
+            if self.header and cells_of(own, self.separator) in self.header
         }
-        if self.regular and cells < self.width and not ended and not _COMMENT.match(lines[-1]):
+        if self.regular and cells < self.width and not ended and not COMMENT.match(lines[-1]):
             raise DataError(
                 f"{self.source}, line {first + len(lines) - 1}: the file ends after {cells} of {self.width} cells, "
                 "so it seems cut short. Restore it, or delete that line."
@@ -179,7 +168,7 @@ class Layout:
             for n, line in enumerate(lines, first)
             if n >= self.start
             and (line.strip() or self.width == 1)
-            and not _COMMENT.match(line)
+            and not COMMENT.match(line)
             and line not in again
         ]
         frame = _parse_rows(
@@ -221,161 +210,27 @@ def text_blocks(file: Path, rows: int) -> Iterator[Table]:
             ended = lines[-1].endswith("\n")
             lines = _unbroken([line.rstrip("\n") for line in lines])
             layout = layout or Layout.of(lines, str(file), "line")
-            if any(line.strip() and not _COMMENT.match(line) for line in lines):
+            if any(line.strip() and not COMMENT.match(line) for line in lines):
                 yield layout.table(lines, first, ended)
             first += len(lines)
-
-
-def _cells(line: str, separator: str) -> list[str]:
-    if separator == " ":
-        line = line.replace("\t", " ").strip()
-    try:
-        return next(csv.reader([line], delimiter=separator, skipinitialspace=True)) or [""]
-    except csv.Error:
-        return [line]
-
-
-def _separator(lines: list[str]) -> str:
-    """The first separator that splits nearly all lines, and leaves values in the cells."""
-    lines = lines[-200:]
-    for separator in _SEPARATORS:
-        rows = [_cells(line, separator) for line in lines]
-        split = sum(len(row) > 1 for row in rows) > len(rows) / 2
-        if split and any(looks_like_value(cell) for row in rows for cell in row):
-            return separator
-    return ";"
-
-
-def _without_notes(rows: list[_Line]) -> list[_Line]:
-    """Return the rows less any notes between the names and dated rows, as central banks write them."""
-    first = next((k for k, row in enumerate(rows) if _DATE.match(row.cells[0].strip())), 0)
-    width = len(rows[first].cells) if rows else 0
-    above = list(itertools.takewhile(lambda row: len(row.cells) == width, rows[:first][::-1]))[::-1]
-    names = next(
-        (k for k, row in enumerate(above) if not row.has_values and row.words >= max(width - 2, 1)), first
-    )
-    notes = above[names + 1 :]
-    if any(row.has_values for row in notes) and not any(re.search(r"\d", row.cells[0]) for row in notes):
-        return rows[: first - len(notes)] + rows[first:]
-    return rows
-
-
-def _first_row_of_values(rows: list[_Line], source: str) -> int:
-    """Titles may hold numbers too, but they are not as wide as the table, or not as full of them."""
-    valued = [row for row in rows if row.has_values]
-    if not valued:
-        raise DataError(f"{source} has no rows of numbers. Expected a table with a column for each state.")
-    width = Counter(len(row.cells) for row in valued).most_common(1)[0][0]
-    words = Counter(row.words for row in valued).most_common(1)[0][0]
-    for k, row in enumerate(rows):
-        if len(row.cells) == width and _is_calendar(row) and k + 1 < len(rows):
-            return k + 1
-        if k > 0 and _is_full(rows[k - 1], width, words):
-            break
-    for k, row in enumerate(rows):
-        blank = all(cell.strip() in MISSING for cell in row.cells)
-        under_header = k > 0 and rows[k - 1].words > max(words, (width - 1) // 2, 1 if width > 1 else 0)
-        under_header = under_header and row.words < rows[k - 1].words
-        # A value with a mistake in it must not make its row pass for a header.
-        spoilt = sum(bool(_SPOILT.search(cell)) and not looks_like_value(cell) for cell in row.cells)
-        values = sum(map(looks_like_value, row.cells)) if spoilt == 1 else 0
-        if (blank and under_header) or (
-            values
-            and len(row.cells) == width == values + 1 + words
-            and k + 1 < len(rows)
-            and values >= width / 3
-        ):
-            return k
-        if row.has_values and (under_header or (len(row.cells) >= width and row.words <= words)):
-            return k
-    return rows.index(valued[0])
-
-
-def _is_full(row: _Line, width: int, words: int) -> bool:
-    return row.has_values and len(row.cells) >= width and row.words <= words
-
-
-def _is_calendar(row: _Line) -> bool:
-    """Return whether a row is some names and then successive years or dates, so that it heads a path in each row."""
-    times = [cell.strip() for cell in row.cells if looks_like_value(cell)]
-    if len(times) < max(len(row.cells) / 2, 4) or looks_like_value(row.cells[0]):
-        return False
-    if all(re.fullmatch(r"(1[6-9]|2[0-3])\d\d", cell) for cell in times):
-        return len({int(b) - int(a) for a, b in itertools.pairwise(times)} - {1, 5, 10}) == 0
-    return all(re.match(r"\d{4}-\d\d|\d\d?([-/.])\d\d?\1\d\d", cell) for cell in times)
-
-
-def _aligned_names(lines: list[str]) -> list[str] | None:
-    """Names with blanks in them, perhaps over several lines, by where they stand above the last line's values."""
-    *above, values = (line.expandtabs() for line in lines)
-    centres = [sum(own.span()) / 2 for own in re.finditer(r"\S+", values)]
-    phrases = [list(re.finditer(r"\S+(?: \S+)*", line)) for line in above]
-    if not above or len(phrases[-1]) != len(centres) or len(centres) < 2:
-        return None
-    stack = list(
-        itertools.takewhile(
-            lambda own: len(own) > 1 or (own[0].start() > centres[0] and len(own[0][0]) < 16), phrases[::-1]
-        )
-    )
-    if len(above[-1].split()) == len(centres) and not any(" " in own[0] for line in stack for own in line):
-        return None
-    names = [[own[0]] for own in stack[0]]
-    for own in itertools.chain.from_iterable(stack[1:]):
-        names[min(range(len(centres)), key=lambda k: abs(centres[k] - sum(own.span()) / 2))].insert(0, own[0])
-    return [" ".join(own) for own in names]
-
-
-def _header(rows: list[_Line], first: int, numbered: list[tuple[int, str]], separator: str) -> _Line | None:
-    """The top line of the names above the values. Further lines of it hold units or aliases."""
-    width = len(rows[first].cells) - (rows[first].cells[-1] == "" and len(rows[first].cells) > 1)
-    above = [row for row in rows[:first] if any(cell.strip() for cell in row.cells)]
-    header = None
-    # Between blanks, a line of units is short of the columns that have none.
-    if (
-        separator == " "
-        and len(above) > 1
-        and above[-2].words == len(above[-2].cells) == width > len(above[-1].cells)
-    ):
-        above.pop()
-    for row in reversed(above):
-        filled = sum(bool(cell.strip()) for cell in row.cells)
-        title = header is not None and (width == 1 or filled < max(width - 1, 2) or row.has_values)
-        prose = header is not None and separator == " " and len(row.cells) > len(header.cells)
-        if len(row.cells) < width or title or prose:
-            break
-        header = row
-    if header is None:
-        # numpy.savetxt writes the names as a comment, and some agencies write their units in a second.
-        for n, line in reversed([(n, line) for n, line in numbered if n < rows[first].number][-2:]):
-            cells = _cells(_COMMENT.sub("", line, count=1).strip(), separator)
-            cells = cells[0].split() if len(cells) == 1 and separator == "\t" else cells
-            if not (
-                _COMMENT.match(line) and len(cells) == width and all(" " not in own.strip() for own in cells)
-            ):
-                break
-            if header is None or (
-                width > 3 and _Line(n, cells).words >= width - 1 and re.match(r"#\w", line)
-            ):
-                header = _Line(n, cells)
-    return header
 
 
 def _parse_rows(
     lines: list[str], numbers: list[int], separator: str, width: int, named: bool, source: str
 ) -> pd.DataFrame:
     if separator == " ":
-        counts = [len(line.split()) if '"' not in line else len(_cells(line, " ")) for line in lines]
+        counts = [len(line.split()) if '"' not in line else len(cells_of(line, " ")) for line in lines]
     else:
         counts = [
-            line.count(separator) + 1 if '"' not in line else len(_cells(line, separator)) for line in lines
+            line.count(separator) + 1 if '"' not in line else len(cells_of(line, separator)) for line in lines
         ]
     for line, number, count in zip(lines, numbers, counts, strict=True):
-        cells = _cells(line, separator) if count > width else []
+        cells = cells_of(line, separator) if count > width else []
         # Between blanks, a word after a whole row of values is a remark, such as Provisional.
         remark = (
             separator == " "
             and cells
-            and not _Line(0, cells[:width]).words
+            and not Line(0, cells[:width]).words
             and all(map(str.isalpha, cells[width:]))
         )
         extra = not remark and any(cell.strip() for cell in cells[width:])
