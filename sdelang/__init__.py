@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from sdelang.analysis.entropy import entropy_production as entropy_production
     from sdelang.analysis.forecast import Forecast as Forecast, forecast as forecast
     from sdelang.analysis.passage import Passage as Passage, passage_time as passage_time
+    from sdelang.analysis.profile import Profile as Profile, profile as profile
     from sdelang.analysis.stationary import Stationary as Stationary, stationary as stationary
     from sdelang.data.read import read as read
     from sdelang.data.scan import Scan as Scan, scan as scan
@@ -47,6 +48,7 @@ if TYPE_CHECKING:
     )
     from sdelang.estimation.result.fit import Fit as Fit
     from sdelang.estimation.smooth import Smoothed as Smoothed, smooth as smooth
+    from sdelang.language import laws as laws
     from sdelang.language.fields import Field as Field, laplacian as laplacian
     from sdelang.language.jumps import jumps as jumps
     from sdelang.language.model import SDE as SDE, Model as Model
@@ -86,6 +88,7 @@ _MODULES = {
     "analysis.entropy": "entropy_production",
     "analysis.forecast": "Forecast forecast",
     "analysis.passage": "Passage passage_time",
+    "analysis.profile": "Profile profile",
     "analysis.stationary": "Stationary stationary",
     "data.read": "read",
     "data.scan": "Scan scan",
@@ -103,6 +106,7 @@ _MODULES = {
     "estimation.smooth": "Smoothed smooth",
     "language.fields": "Field laplacian",
     "language.jumps": "jumps",
+    "language.laws": "laws",
     "language.model": "Model SDE",
     "language.observations": "exposure normal",
     "language.pairs": "distance other pair_mean pair_sum",

@@ -85,6 +85,11 @@ def dated():
 SINCE_VERSION_3 = {
     "dated": dated,
     "quarterly": lambda: sl.SDE({x: -x * dt + dW}, observe={x: sl.exposure(x, 3)}),
+    "informed": lambda: sl.SDE(
+        {x: -k * x * dt + s * dW},
+        bounds={k: (0, 3)},
+        priors={k: sl.laws.StudentT(1, 2, 4), s: sl.laws.LogNormal(1, 0.5)},
+    ),
 }
 
 

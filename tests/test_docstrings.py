@@ -29,6 +29,7 @@ def public():
         "Stationary",
         "Forecast",
         "Bootstrap",
+        "Profile",
     ):
         for member, item in vars(getattr(sl, name)).items():
             if inspect.isfunction(item) and not member.startswith("_"):

@@ -31,6 +31,7 @@ FOR_ANNOTATIONS = {
         "Bootstrap",
         "Forecast",
         "Passage",
+        "Profile",
         "Stationary",
     ),
 }
@@ -70,6 +71,7 @@ def returned():
         "Bootstrap": sl.bootstrap(sl.fit(OU, data), data, 2),
         "Forecast": sl.forecast(WELL, data, 1),
         "Passage": sl.passage_time(WELL, 0, WELL.state[0] > 1),
+        "Profile": sl.profile(sl.fit(OU, data), data, "s"),
         "Stationary": sl.stationary(WELL),
         "Loss": sl.loss(OU),
         "Smoothed": sl.smooth(WELL, data),

@@ -5,25 +5,20 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import sympy as sp
 
+from sdelang.analysis.refitting import reopened
 from sdelang.analysis.replicas import replicas
 from sdelang.analysis.uncertainty import require_fit
 from sdelang.data.trajectories import Trajectories, require_trajectories
 from sdelang.errors import DataError, FitError, ModelError, SdelangError, SdelangWarning, warn
 from sdelang.estimation.fit import fit_quietly
-from sdelang.estimation.result.estimates import FunctionEstimate, ParameterEstimate
 from sdelang.estimation.result.fit import Fit
-from sdelang.language.model import Model
-from sdelang.language.spaces.bspline import BSpline, Splines
 from sdelang.progress import advance, progress
 from sdelang.simulation.arguments import count_of
 from sdelang.terminal import for_printing
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_MOST_TERMS = 100
 
 
 class _ByName(dict[str, Any]):
@@ -142,7 +137,7 @@ def bootstrap(result: Fit, data: Trajectories, repeats: int = 200, *, seed: int 
         )
     if count_of(repeats, "repeats") < 2:
         raise DataError("bootstrap needs at least 2 repeats, and about 200 for an interval.")
-    model, table, found, failure = _reopened(result), result.table().value, [], ""
+    model, table, found, failure = reopened(result, "bootstrap"), result.table().value, [], ""
     initial = {p.name: table[p.name] for p in model.parameters if p.name in table.index}
     options = replace(result._options, initial=initial)
     with (
@@ -165,40 +160,3 @@ def bootstrap(result: Fit, data: Trajectories, repeats: int = 200, *, seed: int 
     estimates = pd.DataFrame(found).reset_index(drop=True)
     labels = [label for label in table.index if label in estimates]
     return Bootstrap(estimates[labels], table[labels])
-
-
-def _reopened(result: Fit) -> Model:
-    """With a parameter for each term that was kept, named by its label."""
-    dropped = [
-        name
-        for name, own in result._estimates.items()
-        if isinstance(own, ParameterEstimate) and own.stderr == 0 and own.value == 0
-    ]
-    model, formulas = result.model._without(set(result) - set(dropped)), dict[Any, Any]()
-    if result._free > _MOST_TERMS:
-        raise ModelError(
-            f"bootstrap is not supported for more than {_MOST_TERMS} coefficients. Use sparse=True, or smaller spaces."
-        )
-    for unknown in model.unknowns:
-        own: FunctionEstimate = result[unknown]
-        basis, labels = (
-            own._expansion.basis,
-            own._expansion.basis.labels(own._arguments) if own._covariance is not None else (),
-        )
-        if isinstance(basis, Splines):
-            formulas[unknown] = replace(
-                unknown, space=BSpline(basis.intervals, basis.degree, (basis.low, basis.high))
-            )
-        elif own._covariance is None or basis.terms(own._arguments) is None:
-            raise ModelError(
-                f"bootstrap is not supported for the space of {unknown.name}. Use formulas, or splines of one variable."
-            )
-        else:
-            kept = [
-                sp.Symbol(f"{unknown.name}[{label}]") if c.value or e else 0
-                for label, c, e in zip(labels, own._expansion.coefficients, own._stderrs, strict=True)
-            ]
-            formulas[unknown] = lambda *args, kept=kept, basis=basis: sp.Add(
-                *map(sp.Mul, kept, basis.terms(args))
-            )
-    return model.subs(formulas) if formulas else model

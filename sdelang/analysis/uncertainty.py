@@ -51,7 +51,7 @@ def directions_of(given: Model | Fit) -> np.ndarray:
 
 
 def shifted(result: Fit, change: np.ndarray) -> Model:
-    keys, values = {key.name: key for key in result.model._values}, {}
+    keys, values = {key.name: key for key in result.model._values}, dict[Any, Any]()
     for name, place in places_of(result._estimates).items():
         old, own = result.model._values[keys[name]], change[place]
         if isinstance(old, Expansion):
@@ -59,7 +59,9 @@ def shifted(result: Fit, change: np.ndarray) -> Model:
             coefficients = tuple(replace(c, value=c.value + move) for c, move in moves)
             values[keys[name]] = replace(old, weights=tuple(old.weights + own), coefficients=coefficients)
         else:
-            values[keys[name]] = float(old) + own[0]
+            values[keys[name]] = float(
+                np.clip(float(old) + own[0], *result.model._knowledge.limits(keys[name]))
+            )
     return result.model._with(values)
 
 

@@ -30,10 +30,11 @@ class Feature(enum.Enum):
     FIELD = "a field"
     SCAN = "sl.scan"
     CLIENT = "client="
+    PRIORS = "priors="
 
 
 JUMPS, WALLS, PER_PATH, ROBUST, COARSE, NOISY, OBSERVE, FILTER, TWO_STAGE, LEAST_SQUARES = list(Feature)[:10]
-NETWORK, PARTICLES, FIELD, SCAN, CLIENT = list(Feature)[10:]
+NETWORK, PARTICLES, FIELD, SCAN, CLIENT, PRIORS = list(Feature)[10:]
 Features = frozenset[Feature]
 
 
@@ -46,12 +47,13 @@ class Route:
     name: str | None = None  # for `Fit.method`, unless that repeats the argument
     is_likelihood: bool = True  # whether it maximises one
     is_filter: bool = False  # whether it follows the states through each step, and through gaps
+    needs: Feature | None = None  # it serves nothing without this
 
 
 _FILES, _STAGES, _CORRECTED = {SCAN, CLIENT}, {TWO_STAGE, LEAST_SQUARES}, {COARSE, NOISY}
-EULER = Route("Euler's likelihood", ({WALLS, PARTICLES, FIELD, *_FILES},))
-MIXTURE = Route("a Poisson mixture", ({JUMPS, COARSE, WALLS, *_FILES},), "mixture")
-KALMAN = Route("a Gaussian filter", ({OBSERVE, FILTER, *_FILES},), "filter", is_filter=True)
+EULER = Route("Euler's likelihood", ({WALLS, PARTICLES, FIELD, PRIORS, *_FILES},))
+MIXTURE = Route("a Poisson mixture", ({JUMPS, COARSE, WALLS, PRIORS, *_FILES},), "mixture", needs=JUMPS)
+KALMAN = Route("a Gaussian filter", ({OBSERVE, FILTER, PRIORS, *_FILES},), "filter", is_filter=True)
 STAGEWISE = Route("least squares in stages", ({*_STAGES, WALLS, PARTICLES, FIELD, *_FILES},), None, False)
 MOMENTS = Route(
     "moment conditions", ({*_CORRECTED, WALLS, PARTICLES, *_FILES}, {*_CORRECTED, FIELD, SCAN}), None, False
@@ -70,6 +72,7 @@ _NEVER = {
     ROBUST: {FIELD, *_FILES},
     PER_PATH: {PARTICLES, FIELD, *_FILES},
     WALLS: {PARTICLES, FIELD},
+    PRIORS: {PARTICLES, FIELD},
     TWO_STAGE: {LEAST_SQUARES},
     PARTICLES: {FIELD},
 }
@@ -86,6 +89,7 @@ _NOT_NEEDED = (
     "The filter does not need it: it allows for long steps, and measurement noise is declared by "
     'observe={x: x + r*e}, with e = sl.normal("e").'
 )
+_WITH_A_LIKELIHOOD = 'For long steps use method="filter", and for measurement noise observe={x: x + r*e}.'
 # How to get past a refusal that involves all of these features. The first that fits is given.
 _WAYS_OUT = (
     *(({option, filtered}, _NOT_NEEDED) for option in _CORRECTED for filtered in (OBSERVE, FILTER)),
@@ -95,6 +99,7 @@ _WAYS_OUT = (
     ),
     ({NETWORK}, "Use BSpline() for it."),
     *(({method}, "Leave method out.") for method in (FILTER, *_STAGES)),
+    *(({PRIORS, option}, f"A prior needs a likelihood. {_WITH_A_LIKELIHOOD}") for option in _CORRECTED),
     ({CLIENT}, "Leave client out."),
     ({SCAN}, "It needs data in memory. Use sl.read on some of the files."),
     (set(), "Leave one of them out."),
@@ -180,6 +185,7 @@ def features_of(model: Model, options: Options, data: object = None) -> Features
         FIELD: model._kind == "field",
         SCAN: isinstance(data, OnDisk),
         CLIENT: options.client is not None,
+        PRIORS: model._knowledge.about(model.parameters).priors,
     }
     return frozenset(itertools.compress(present, present.values())).union(_METHODS[options.method])
 
@@ -191,6 +197,7 @@ def route_for(features: Features) -> Route | None:
     supplied = (_SUPPLIES.get(feature, ()) for feature in features)
     asked = features.difference(_BEFORE_ANY_ROUTE, _AROUND_A_LIKELIHOOD, *supplied)
     routes = (route for route in ROUTES if route.is_likelihood or features.isdisjoint(_AROUND_A_LIKELIHOOD))
+    routes = (route for route in routes if route.needs in {None, *features})
     return next((route for route in routes if any(asked <= handled for handled in route.handles)), None)
 
 

@@ -24,7 +24,7 @@ from sdelang.language.pairs import PairSum
 from sdelang.language.stratonovich import to_ito
 from sdelang.language.symbols import Noise, as_expression, dt, t
 from sdelang.language.unknown import Unknown
-from sdelang.language.walls import Walls
+from sdelang.language.walls import Walls, read_range
 
 Rows = tuple[tuple[sp.Expr, ...], ...]
 
@@ -338,13 +338,7 @@ def _bounds(state: tuple[sp.Symbol, ...], bounds: Any) -> Rows:
         name = getattr(key, "name", key)
         if name not in limits:
             raise ModelError(f"bounds names {key}, which is not among the states {list(state)}.")
-        ends = list(pair) if isinstance(pair, Iterable) else []
-        if len(ends) == 2:
-            given = zip(ends, limits[name], strict=True)
-            ends = [as_expression(d if end is None else end, f"A bound of {key}") for end, d in given]
-        if len(ends) != 2 or not all(end.is_comparable for end in ends) or not ends[0] < ends[1]:
-            raise ModelError(f"The bounds of {key} must be two numbers, low < high; got {pair!r}.")
-        limits[name] = tuple(ends)
+        limits[name] = read_range(pair, key)
     return tuple(limits.values())
 
 

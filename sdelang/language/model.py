@@ -4,7 +4,7 @@ import copy
 import functools
 import inspect
 import itertools
-from collections.abc import Callable, Container, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, ParamSpec, Self
 
@@ -18,6 +18,7 @@ from sdelang.language.equations import Equations, parse, unify
 from sdelang.language.fields import Field
 from sdelang.language.fitted import Coefficient, Expansion, Writer, exactly
 from sdelang.language.jumps import require_valid_rate
+from sdelang.language.knowledge import Knowledge, split_bounds
 from sdelang.language.numerics.exponentials import absorb_factors
 from sdelang.language.pairs import check_pairs
 from sdelang.language.symbols import as_expression, check_semidefinite
@@ -49,6 +50,11 @@ class Model:
     # Values stay beside the template, not in it, so that new values reuse all derived work.
     _template: Equations
     _values: dict[Any, Any]
+    _declared: Knowledge | None = None
+
+    @property
+    def _knowledge(self) -> Knowledge:
+        return self._declared or Knowledge()
 
     @property
     def state(self) -> tuple[sp.Symbol, ...]:
@@ -88,9 +94,12 @@ class Model:
 
     @property
     def bounds(self) -> dict[sp.Symbol, tuple[sp.Expr, ...]]:
-        """(low, high) for each state that has a bound."""
+        """(low, high) for each state or free parameter that was given a bound."""
         pairs = zip(self._state, self._template.bounds, strict=True)
-        return {x: ends for x, ends in pairs if ends != (-sp.oo, sp.oo)}
+        declared = {
+            self._open(name): tuple(ends) for name, *ends in self._knowledge.about(self.parameters).bounds
+        }
+        return {x: ends for x, ends in pairs if ends != (-sp.oo, sp.oo)} | declared
 
     def subs(self, values: Any, value: Any = None) -> Self:
         """A new model with values filled in.
@@ -138,6 +147,7 @@ class Model:
             if new.is_number and not new.is_real:
                 raise ModelError(f"The value of {key} must be real and finite; got {new}.")
             (numbers if new.is_number else formulas)[key] = new
+        self._knowledge.require_within(numbers)
         model = self._with(numbers)
         if formulas:
             model._template = unify(self._template.map(lambda e: _substitute(e, formulas)))
@@ -205,7 +215,7 @@ class Model:
 
     def __getstate__(self) -> dict[str, Any]:
         """Leaves out cached properties, for copies and for pickles."""
-        return {"_template": self._template, "_values": self._values}
+        return {"_template": self._template, "_values": self._values, "_declared": self._declared}
 
     @functools.cached_property
     def _numbers(self) -> dict[sp.Symbol, Any]:
@@ -230,6 +240,7 @@ class Model:
     def _display(self) -> printing.Display:
         display = printing.Display()
         display.add_equations(self._template.map(lambda e: self._fill(e, display.write)))
+        display.add_knowledge(self._knowledge.about(self.parameters))
         return display
 
     @for_printing
@@ -243,7 +254,9 @@ class Model:
         return f"$${self._display().latex()}$$"
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and self._written == other._written
+        if type(other) is not type(self) or self._written != other._written:
+            return False
+        return self._knowledge.about(self.parameters) == other._knowledge.about(other.parameters)
 
     def __hash__(self) -> int:
         return hash(self._written)
@@ -263,7 +276,7 @@ class SDE(Model):
     calculus : {"ito", "stratonovich"}
         How to read the noise. Stratonovich's form is converted to Itô's, which the model then shows.
     bounds : dict, optional
-        From state to (low, high).
+        From state or parameter to (low, high). A symbol with positive=True is bounded by zero anyway.
     observe : dict, optional
         From each column of the data to what it holds: an expression in the states, with errors from `normal`
         and averages from `exposure`. A state that no column gives is hidden. Such a model is fitted by a filter.
@@ -272,6 +285,8 @@ class SDE(Model):
     walls : {"truncate", "reflect", "absorb", "periodic"}, pair or dict
         What happens at the bounds: for all, for the two ends, or by state. "truncate" suits a noise that vanishes
         there. An absorbed path is NaN from then on. Fits leave out the increments that a wall may have touched.
+    priors : dict, optional
+        From parameter to one of `sl.laws`. A fit then maximises the likelihood times the priors.
 
     Examples
     --------
@@ -291,8 +306,14 @@ class SDE(Model):
         observe: Mapping[Any, Any] | None = None,
         inputs: Sequence[sp.Symbol] | None = None,
         walls: Any = "truncate",
+        priors: Mapping[sp.Symbol, Any] | None = None,
     ) -> None:
-        parsed = parse(equations, bounds, calculus, observe, inputs)
+        named = [
+            x for given in (equations, inputs) for x in (given if isinstance(given, Iterable) else [given])
+        ]
+        of_states, others = split_bounds(bounds, named)
+        parsed = parse(equations, of_states, calculus, observe, inputs)
+        self._declared = Knowledge.read(parsed, others, priors)
         self._template, self._values = (
             replace(parsed, walls=read_walls(walls, parsed.state, parsed.bounds)),
             {},

@@ -10,6 +10,7 @@ from sympy.printing.str import StrPrinter
 
 from sdelang.language.equations import Equations
 from sdelang.language.fitted import Coefficient
+from sdelang.language.knowledge import Knowledge
 from sdelang.language.names import latex_name, latex_text
 from sdelang.language.pairs import Distance
 from sdelang.language.symbols import dt
@@ -128,6 +129,11 @@ class Display:
             # The error goes last, as on paper.
             parts = observation.as_independent(*equations.errors, as_Add=True) if errors else (observation,)
             self._remarks.append(["observed: ", sp.Symbol(name), " = ", tuple(parts), *ending])
+
+    def add_knowledge(self, knowledge: Knowledge) -> None:
+        for name, low, high in knowledge.bounds:
+            self._ranges.append(tuple(e for e in (low, sp.Symbol(name), high) if not e.is_infinite))
+        self._remarks += knowledge.remarks()
 
     def add_remark(self, words: str) -> None:
         self._remarks.append([words])

@@ -1,11 +1,12 @@
 """What happens to a state at its bounds."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import sympy as sp
 
 from sdelang.errors import ModelError
+from sdelang.language.symbols import as_expression
 
 KINDS = ("truncate", "reflect", "absorb", "periodic")
 Walls = tuple[
@@ -44,3 +45,14 @@ def read_walls(walls: Any, state: Sequence[sp.Symbol], bounds: Sequence[Sequence
             f"A wall stands at a bound, and there is none. Add bounds={{{names[0]}: (low, high)}}."
         )
     return ()
+
+
+def read_range(pair: Any, name: object) -> tuple[sp.Expr, sp.Expr]:
+    """Return the two ends of a declared range. None leaves an end open."""
+    ends = list(pair) if isinstance(pair, Iterable) else []
+    if len(ends) == 2:
+        given = zip(ends, (-sp.oo, sp.oo), strict=True)
+        ends = [as_expression(d if end is None else end, f"A bound of {name}") for end, d in given]
+    if len(ends) != 2 or not all(end.is_comparable for end in ends) or not ends[0] < ends[1]:
+        raise ModelError(f"The bounds of {name} must be two numbers, low < high; got {pair!r}.")
+    return ends[0], ends[1]

@@ -26,6 +26,7 @@ SWITCHES = {F.ROBUST: "robust", F.COARSE: "coarse", F.NOISY: "noisy"}
 # One argument cannot ask for two methods, nor one model be of two kinds, and only an SDE has these.
 INEXPRESSIBLE = [
     *itertools.combinations(METHODS, 2),
+    *itertools.product([F.PARTICLES, F.FIELD], [F.PRIORS]),
     *itertools.product([F.WALLS], [F.PARTICLES, F.FIELD]),
     (F.OBSERVE, F.FIELD),
     (F.PARTICLES, F.FIELD),
@@ -55,7 +56,10 @@ def model_with(features):
         pull = sl.pair_mean(net(sl.other(x) - x) if F.NETWORK in features else k * (sl.other(x) - x))
         return sl.ParticleSystem({x: pull * dt + noise})
     walls = {"bounds": {x: (FLOOR, None)}, "walls": "reflect"} if F.WALLS in features else {}
-    return sl.SDE({x: (net(x) if F.NETWORK in features else pull) * dt + noise}, observe=observe, **walls)
+    priors = {s: sl.laws.LogNormal(1, 2)} if F.PRIORS in features else None
+    return sl.SDE(
+        {x: (net(x) if F.NETWORK in features else pull) * dt + noise}, observe=observe, priors=priors, **walls
+    )
 
 
 def values_with(features, paths=30, count=1000, seed=0):

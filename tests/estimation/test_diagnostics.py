@@ -16,8 +16,10 @@ def blurred(data, size):
 
 
 def test_sound_data_are_seldom_doubted():
-    fits = (sl.fit(OU, sl.simulate(TRUE_OU, "stationary", 20, 0.01, 8, seed=seed)) for seed in range(60))
-    assert sum(str(result).endswith("\nchecks: clean") for result in fits) >= 54
+    fits = [sl.fit(OU, sl.simulate(TRUE_OU, "stationary", 20, 0.01, 8, seed=seed)) for seed in range(60)]
+    clean = [result for result in fits if str(result).endswith("\nchecks: clean")]
+    assert len(clean) >= 54
+    assert all("No check failed." in str(result.diagnostics) for result in clean)
 
 
 def test_the_numbers_on_clean_data():
@@ -32,7 +34,6 @@ def test_the_numbers_on_clean_data():
     assert found.excess_kurtosis == pytest.approx(stats.kurtosis(residuals.ravel()))
     assert found.time_scale == pytest.approx(1 / result[k].value)
     assert found.covered["x"] == pytest.approx((-1.29, 1.29), abs=0.2)
-    assert "No check failed." in str(found)
 
 
 def test_small_faults_in_large_data_stay_quiet():

@@ -24,6 +24,7 @@ from sdelang.estimation.likelihoods.euler.likelihood import regulariser_warning
 from sdelang.estimation.notes import Note
 from sdelang.estimation.optimise.cholesky import solving
 from sdelang.estimation.optimise.solution import Solution
+from sdelang.estimation.parameters.declared import notes_on_declared
 from sdelang.estimation.problem.initial_values import read_initial
 from sdelang.estimation.result.reported import allowance_for
 from sdelang.estimation.result.summary import summarise
@@ -95,6 +96,7 @@ def reviewed(estimate: Estimate) -> Estimate:
         *solution.notes,
         *solution.objective.notes(solution.descent.theta),
         *zeros,
+        *notes_on_declared(solution),
     ]
     if solution.regulariser:
         notes.append(regulariser_warning(solution.regulariser))
@@ -111,7 +113,8 @@ def _with_tidy_scales(solution: Solution, options: Options) -> tuple[Solution, l
     }
     for scale in (scale for scale in problem.roles.signless if scale not in chosen):
         place, symbol = problem.places[scale].start, problem.original(scale)
-        signs[place] = -1 if (theta[place] < 0) != bool(symbol.is_nonpositive) else 1
+        negative = abs(theta[place]) > problem.model._knowledge.limits(symbol)[1] or symbol.is_nonpositive
+        signs[place] = -1 if (theta[place] < 0) != bool(negative) else 1
         theta[place] *= signs[place]
         without = np.where(np.arange(len(theta)) == place, 0.0, theta)
         negligible = abs(theta[place]) < _ZERO * np.linalg.norm(solution.covariance_factor[place])

@@ -30,6 +30,11 @@ def varying_parameters(problem: Problem, names: tuple[str, ...]) -> tuple[sp.Sym
         raise ModelError(
             f"per_path names {strangers[0]}, which is not among the free parameters {list(free)}."
         )
+    if known := problem.model._knowledge.about(map(sp.Symbol, names)):
+        name = (*known.bounds, *known.priors)[0][0]
+        raise ModelError(
+            f"per_path is not supported for {name}, which has bounds or a prior. Leave those out."
+        )
     counts, fewest = problem.steps_by_path(), len(names) + 2
     if len(short := np.flatnonzero(counts < fewest)):
         raise DataError(

@@ -13,6 +13,8 @@ import numpy as np
 
 from sdelang.estimation.objective import Objective, Statistics
 from sdelang.estimation.optimise.cholesky import ScaledCholesky
+from sdelang.estimation.optimise.constraints import Boxed, Constrained
+from sdelang.estimation.problem.declared import Declared
 from sdelang.estimation.problem.subspace import Subspace
 
 Evaluate = Callable[[np.ndarray], Statistics]
@@ -65,18 +67,25 @@ def descend(
 ) -> Descent:
     """Minimise until the error left is about `tolerance` standard errors, in about `passes` at most.
 
-    A step is shortened until the loss is defined and lower, so Σ stays positive on the data.
+    A step is shortened until the loss is defined and lower, so Σ stays positive on the data. It stays within
+    the model's bounds, and the loss includes the model's priors.
     A step of under `near` standard errors is the last, and is taken on trust.
     """
-    evaluate = functools.partial(objective, thinning=thinning)
+    evaluate: Evaluate = functools.partial(objective, thinning=thinning)
+    if subspace.mixing is None and (declared := Declared.of(objective.problem, subspace.indices)):
+        evaluate, theta = Constrained(evaluate, declared), declared.inside(theta)
+        subspace = Boxed(subspace.indices, subspace.span, None, declared)
     nonlinear = objective.nonlinear if nonlinear is None else nonlinear
     with objective.descending():
         descent = _descend(evaluate, theta, subspace, nonlinear, tolerance, passes, near, known)
-    if descent.pending is None or not objective.stalls_within:
-        return descent
-    score = subspace.vector(descent.statistics.score)
-    square = score @ ScaledCholesky(subspace.matrix(descent.statistics.information)).solve(score)
-    return replace(descent, converged=descent.converged or bool(square < objective.stalls_within**2))
+    if descent.pending is not None and objective.stalls_within:
+        score = subspace.vector(descent.statistics.score)
+        square = score @ ScaledCholesky(subspace.matrix(descent.statistics.information)).solve(score)
+        descent = replace(descent, converged=descent.converged or bool(square < objective.stalls_within**2))
+    if isinstance(evaluate, Constrained) and len(declared.held(descent.evaluated, descent.statistics.score)):
+        # The errors are those that the curvature gives with every parameter free.
+        descent = replace(descent, statistics=evaluate.whole(descent.evaluated), factor=None)
+    return descent
 
 
 def _descend(

@@ -25,6 +25,8 @@ def on_a_fold(objective: Objective, subspace: Subspace, descent: Descent) -> Des
         objective.dear_derivatives and descent.converged and subspace.mixing is None and subspace.size > 1
     ):
         return None
+    if objective.problem.model._knowledge.priors:
+        return None
     information = subspace.matrix(here.information)
     scales = unit_scales(information)
     sizes, axes = np.linalg.eigh(information * scales * scales[:, None])

@@ -26,6 +26,9 @@ def separate_parameters(
     1, x, x² and x³ on data that vary by 0.1 around 50 are distinct, but their Gram matrix is
     singular in double precision.
     """
+    if objective.problem.model._knowledge:
+        # Bounds and priors hold for the parameters themselves.
+        return None
     every = objective.problem.indices(objective.parameters)
     moving = np.isin(every, subspace.indices)
     block = here.information[np.ix_(every[moving], every[moving])]

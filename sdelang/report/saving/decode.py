@@ -11,6 +11,8 @@ import sympy as sp
 from sdelang.language.calls import call
 from sdelang.language.fields import field_at
 from sdelang.language.fitted import Expansion
+from sdelang.language.knowledge import Knowledge
+from sdelang.language.laws import Law
 from sdelang.language.spaces.basis import Basis
 from sdelang.language.spaces.polynomial import Monomials
 from sdelang.language.unknown import Unknown
@@ -102,6 +104,13 @@ def _record(tag: str, fields: dict[str, Any]) -> Any:
         and math.comb(min(built.degree, _MOST_ORDER) + len(built.centres), len(built.centres)) > _MOST_COUNT
     ):
         raise Damaged("the polynomial has too many terms")
+    if isinstance(built, Law | Knowledge):
+        parts = (
+            built._arguments if isinstance(built, Law) else [end for _, *ends in built.bounds for end in ends]
+        )
+        # sympy would parse text here.
+        if not all(isinstance(part, sp.Basic) for part in parts):
+            raise Damaged("its arguments must be expressions")
     # Generated code reads weights without checking, so their count must be right.
     if isinstance(built, Expansion) and not (
         isinstance(built.basis, Basis) and len(built.weights) == built.basis.size > 0

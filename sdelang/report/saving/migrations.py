@@ -21,7 +21,9 @@ def _to_version_2(record: Record) -> Record:
 
 
 def _to_version_3(record: Record) -> Record:
-    """Return the record with a kind for each note of a fit, which remembers nothing of its data."""
+    """Return the record of a model without priors, or of a fit with a kind for each note and no memory of its data."""
+    if record["type"] == "SDE":
+        return record | {"declared": None}
     if record["type"] != "Fit":
         return record
     return record | {

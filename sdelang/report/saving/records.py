@@ -16,10 +16,11 @@ from sdelang.estimation.result.estimates import (
 )
 from sdelang.estimation.result.fit import Fit
 from sdelang.estimation.result.origin import Origin
-from sdelang.language import fields, pairs
+from sdelang.language import fields, laws, pairs
 from sdelang.language.axes import Axis
 from sdelang.language.equations import Equations
 from sdelang.language.fitted import Coefficient, Expansion
+from sdelang.language.knowledge import Knowledge
 from sdelang.language.model import SDE
 from sdelang.language.modes import Modes
 from sdelang.language.neighbourhood import Neighbourhood
@@ -41,7 +42,7 @@ _FIT = (
 
 # For each tag, its class and attributes. In a file these have no leading underscore.
 RECORDS: dict[str, tuple[type, str]] = {
-    "SDE": (SDE, "_template _values"),
+    "SDE": (SDE, "_template _values _declared"),
     "ParticleSystem": (ParticleSystem, "_template _values"),
     "SPDE": (SPDE, "_template _values"),
     "Equations": (
@@ -49,6 +50,10 @@ RECORDS: dict[str, tuple[type, str]] = {
         "state drift loading noises correlation bounds neighbourhood modes inputs observed observations errors "
         "jump_increments jumps walls",
     ),
+    "Knowledge": (Knowledge, "bounds priors"),
+    "NormalLaw": (laws.Normal, "mean std"),
+    "LogNormalLaw": (laws.LogNormal, "median sigma"),
+    "StudentTLaw": (laws.StudentT, "centre scale df"),
     "Neighbourhood": (Neighbourhood, "positions box cutoff"),
     "Modes": (Modes, "axes wanted spectrum"),
     "Axis": (Axis, "symbol low high boundary"),

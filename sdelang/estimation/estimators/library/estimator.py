@@ -55,6 +55,7 @@ def has_shared_libraries(model: Model, method: Method) -> bool:
         len(model.state) < FEWEST_STATES
         or method.route not in (EULER, MOMENTS)
         or PER_PATH in method.features
+        or model._knowledge
     ):
         return False
     if not (structure := structure_of(model)) or structure.size <= _FEWEST_COEFFICIENTS:

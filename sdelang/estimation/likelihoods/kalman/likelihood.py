@@ -204,7 +204,8 @@ class KalmanLikelihood(Likelihood):
                 "The hidden states relax too fast to be seen at this step: the best time scale keeps shrinking. "
                 "Leave them out, or sample more finely."
             )
-        if rough or self.penalty is not None or (problem.unknowns and not converged):
+        has_priors = self.penalty is not None or problem.model._knowledge.priors
+        if rough or has_priors or (problem.unknowns and not converged):
             return
         # Differences blur an exact dependence, so the test is coarser than for exact derivatives.
         self(theta)
