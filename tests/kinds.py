@@ -85,6 +85,7 @@ def dated():
 SINCE_VERSION_3 = {
     "dated": dated,
     "quarterly": lambda: sl.SDE({x: -x * dt + dW}, observe={x: sl.exposure(x, 3)}),
+    "dosed": lambda: sl.SDE({x: (a + y - k * x) * dt + dW}, inputs={a: "hold", y: "impulse"}),
     "informed": lambda: sl.SDE(
         {x: -k * x * dt + s * dW},
         bounds={k: (0, 3)},

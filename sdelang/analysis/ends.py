@@ -7,8 +7,10 @@ import numpy as np
 from sdelang.analysis.measured import as_measured, states_at_an_end
 from sdelang.data.columns import match_columns
 from sdelang.data.trajectories import Trajectories
+from sdelang.errors import warn
 from sdelang.estimation.context import Context
 from sdelang.estimation.result.fit import Fit
+from sdelang.language.inputs import IMPULSE
 from sdelang.language.model import Model
 from sdelang.simulation.replay import usual_step
 
@@ -44,9 +46,15 @@ class Ends(NamedTuple):
         times = data._clock.at(np.where(absorbed, data._ends - 1, rows), data._lengths)
         step = usual_step(data) if data.dt or data._lengths.max() > 1 else None
         lags = np.where(absorbed, 0, times - known)
-        return cls(
-            times, lags, states, roots, data._rows[rows][..., columns[seen:]], context.by_path, absorbed, step
-        )
+        inputs = data._rows[rows][..., columns[seen:]]
+        for k, (u, kind) in enumerate(model._template.between_samples.items()):
+            if kind == IMPULSE:
+                inputs[..., k], later = 0, data._row_times() >= known.repeat(data._lengths)
+                if np.nan_to_num(data._rows[later, columns[seen + k]]).any():
+                    warn(
+                        f"The data have an impulse of {u} from the last reading on. It acts only if inputs= gives it."
+                    )
+        return cls(times, lags, states, roots, inputs, context.by_path, absorbed, step)
 
 
 def _absorbed(

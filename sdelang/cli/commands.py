@@ -22,6 +22,7 @@ from sdelang.data.writing import csv_text, write_csv
 from sdelang.derive.fields.grids import grid_in_header
 from sdelang.errors import DataError, ModelError, SimulationError
 from sdelang.estimation.context import aligned
+from sdelang.language.inputs import LINEAR, resampled
 from sdelang.safe_writing import replacing
 from sdelang.terminal import printable
 
@@ -181,17 +182,24 @@ def simulate(options: Namespace) -> str:
 
 
 def _inputs_from(options: Namespace, model: Any) -> dict[str, Any]:
-    """At the times of the steps, by linear interpolation."""
+    """Return each input at the times of the steps."""
     names = model._names[len(model.state) :]
     table = sl.read(options.inputs, state=list(names) or None)
     times = options.t_start + options.dt * np.arange(
         math.floor((options.t_end - options.t_start) / options.dt + 1e-6) + 1
     )
     paths = [table[k] for k in range(len(table))]
-    if any(own.times[0] > times[0] + options.dt or own.times[-1] < times[-1] - options.dt for own in paths):
+    late = any(
+        own.times[0] > times[0] + options.dt or own.times[-1] < times[-1] - options.dt for own in paths
+    )
+    if late and not (names and len(model._template.impulses) == len(names)):
         raise DataError(f"{options.inputs} must cover the times from {times[0]:g} to {times[-1]:g}.")
     listed = enumerate(names or table.names or ["input"])
-    return {name: [np.interp(times, own.times, own._rows[:, k]) for own in paths] for k, name in listed}
+    kinds = {u.name: kind for u, kind in model._template.between_samples.items()}
+    return {
+        name: [resampled(kinds.get(name, LINEAR), times, own.times, own._rows[:, k]) for own in paths]
+        for k, name in listed
+    }
 
 
 def _start(model: Any, options: Namespace) -> Any:

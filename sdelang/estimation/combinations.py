@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from sdelang.data.trajectories import OnDisk
 from sdelang.derive.moments.conditions import Correction
 from sdelang.errors import ModelError, UnsupportedError
+from sdelang.language.inputs import LINEAR
 from sdelang.language.model import Model
 
 
@@ -31,10 +32,11 @@ class Feature(enum.Enum):
     SCAN = "sl.scan"
     CLIENT = "client="
     PRIORS = "priors="
+    HELD = "a held or impulse input"
 
 
 JUMPS, WALLS, PER_PATH, ROBUST, COARSE, NOISY, OBSERVE, FILTER, TWO_STAGE, LEAST_SQUARES = list(Feature)[:10]
-NETWORK, PARTICLES, FIELD, SCAN, CLIENT, PRIORS = list(Feature)[10:]
+NETWORK, PARTICLES, FIELD, SCAN, CLIENT, PRIORS, HELD = list(Feature)[10:]
 Features = frozenset[Feature]
 
 
@@ -53,7 +55,7 @@ class Route:
 _FILES, _STAGES, _CORRECTED = {SCAN, CLIENT}, {TWO_STAGE, LEAST_SQUARES}, {COARSE, NOISY}
 EULER = Route("Euler's likelihood", ({WALLS, PARTICLES, FIELD, PRIORS, *_FILES},))
 MIXTURE = Route("a Poisson mixture", ({JUMPS, COARSE, WALLS, PRIORS, *_FILES},), "mixture", needs=JUMPS)
-KALMAN = Route("a Gaussian filter", ({OBSERVE, FILTER, PRIORS, *_FILES},), "filter", is_filter=True)
+KALMAN = Route("a Gaussian filter", ({OBSERVE, FILTER, PRIORS, HELD, *_FILES},), "filter", is_filter=True)
 STAGEWISE = Route("least squares in stages", ({*_STAGES, WALLS, PARTICLES, FIELD, *_FILES},), None, False)
 MOMENTS = Route(
     "moment conditions", ({*_CORRECTED, WALLS, PARTICLES, *_FILES}, {*_CORRECTED, FIELD, SCAN}), None, False
@@ -92,7 +94,7 @@ _NOT_NEEDED = (
 _WITH_A_LIKELIHOOD = 'For long steps use method="filter", and for measurement noise observe={x: x + r*e}.'
 # How to get past a refusal that involves all of these features. The first that fits is given.
 _WAYS_OUT = (
-    *(({option, filtered}, _NOT_NEEDED) for option in _CORRECTED for filtered in (OBSERVE, FILTER)),
+    *(({option, filtered}, _NOT_NEEDED) for option in _CORRECTED for filtered in (OBSERVE, FILTER, HELD)),
     (
         {NETWORK, SCAN},
         "A Neural space needs data in memory. Use sl.read on some of the files, or BSpline() for it.",
@@ -100,6 +102,10 @@ _WAYS_OUT = (
     ({NETWORK}, "Use BSpline() for it."),
     *(({method}, "Leave method out.") for method in (FILTER, *_STAGES)),
     *(({PRIORS, option}, f"A prior needs a likelihood. {_WITH_A_LIKELIHOOD}") for option in _CORRECTED),
+    (
+        {HELD},
+        "Only the filter follows an input between its samples. Leave the other out, or give inputs as a list.",
+    ),
     ({CLIENT}, "Leave client out."),
     ({SCAN}, "It needs data in memory. Use sl.read on some of the files."),
     (set(), "Leave one of them out."),
@@ -186,6 +192,7 @@ def features_of(model: Model, options: Options, data: object = None) -> Features
         SCAN: isinstance(data, OnDisk),
         CLIENT: options.client is not None,
         PRIORS: model._knowledge.about(model.parameters).priors,
+        HELD: set(equations.input_kinds) - {LINEAR},
     }
     return frozenset(itertools.compress(present, present.values())).union(_METHODS[options.method])
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sdelang.data.columns import match_columns, symbol_names
+from sdelang.data.columns import match_columns
 from sdelang.data.labels import default_names
 from sdelang.data.trajectories import OnDisk, Trajectories
 from sdelang.data.views import with_errors_and_doses
@@ -17,6 +17,7 @@ from sdelang.estimation.bridging import bridged
 from sdelang.estimation.choice import choose
 from sdelang.estimation.combinations import ROBUST, Method, Options
 from sdelang.estimation.diagnostics.diagnose import diagnose
+from sdelang.estimation.diagnostics.inputs import switched_inputs, undeclared_inputs
 from sdelang.estimation.diagnostics.record import Diagnostics, Finding
 from sdelang.estimation.estimator import Data, Estimator, Summary
 from sdelang.estimation.filled_in import without_filled
@@ -125,7 +126,10 @@ def fit_quietly(model: Model, data: Data, options: Options) -> Fit:
         if isinstance(data, Trajectories | OnDisk) and isinstance(model, Model):
             data = data._for(model._columns)
         method, estimator = choose(model, data, options)
-        findings = list(_undeclared_inputs(model, data))
+        findings = [*undeclared_inputs(model, data), *switched_inputs(model, data)]
+        # The fit may fail for these reasons, so they cannot wait for its end.
+        for finding in findings:
+            warn(finding.cause)
         used, strays, notes = (
             _mended(model, data, method) if isinstance(data, Trajectories) else (data, None, [])
         )
@@ -236,15 +240,3 @@ def _digest(model: Model, data: Data) -> str:
         noisy = [True] * len(equations.observed) or [any(g != 0 for g in row) for row in equations.loading]
         columns = list(itertools.compress(match_columns(model._columns, data), noisy))
     return f"{sum(zlib.crc32(data._rows[:256, ..., k].tobytes()) for k in columns):x}"
-
-
-def _undeclared_inputs(model: Model, data: Data) -> Iterator[Finding]:
-    """Yield each parameter that is named like a column, and warn at once, since the fit may fail for that reason."""
-    for p in model.parameters:
-        if data.names and p.name not in model._columns and p.name in (*data.names, *symbol_names(data.names)):
-            caution = (
-                f"The data have a column {p}, but {p} is fitted as a constant. If that column drives the system, "
-                f"declare it with sl.SDE(..., inputs=[{p}])."
-            )
-            warn(caution)
-            yield Finding("input", caution)

@@ -15,11 +15,12 @@ from sdelang.errors import ModelError
 from sdelang.language.calculus import differentiate
 from sdelang.language.calls import calls_in, is_plain_call
 from sdelang.language.fields import Field
+from sdelang.language.inputs import IMPULSE, LINEAR, read_inputs
 from sdelang.language.jumps import Jump, Source
 from sdelang.language.modes import Modes
 from sdelang.language.neighbourhood import Neighbourhood
 from sdelang.language.numerics.exponentials import absorb_factors
-from sdelang.language.observations import Exposure, Normal, read_inputs, read_observations, require_gaussian
+from sdelang.language.observations import Exposure, Normal, read_observations, require_gaussian
 from sdelang.language.pairs import PairSum
 from sdelang.language.stratonovich import to_ito
 from sdelang.language.symbols import Noise, as_expression, dt, t
@@ -52,6 +53,7 @@ class Equations:
     jump_increments: tuple[sp.Symbol, ...] = ()
     jumps: Rows = ()  # for each: its rate, its sizes' mean and std, and then its loading on each state
     walls: Walls = ()
+    input_kinds: tuple[str, ...] = ()  # of the first inputs, as far as they were declared
 
     def map(self, change: Callable[[sp.Expr], sp.Expr]) -> "Equations":
         def rows(matrix: Rows) -> Rows:
@@ -79,6 +81,16 @@ class Equations:
     def moved(self) -> tuple[sp.Symbol, ...]:
         """The states that are not inputs."""
         return self.state[: len(self.state) - self.inputs]
+
+    @property
+    def between_samples(self) -> dict[sp.Symbol, str]:
+        """The kind of each input."""
+        kinds = itertools.chain(self.input_kinds, itertools.repeat(LINEAR))
+        return dict(zip(self.state[len(self.moved) :], kinds, strict=False))
+
+    @property
+    def impulses(self) -> list[sp.Symbol]:
+        return [u for u, kind in self.between_samples.items() if kind == IMPULSE]
 
     @property
     def sources(self) -> list[Source]:
@@ -207,9 +219,9 @@ def parse(equations: Any, bounds: Any, calculus: str, observe: Any = None, input
             f"{misplaced[0]} is part of a measurement, so it belongs in observe=. "
             "For noise in the dynamics, use sl.wiener."
         )
-    driving = read_inputs(inputs, state)
+    driving, kinds = read_inputs(inputs, state)
     parsed = parse_sides((*state, *driving), sides + [sp.S.Zero] * len(driving), bounds)
-    parsed = replace(parsed, inputs=len(driving))
+    parsed = replace(parsed, inputs=len(driving), input_kinds=kinds)
     if observe is not None:
         parsed = _with_observations(parsed, read_observations(observe, driving))
     return to_ito(parsed) if calculus == "stratonovich" else parsed

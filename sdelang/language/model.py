@@ -17,6 +17,7 @@ from sdelang.language.discontinuities import jumps_with
 from sdelang.language.equations import Equations, parse, unify
 from sdelang.language.fields import Field
 from sdelang.language.fitted import Coefficient, Expansion, Writer, exactly
+from sdelang.language.inputs import require_plain_impulses
 from sdelang.language.jumps import require_valid_rate
 from sdelang.language.knowledge import Knowledge, split_bounds
 from sdelang.language.numerics.exponentials import absorb_factors
@@ -185,6 +186,7 @@ class Model:
 
     def _check(self, equations: Equations) -> None:
         """Refuse terms that belong to another kind of model."""
+        require_plain_impulses(equations)
         if equations.jumps and self._kind != "sde":
             raise ModelError("Jumps are not supported for particles or fields. They need an sl.SDE.")
         for expression in itertools.filterfalse(is_plain_call, dict.fromkeys(equations.expressions)):
@@ -280,8 +282,9 @@ class SDE(Model):
     observe : dict, optional
         From each column of the data to what it holds: an expression in the states, with errors from `normal`
         and averages from `exposure`. A state that no column gives is hidden. Such a model is fitted by a filter.
-    inputs : list of sympy symbols, optional
-        Measured columns that drive the system or size its errors, and have no equation.
+    inputs : list or dict of sympy symbols, optional
+        Measured columns that drive the system or size its errors, and have no equation. A dict says what each does
+        between samples: "linear", as in a list; "hold"; or "impulse", which acts at once with that weight.
     walls : {"truncate", "reflect", "absorb", "periodic"}, pair or dict
         What happens at the bounds: for all, for the two ends, or by state. "truncate" suits a noise that vanishes
         there. An absorbed path is NaN from then on. Fits leave out the increments that a wall may have touched.
@@ -304,7 +307,7 @@ class SDE(Model):
         calculus: str = "ito",
         bounds: Mapping[sp.Symbol, tuple[Any, Any]] | None = None,
         observe: Mapping[Any, Any] | None = None,
-        inputs: Sequence[sp.Symbol] | None = None,
+        inputs: Sequence[sp.Symbol] | Mapping[sp.Symbol, str] | None = None,
         walls: Any = "truncate",
         priors: Mapping[sp.Symbol, Any] | None = None,
     ) -> None:

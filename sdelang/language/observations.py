@@ -94,20 +94,6 @@ def exposure(value: Any, share: Any = 1) -> sp.Expr:
     return Exposure(value, share)
 
 
-def read_inputs(inputs: Any, states: Iterable[Any]) -> tuple[sp.Symbol, ...]:
-    listed = [inputs] if isinstance(inputs, sp.Symbol) else [] if inputs is None else inputs
-    if not isinstance(listed, list | tuple) or not all(type(u) is sp.Symbol for u in listed):
-        raise ModelError(f"inputs is a list of sympy symbols, as in inputs=[u]; got {inputs!r}.")
-    taken = {t.name, dt.name, *map(str, states)}
-    for u in listed:
-        if u.name in taken:
-            raise ModelError(
-                f"{u} cannot be an input: it is a state, the time, or listed twice. An input has no equation."
-            )
-        taken.add(u.name)
-    return tuple(listed)
-
-
 def read_observations(observe: Any, inputs: Iterable[sp.Symbol]) -> dict[str, sp.Expr]:
     """By the name of their column."""
     if not isinstance(observe, Mapping) or not observe:

@@ -10,11 +10,17 @@ from sympy.printing.str import StrPrinter
 
 from sdelang.language.equations import Equations
 from sdelang.language.fitted import Coefficient
+from sdelang.language.inputs import HOLD, IMPULSE, LINEAR
 from sdelang.language.knowledge import Knowledge
 from sdelang.language.names import latex_name, latex_text
 from sdelang.language.pairs import Distance
 from sdelang.language.symbols import dt
 
+_INPUTS = {
+    LINEAR: " is an input",
+    HOLD: " is an input, held between samples",
+    IMPULSE: " is an input of impulses",
+}
 _VERBS = {"reflect": "reflected", "absorb": "absorbed"}
 # A sum of (coefficient, differential) pairs.
 Differential = list[tuple[sp.Expr, sp.Symbol]]
@@ -122,7 +128,7 @@ class Display:
                 self._remarks.append(["partners have ", reach, " below ", around.cutoff])
 
     def _add_measurements(self, equations: Equations) -> None:
-        self._remarks += [[u, " is an input"] for u in equations.state[len(equations.moved) :]]
+        self._remarks += [[u, _INPUTS[kind]] for u, kind in equations.between_samples.items()]
         for name, observation in zip(equations.observed, equations.observations, strict=True):
             errors = [part for e in equations.errors if observation.has(e) for part in (" and ", e)][1:]
             ending = [", with ", *errors, " standard normal"] if errors else []

@@ -76,6 +76,10 @@ def export(model: Model, backend: str = "numba", *, kernel: str = "simulate") ->
     if model._template.modes is not None:
         return field_source(exported, dynamics_of(model, (0.0, 0.0)), _DIALECTS[backend])
     equations, stepwise = model._template, None
+    if equations.impulses:
+        raise ModelError(
+            'export is not supported for an impulse. Declare it as "hold", and give amount/dt for one step.'
+        )
     if equations.observed or equations.inputs or equations.jumps or equations.walls:
         if any(own.steps > 1 for own in exposures_in(values.system.equations).values()):
             raise ModelError("export is not supported for an exposure of several steps. Average single ones.")

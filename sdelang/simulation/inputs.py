@@ -8,6 +8,7 @@ import sympy as sp
 
 from sdelang.errors import SimulationError
 from sdelang.language.discontinuities import SWITCHES
+from sdelang.language.inputs import IMPULSE, resampled
 from sdelang.language.model import Model
 from sdelang.language.symbols import t
 from sdelang.simulation.arguments import Schedule, as_array
@@ -26,7 +27,10 @@ def input_values(model: Model, inputs: Any, schedule: Schedule) -> np.ndarray | 
             f"inputs must give {', '.join(names)}, and nothing else: each as a number, an expression in sl.t, or "
             f"an array over the times. For example, inputs={{{names[0]}: sympy.sin(sl.t)}}."
         )
-    columns = [_at_each_step(name, given[name], schedule) for name in names]
+    columns = [
+        _at_each_step(u.name, kind, given[u.name], schedule)
+        for u, kind in model._template.between_samples.items()
+    ]
     if len({len(column) for column in columns} - {1}) > 1:
         raise SimulationError(
             "The inputs disagree on the number of paths. Give one row, or one for each path."
@@ -34,8 +38,20 @@ def input_values(model: Model, inputs: Any, schedule: Schedule) -> np.ndarray | 
     return np.stack(np.broadcast_arrays(*columns), axis=-1)
 
 
-def _at_each_step(name: str, value: Any, schedule: Schedule) -> np.ndarray:
+def with_impulses_as_rates(model: Model, step: float) -> Model:
+    """Return the model in which each impulse acts evenly over one step."""
+    rates = {u: u / step for u in model._template.impulses}
+    return model._with_equations(model._template.map(lambda e: e.xreplace(rates))) if rates else model
+
+
+def _at_each_step(name: str, kind: str, value: Any, schedule: Schedule) -> np.ndarray:
     steps = np.arange(schedule.steps + 1)
+    if isinstance(value, Mapping):
+        value = resampled(kind, schedule.start + steps * schedule.step, *_samples(name, value or {0: 0}))
+    elif kind == IMPULSE and not np.ndim(value) and value != 0:
+        raise SimulationError(
+            f"Give the impulse {name} as amounts at times, as in inputs={{{name}: {{0: 100, 12: 50}}}}."
+        )
     if isinstance(value, sp.Basic):
         if others := sorted({symbol.name for symbol in value.free_symbols} - {t.name}):
             raise SimulationError(f"The input {name} may depend on the time only, not on {others[0]}.")
@@ -63,4 +79,15 @@ def _at_each_step(name: str, value: Any, schedule: Schedule) -> np.ndarray:
     if array.shape[1] == len(steps):
         return array
     known = steps[:: schedule.every] if array.shape[1] == schedule.saves else steps[:-1]
-    return np.array([np.interp(steps, known, row) for row in array])
+    return np.array([resampled(kind, steps, known, row) for row in array])
+
+
+def _samples(name: str, values: Mapping[Any, Any]) -> np.ndarray:
+    """Return the times in order, and their values."""
+    try:
+        table = np.array(sorted(values.items()), dtype=float)
+    except (TypeError, ValueError):
+        table = np.array(np.nan)
+    if not np.isfinite(table).all():
+        raise SimulationError(f"A dict for the input {name} goes from times to finite numbers.")
+    return table.T

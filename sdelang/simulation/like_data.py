@@ -11,6 +11,7 @@ from sdelang.data.columns import match_columns
 from sdelang.data.times import padded
 from sdelang.data.trajectories import Trajectories
 from sdelang.errors import SdelangWarning
+from sdelang.language.inputs import IMPULSE
 from sdelang.language.model import Model
 from sdelang.language.symbols import t
 from sdelang.simulation.replay import usual_step
@@ -28,9 +29,14 @@ def _paced(model: Model, constants: list[sp.Symbol], driving: list[sp.Symbol]) -
     The `constants` become states that never move, and the `driving` symbols become further inputs.
     """
     equations = model._template.map(lambda e: e.xreplace({t: _CLOCK}))
+    quiet = dict.fromkeys(equations.impulses, sp.S.Zero)
+
+    def paced_drift(f: sp.Expr) -> sp.Expr:
+        return f.xreplace(quiet) * _PACE + sp.Add(*(f.diff(u) * u for u in quiet))
+
     paced = replace(
         equations,
-        drift=tuple(f * _PACE for f in equations.drift),
+        drift=tuple(map(paced_drift, equations.drift)),
         loading=tuple(tuple(g * sp.sqrt(_PACE) for g in row) for row in equations.loading),
     ).with_sources(source._replace(rate=source.rate * _PACE) for source in equations.sources)
     return with_constant_states(model._with_equations(paced.with_inputs(driving)), constants)
@@ -93,7 +99,8 @@ def simulate_like(
         np.reshape(list(constants.values()), (-1, len(lengths))).T,
     )
     inputs = {
-        model._columns[k]: _filled(padded(rows[:, k], lengths)) for k in range(seen, len(columns))
+        u: (np.nan_to_num if kind == IMPULSE else _filled)(padded(rows[:, k], lengths))
+        for k, (u, kind) in enumerate(model._template.between_samples.items(), seen)
     } | driving
     present = np.arange(lengths.max()) < lengths[:, None]
     stamps = replace(data._clock, stamps=times)

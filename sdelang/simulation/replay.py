@@ -9,6 +9,7 @@ from sdelang.data.columns import match_columns
 from sdelang.data.times import steps_within
 from sdelang.data.trajectories import Trajectories
 from sdelang.errors import DataError
+from sdelang.language.inputs import resampled
 from sdelang.language.model import Model
 from sdelang.simulation.simulate import simulate
 
@@ -70,18 +71,21 @@ def _as_measured(
         max(round(((times.max() if until is None else until) - times.min()) / step), 1),
         max(substeps, _SUBSTEPS if model._template.observed else 1),
     )
-    driving = list(zip(model._names[moved:], columns[len(columns) - model._template.inputs :], strict=True))
+    kinds = model._template.between_samples
+    driving = list(zip(kinds, columns[len(columns) - len(kinds) :], strict=True))
     live = [
         rows[~np.isnan(data._rows[rows][..., list(columns)]).all(axis=-1).reshape(len(rows), -1).all(axis=1)]
         for rows in np.split(np.arange(len(times)), data._ends[:-1])
     ]
     inputs = {
-        name: [
-            np.interp(times[rows[0]] + step * np.arange(steps + 1), times[rows], data._rows[rows, column])
+        u: [
+            resampled(
+                kinds[u], times[rows[0]] + step * np.arange(steps + 1), times[rows], data._rows[rows, column]
+            )
             for rows in live
             if len(rows)
         ]
-        for name, column in driving
+        for u, column in driving
     }
     states = data if starts is None else starts
     x0 = _first_states(states, list(match_columns(model._names, states)))[..., :moved]

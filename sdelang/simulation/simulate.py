@@ -15,7 +15,7 @@ from sdelang.progress import progress
 from sdelang.simulation import arguments, fields, particles, paths as independent
 from sdelang.simulation.damping import check_damping
 from sdelang.simulation.events import absorbed, check_truncation
-from sdelang.simulation.inputs import input_values
+from sdelang.simulation.inputs import input_values, with_impulses_as_rates
 from sdelang.simulation.measuring import observe
 from sdelang.simulation.taming import check_taming
 
@@ -76,8 +76,8 @@ def simulate(
     device : torch.device or str, optional
         For the torch backend.
     inputs : dict, optional
-        For each input of the model: a number, an expression in `t`, or an array over the steps or the
-        saved times, with one row or one for each path.
+        For each input of the model: a number, an expression in `t`, a dict from time to value, or an array over
+        the steps or the saved times, with one row or one for each path.
     hidden : bool
         For a model with `observe=`, return the states of the same paths, and not what is observed.
 
@@ -110,6 +110,7 @@ def simulate(
         shape = {name: 2 * count for name, count in shape.items()}
     increments = None if noise is None else arguments.given_noise(noise, schedule.steps, shape)
     driving = input_values(model, inputs, schedule)
+    model = with_impulses_as_rates(model, schedule.step)
     count = arguments.path_count(
         paths,
         x0=len(start) if len(start) > 1 else None,

@@ -18,7 +18,7 @@ from sdelang.estimation.diagnostics import remedies
 
 pytestmark = pytest.mark.filterwarnings("ignore::sdelang.SdelangWarning")
 F = Feature
-rate, size, r = sp.symbols("rate size r")
+rate, size, r, push = sp.symbols("rate size r push")
 TRUTH = {k: 1, s: 0.5, rate: 0.3, size: 1.5, r: 0.08}
 FLOOR, MODES = -0.5, 4
 METHODS = {F.FILTER: "filter", F.TWO_STAGE: "two-stage", F.LEAST_SQUARES: "least-squares"}
@@ -26,7 +26,7 @@ SWITCHES = {F.ROBUST: "robust", F.COARSE: "coarse", F.NOISY: "noisy"}
 # One argument cannot ask for two methods, nor one model be of two kinds, and only an SDE has these.
 INEXPRESSIBLE = [
     *itertools.combinations(METHODS, 2),
-    *itertools.product([F.PARTICLES, F.FIELD], [F.PRIORS]),
+    *itertools.product([F.PARTICLES, F.FIELD], [F.PRIORS, F.HELD]),
     *itertools.product([F.WALLS], [F.PARTICLES, F.FIELD]),
     (F.OBSERVE, F.FIELD),
     (F.PARTICLES, F.FIELD),
@@ -57,9 +57,9 @@ def model_with(features):
         return sl.ParticleSystem({x: pull * dt + noise})
     walls = {"bounds": {x: (FLOOR, None)}, "walls": "reflect"} if F.WALLS in features else {}
     priors = {s: sl.laws.LogNormal(1, 2)} if F.PRIORS in features else None
-    return sl.SDE(
-        {x: (net(x) if F.NETWORK in features else pull) * dt + noise}, observe=observe, priors=priors, **walls
-    )
+    inputs = {push: "hold"} if F.HELD in features else {}
+    drift = (net(x) if F.NETWORK in features else pull) + sum(inputs)
+    return sl.SDE({x: drift * dt + noise}, observe=observe, priors=priors, inputs=inputs, **walls)
 
 
 def values_with(features, paths=30, count=1000, seed=0):
@@ -77,26 +77,31 @@ def values_with(features, paths=30, count=1000, seed=0):
     rates = (np.arange(1, MODES + 1) / 2) ** 2 if F.FIELD in features else 1
     centres = random.uniform(0, 1, shape) * (F.PER_PATH in features)
     states, h, saved = centres + 0.35 * abs(random.normal(size=shape)), step / substeps, []
+    pushes = []
     for _ in range(count):
         saved.append(states)
+        pushes.append(pushed := random.choice([-2.0, 2.0], shape) if F.HELD in features else 0)
         for kick in random.normal(size=(substeps, *shape)):
             target = states.mean(axis=1, keepdims=True) if F.PARTICLES in features else centres
             jumps = random.poisson(TRUTH[rate] * h, shape) * (F.JUMPS in features)
             states = (
                 states + rates * (target - states) * h + np.sqrt(0.25 * h + jumps * TRUTH[size] ** 2) * kick
             )
+            states = states + pushed * h
             states = FLOOR + abs(states - FLOOR) if F.WALLS in features else states
     values = np.moveaxis(saved, 0, 1)
     if {F.PARTICLES, F.OBSERVE} <= features:
         values = np.cumsum(values[:, 1:] + values[:, :-1], axis=1) * step / 2
     elif {F.NOISY, F.OBSERVE} & features:
         values = with_errors(values, TRUTH[r], seed)
-    return with_strays(values, 0.005, 5, seed)[0] if F.ROBUST in features else values, step, centres.ravel()
+    values = with_strays(values, 0.005, 5, seed)[0] if F.ROBUST in features else values
+    values = np.dstack([values, np.moveaxis(pushes, 0, 1)]) if F.HELD in features else values
+    return values, step, centres.ravel()
 
 
 def fit_with(features, folder, **sizes):
     values, step, centres = values_with(features, **sizes)
-    data = sl.Trajectories(values, dt=step)
+    data = sl.Trajectories(values, dt=step, names=["x", "push"] if F.HELD in features else None)
     if {F.SCAN, F.CLIENT} & features:
         data.to_parquet(folder / "data.parquet")
         roles = {"particle": "particle"} if data.particles else {}
@@ -160,7 +165,7 @@ def test_only_jumps_take_the_mixture_and_only_hidden_states_the_filter():
             route = table.route_for(features)
             assert (route is table.MIXTURE) == (F.JUMPS in features)
             assert route.is_filter == (
-                not {F.OBSERVE, F.FILTER}.isdisjoint(features) and F.PARTICLES not in features
+                not {F.OBSERVE, F.FILTER, F.HELD}.isdisjoint(features) and F.PARTICLES not in features
             )
 
 

@@ -14,6 +14,7 @@ _ADDED_IN_2: dict[str, Record] = {
     | {"jump_increments": [], "jumps": [], "walls": []},
     "Fit": {"stray": None, "strays": None, "tails": {"float": "inf"}, "tried": [], "why": "", "digest": ""},
 }
+_ADDED_IN_3: dict[str, Record] = {"SDE": {"declared": None}, "Equations": {"input_kinds": []}}
 
 
 def _to_version_2(record: Record) -> Record:
@@ -21,11 +22,9 @@ def _to_version_2(record: Record) -> Record:
 
 
 def _to_version_3(record: Record) -> Record:
-    """Return the record of a model without priors, or of a fit with a kind for each note and no memory of its data."""
-    if record["type"] == "SDE":
-        return record | {"declared": None}
+    """Return the record of a model that declares no more, or of a fit with a kind for each note and no memory."""
     if record["type"] != "Fit":
-        return record
+        return _ADDED_IN_3.get(record["type"], {}) | record
     return record | {
         "remembered": None,
         "kinds": ["rival" if text.startswith("A rival formula") else "remark" for text in record["notes"]],

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import sympy as sp
 
@@ -19,6 +19,7 @@ from sdelang.derive.filtering.prediction import (
 from sdelang.derive.filtering.state_space import StateSpace
 from sdelang.derive.filtering.update import update
 from sdelang.derive.model.canonical import STEP, TIME
+from sdelang.language.inputs import LINEAR
 from sdelang.language.primitives import Dot, IfPositive
 
 # The fields of a tape, but for the observations and the inputs.
@@ -84,10 +85,13 @@ def filter_kernels(space: StateSpace, smoothing: bool = False) -> Filter:
     """
     size, dim, fields = len(space.variables), len(space.state), fields_of(space)
     before = Moments.of(_numbered("moment"), size, bool(starts_diffuse(space)) and not smoothing, smoothing)
-    first, last = fields["inputs before"], fields["inputs"]
+    first, kinds = fields["inputs before"], space.equations.between_samples.values()
+    last = [b if kind == LINEAR else a for kind, a, b in zip(kinds, first, fields["inputs"], strict=True)]
 
-    def at(mean: Sequence[sp.Expr], place: sp.Expr) -> dict[sp.Symbol, sp.Expr]:
-        inputs = (a + place * (b - a) for a, b in zip(first, last, strict=True))
+    def at(
+        mean: Sequence[sp.Expr], place: sp.Expr, inputs: Iterable[sp.Expr] = ()
+    ) -> dict[sp.Symbol, sp.Expr]:
+        inputs = inputs or (a + place * (b - a) for a, b in zip(first, last, strict=True))
         values = (*space.held(mean), *inputs, END - (1 - place) * STEP)
         return dict(zip((*space.variables, *space.inputs, TIME), values, strict=True))
 
@@ -107,12 +111,22 @@ def filter_kernels(space: StateSpace, smoothing: bool = False) -> Filter:
         skipped = space.assignments.let(skipped - innovation.present)
     if smoothing:
         recorded = [*before.flat, *after._replace(cross=[]).flat]
-    renewed = _for_the_next_step(after, {k: k for k in range(dim)} | space.delayed).flat
+    renewed = _for_the_next_step(_kicked(space, after), {k: k for k in range(dim)} | space.delayed).flat
     renewed += [] if space.has_transition_matrix else [*[sp.S.Zero] * len(renewed), *renewed]
     inputs = (*carry, _SKIPPED, _RANK, EVALUATION, *itertools.chain(*fields.values()))
     return Filter(
         _kernel(space, inputs, given, (*predicted, _SKIPPED, _RANK)),
-        _kernel(space, inputs, at(before.mean, sp.S.One), (*renewed, skipped, rank, *recorded)),
+        _kernel(
+            space, inputs, at(before.mean, sp.S.One, fields["inputs"]), (*renewed, skipped, rank, *recorded)
+        ),
+    )
+
+
+def _kicked(space: StateSpace, after: Moments) -> Moments:
+    """Return the moments once the impulses have acted, which is just after the observation of the same row."""
+    kicks = [sp.Add(*(space.derivative(f, u) * u for u in space.equations.impulses)) for f in space.drift]
+    return after._replace(
+        mean=[m + kick for m, kick in itertools.zip_longest(after.mean, kicks, fillvalue=0)]
     )
 
 

@@ -84,7 +84,9 @@ class FilterProblem(Problem):
         self.columns = match_columns(model._columns, data)
         self.observed = self.columns[: len(self.columns) - model._template.inputs]
         exposed = bool(exposures_in(model._template))
-        prepare = functools.partial(for_filtering, self.columns, len(self.observed), exposed)
+        prepare = functools.partial(
+            for_filtering, self.columns, [*model._template.between_samples.values()], exposed
+        )
         self._use(
             InMemory(prepare(data)) if isinstance(data, Trajectories) else InFiles(data, client, prepare)
         )

@@ -3,7 +3,7 @@
 import functools
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +17,7 @@ from sdelang.estimation.likelihoods.kalman.running import Runner
 from sdelang.estimation.likelihoods.kalman.smoother import with_smoothed_starts
 from sdelang.estimation.likelihoods.kalman.stretches import Stretches, cut, excerpt, in_pieces
 from sdelang.estimation.likelihoods.kalman.tapes import Piece, pack
+from sdelang.language.inputs import IMPULSE, resampled
 
 # Tapes are some times the size of their data. Beyond this many values they are made anew in each pass.
 _MOST_VALUES_KEPT = 400_000
@@ -122,13 +123,21 @@ def _whole_paths(chunks: Iterator[tuple[Trajectories, int, int]]) -> Iterator[Tr
             held.append(data._stretches(data._starts[-1:], np.array([count])))
 
 
-def for_filtering(columns: tuple[int, ...], observed: int, exposed: bool, data: Trajectories) -> Trajectories:
-    data = data._particles_as_paths()
+def for_filtering(
+    columns: tuple[int, ...], kinds: Sequence[str], exposed: bool, data: Trajectories
+) -> Trajectories:
+    """Return the data as the filter needs them. `columns` end with the inputs, which are of these `kinds`."""
+    data, observed = data._particles_as_paths(), len(columns) - len(kinds)
+    inputs = dict(zip(columns[observed:], kinds, strict=True))
+    if data._has_gaps and (doses := [column for column in inputs if inputs[column] == IMPULSE]):
+        rows = data._rows.copy()
+        rows[:, doses] = np.nan_to_num(rows[:, doses])
+        data = data._changed(_rows=rows)
     require_whole_inputs(data, columns[:observed], columns[observed:])
-    return _with_dropped_frames(data, columns[observed:]) if exposed else data
+    return _with_dropped_frames(data, inputs) if exposed else data
 
 
-def _with_dropped_frames(data: Trajectories, inputs: Sequence[int]) -> Trajectories:
+def _with_dropped_frames(data: Trajectories, inputs: Mapping[int, str]) -> Trajectories:
     """Return the data with a missing row for each dropped frame, since the next one is exposed for no longer."""
     if data._clock.repeats or not data._clock.longer_steps(data._lengths):
         return data
@@ -142,7 +151,7 @@ def _with_dropped_frames(data: Trajectories, inputs: Sequence[int]) -> Trajector
     places, every = np.cumsum(counts) - counts, np.arange(counts.sum())
     rows = np.full((len(every), data.dim), np.nan)
     rows[places] = data._rows
-    for column in inputs:
-        rows[:, column] = np.interp(every, places, data._rows[:, column])
+    for column, kind in inputs.items():
+        rows[:, column] = resampled(kind, every, places, data._rows[:, column])
     clock = replace(data._clock, step=None, stamps=np.interp(every, places, times))
     return Trajectories._unchecked(rows, np.diff(places[ends - 1] + 1, prepend=0), clock, data.names, True)

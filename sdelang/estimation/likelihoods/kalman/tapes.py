@@ -11,6 +11,7 @@ from sdelang.derive.filtering.prediction import STAGES, phase_starts
 from sdelang.derive.filtering.state_space import StateSpace
 from sdelang.estimation.likelihoods.kalman.kernels import fields_of
 from sdelang.estimation.likelihoods.kalman.stretches import Stretches
+from sdelang.language.inputs import IMPULSE
 
 _MOST_SUBSTEPS = 100_000
 
@@ -54,7 +55,11 @@ def pack(
     rows = np.minimum(rows, stops - 1)
     values = [data._rows[rows, column] for column in columns]
     taped["seen"], taped["inputs"] = [np.where(inside, y, np.nan) for y in values[:seen]], values[seen:]
-    taped["inputs before"] = [np.concatenate([u[:1], u[:-1]]) for u in values[seen:]]
+    # An impulse has acted before the step begins.
+    taped["inputs before"] = [
+        np.concatenate([u[:1], u[:-1]]) * (kind != IMPULSE)
+        for u, kind in zip(values[seen:], space.equations.between_samples.values(), strict=True)
+    ]
     if data.dt is None or fields["end"]:
         taped["end"] = [data._clock.at(rows, data._lengths)]
     steps = np.diff(taped["end"][0], axis=0, prepend=0) if data.dt is None else np.full(rows.shape, data.dt)
