@@ -86,6 +86,9 @@ SINCE_VERSION_3 = {
     "dated": dated,
     "quarterly": lambda: sl.SDE({x: -x * dt + dW}, observe={x: sl.exposure(x, 3)}),
     "dosed": lambda: sl.SDE({x: (a + y - k * x) * dt + dW}, inputs={a: "hold", y: "impulse"}),
+    "started": lambda: sl.SDE(
+        {x: -x * dt + dW, y: (x - y) * dt}, start={x: "stationary", y: sl.laws.LogNormal(2, 0.5)}, t_start=-1
+    ),
     "informed": lambda: sl.SDE(
         {x: -k * x * dt + s * dW},
         bounds={k: (0, 3)},

@@ -22,6 +22,7 @@ RUNS = {
     "noisy_oscillator": "--t-end 100 --dt 0.002 --save-every 50 --paths 20",
     "coloured_well": "--t-end 100 --dt 0.002 --save-every 25 --paths 40",
     "epidemic": "--t-end 100 --dt 0.02 --save-every 50 --paths 5",
+    "building": "--t-end 200 --dt 0.005 --save-every 50 --paths 2",
     "merton": "--t-end 20 --dt 0.004 --paths 40",
     "decision": "--t-end 4 --dt 0.005 --paths 1500",
     "kuramoto": "--t-end 5 --dt 0.01 --paths 20",

@@ -24,6 +24,7 @@ from sdelang.errors import DataError, ModelError, SimulationError
 from sdelang.estimation.context import aligned
 from sdelang.language.inputs import LINEAR, resampled
 from sdelang.safe_writing import replacing
+from sdelang.simulation.declared_start import declared_time
 from sdelang.terminal import printable
 
 
@@ -168,7 +169,10 @@ def simulate(options: Namespace) -> str:
     check_outputs(options, [options.model, options.inputs, *options.x0])
     given = specification(options.model)
     model = given.model(options.set)
-    start = _start(model, options) if options.x0 or options.particles or given.x0 is None else given.x0
+    declared = given.x0 is not None or model._template.starts
+    start = _start(model, options) if options.x0 or options.particles or not declared else given.x0
+    if start is None:
+        options.t_start = declared_time(model, options.t_start)
     chosen = _given(options, "paths", "seed", "method", "save_every", "backend", "t_start", "hidden")
     chosen["inputs"] = _inputs_from(options, model) if options.inputs else given.inputs
     data = sl.simulate(model, start, options.t_end, options.dt, **chosen)

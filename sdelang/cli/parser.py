@@ -178,7 +178,7 @@ def _add_simulate(simulate: argparse.ArgumentParser) -> None:
         nargs="+",
         default=[],
         metavar="VALUE",
-        help='a number, one for each state, "stationary", or an npy file; by default the `x0` of MODEL, or 0',
+        help='a number, one for each state, "stationary", or an npy file; by default the start in MODEL, or 0',
     )
     add(
         "--particles",

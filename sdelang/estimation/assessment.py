@@ -118,7 +118,7 @@ def comparable_logliks(
 def _on_stretches(result: Fit, model: Model, data: Trajectories, joined: np.ndarray) -> tuple[float, int]:
     if (stretches := _unbroken(data, joined, 0 if result._method.route.is_filter else _GIVEN - 1)) is None:
         return math.nan, 0
-    equations = model._template
+    equations = model._template.unstarted
     # These steps are clear of the walls already, and no more of them may be left out.
     walls = tuple(
         tuple(kind if kind == "periodic" else "truncate" for kind in ends) for ends in equations.walls

@@ -33,10 +33,11 @@ class Feature(enum.Enum):
     CLIENT = "client="
     PRIORS = "priors="
     HELD = "a held or impulse input"
+    START = "start="
 
 
 JUMPS, WALLS, PER_PATH, ROBUST, COARSE, NOISY, OBSERVE, FILTER, TWO_STAGE, LEAST_SQUARES = list(Feature)[:10]
-NETWORK, PARTICLES, FIELD, SCAN, CLIENT, PRIORS, HELD = list(Feature)[10:]
+NETWORK, PARTICLES, FIELD, SCAN, CLIENT, PRIORS, HELD, START = list(Feature)[10:]
 Features = frozenset[Feature]
 
 
@@ -55,7 +56,9 @@ class Route:
 _FILES, _STAGES, _CORRECTED = {SCAN, CLIENT}, {TWO_STAGE, LEAST_SQUARES}, {COARSE, NOISY}
 EULER = Route("Euler's likelihood", ({WALLS, PARTICLES, FIELD, PRIORS, *_FILES},))
 MIXTURE = Route("a Poisson mixture", ({JUMPS, COARSE, WALLS, PRIORS, *_FILES},), "mixture", needs=JUMPS)
-KALMAN = Route("a Gaussian filter", ({OBSERVE, FILTER, PRIORS, HELD, *_FILES},), "filter", is_filter=True)
+KALMAN = Route(
+    "a Gaussian filter", ({OBSERVE, FILTER, PRIORS, HELD, START, *_FILES},), "filter", is_filter=True
+)
 STAGEWISE = Route("least squares in stages", ({*_STAGES, WALLS, PARTICLES, FIELD, *_FILES},), None, False)
 MOMENTS = Route(
     "moment conditions", ({*_CORRECTED, WALLS, PARTICLES, *_FILES}, {*_CORRECTED, FIELD, SCAN}), None, False
@@ -94,7 +97,11 @@ _NOT_NEEDED = (
 _WITH_A_LIKELIHOOD = 'For long steps use method="filter", and for measurement noise observe={x: x + r*e}.'
 # How to get past a refusal that involves all of these features. The first that fits is given.
 _WAYS_OUT = (
-    *(({option, filtered}, _NOT_NEEDED) for option in _CORRECTED for filtered in (OBSERVE, FILTER, HELD)),
+    *(
+        ({option, filtered}, _NOT_NEEDED)
+        for option in _CORRECTED
+        for filtered in (OBSERVE, FILTER, HELD, START)
+    ),
     (
         {NETWORK, SCAN},
         "A Neural space needs data in memory. Use sl.read on some of the files, or BSpline() for it.",
@@ -106,6 +113,7 @@ _WAYS_OUT = (
         {HELD},
         "Only the filter follows an input between its samples. Leave the other out, or give inputs as a list.",
     ),
+    ({START}, "Only the filter counts the law of a start. Leave the other out, or leave start out."),
     ({CLIENT}, "Leave client out."),
     ({SCAN}, "It needs data in memory. Use sl.read on some of the files."),
     (set(), "Leave one of them out."),
@@ -193,6 +201,11 @@ def features_of(model: Model, options: Options, data: object = None) -> Features
         CLIENT: options.client is not None,
         PRIORS: model._knowledge.about(model.parameters).priors,
         HELD: set(equations.input_kinds) - {LINEAR},
+        # A likelihood of increments is conditional on each first point, so a start that is a number adds nothing to it.
+        START: equations.start_time is not None
+        or any(
+            not start.is_known or start.centre.has(*model.parameters) for start in equations.started.values()
+        ),
     }
     return frozenset(itertools.compress(present, present.values())).union(_METHODS[options.method])
 

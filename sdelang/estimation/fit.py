@@ -24,6 +24,7 @@ from sdelang.estimation.filled_in import without_filled
 from sdelang.estimation.notes import ILL_POSED, Note, RemediableError
 from sdelang.estimation.result.fit import Fit
 from sdelang.estimation.result.origin import Origin, marks_of, steps_into
+from sdelang.estimation.short_paths import with_law_of_starts
 from sdelang.estimation.strays import Strays, set_aside
 from sdelang.language.model import Model
 from sdelang.language.symbols import t
@@ -126,6 +127,7 @@ def fit_quietly(model: Model, data: Data, options: Options) -> Fit:
         if isinstance(data, Trajectories | OnDisk) and isinstance(model, Model):
             data = data._for(model._columns)
         method, estimator = choose(model, data, options)
+        model, on_starts = with_law_of_starts(model, data, method)
         findings = [*undeclared_inputs(model, data), *switched_inputs(model, data)]
         # The fit may fail for these reasons, so they cannot wait for its end.
         for finding in findings:
@@ -160,7 +162,7 @@ def fit_quietly(model: Model, data: Data, options: Options) -> Fit:
         _remembered=(origin := _origin(model, data, options, strays)),
         **summary.extras,
     )
-    return result._with_notes([*notes, *_dates_of_time(model, origin), *summary.notes])
+    return result._with_notes([*notes, *on_starts, *_dates_of_time(model, origin), *summary.notes])
 
 
 def _mended(model: Model, data: Trajectories, method: Method) -> tuple[Data, Strays | None, list[Note]]:

@@ -91,6 +91,7 @@ class Innovations:
     first_free_lag: int = 1  # from which the values should be uncorrelated
     robust_errors: bool = False  # whether the standard errors allow for heavy tails
     rate: float = 0.0  # the fastest, if there are no runs to show it
+    resolution: float | None = None  # the shortest steps, for a method that is right over the longer ones too
     paths: np.ndarray | None = None  # (runs, steps): the path of each, if that is known
     # For some changes of θ and some of the counted points: how much each would raise the mean of the `residuals`.
     derivatives: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None

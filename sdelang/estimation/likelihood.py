@@ -3,7 +3,7 @@
 import contextlib
 import enum
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -101,6 +101,10 @@ class Likelihood(Objective):
     def proposals(self, guesses: Guesses, borrowed: Borrowed) -> Iterable[tuple[Self, np.ndarray]]:
         """Return rival starts, each with the likelihood that is tuned to it. A `separable` one needs none."""
         return ()
+
+    def restarts(self, guesses: Guesses, theta: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield scattered starts without end, if the loss may have optima that the proposals miss. θ is their best."""
+        return iter(())
 
     def standing(self, theta: np.ndarray, converged: bool) -> Standing:
         """Return how the end of a descent from one of the proposals ranks."""

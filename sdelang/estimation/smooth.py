@@ -88,4 +88,14 @@ def smoothed_moments(context: Context, verb: str) -> tuple[np.ndarray, np.ndarra
     starts, stops = observed_spans(part.data, problem.observed)
     if np.count_nonzero(np.isfinite(mean).all(axis=1)) < (stops - starts).sum():
         raise likelihood.undefined(theta)
-    return mean.clip(*model._template.limits[: mean.shape[1]].T), covariance, part.data
+    filled = part.data
+    if model._template.start_time is not None:
+        firsts = data._clock.at(data._starts, data._lengths)
+        kept = filled._row_times() >= (firsts - 1e-6 * problem.usual_step).repeat(filled._lengths)
+        lengths = np.add.reduceat(kept, filled._starts, dtype=int)
+        mean, covariance, filled = (
+            mean[kept],
+            covariance[kept],
+            filled._stretches(filled._ends - lengths, filled._ends),
+        )
+    return mean.clip(*model._template.limits[: mean.shape[1]].T), covariance, filled

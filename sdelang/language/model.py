@@ -14,7 +14,7 @@ from sdelang.errors import ModelError
 from sdelang.language import printing
 from sdelang.language.calls import Call, apply_formula, is_plain_call, replace_calls
 from sdelang.language.discontinuities import jumps_with
-from sdelang.language.equations import Equations, parse, unify
+from sdelang.language.equations import Equations
 from sdelang.language.fields import Field
 from sdelang.language.fitted import Coefficient, Expansion, Writer, exactly
 from sdelang.language.inputs import require_plain_impulses
@@ -22,6 +22,8 @@ from sdelang.language.jumps import require_valid_rate
 from sdelang.language.knowledge import Knowledge, split_bounds
 from sdelang.language.numerics.exponentials import absorb_factors
 from sdelang.language.pairs import check_pairs
+from sdelang.language.parsing import parse, unify
+from sdelang.language.starts import require_possible_starts, with_starts
 from sdelang.language.symbols import as_expression, check_semidefinite
 from sdelang.language.tracked import Tracked
 from sdelang.language.unknown import Unknown
@@ -154,6 +156,8 @@ class Model:
             model._template = unify(self._template.map(lambda e: _substitute(e, formulas)))
             self._check(model._template)
             model._values = {_twin(key, model._template): v for key, v in model._values.items()}
+        if model._template.starts:
+            require_possible_starts(model._written)
         for source in model._template.sources:
             require_valid_rate(source.increment.name, model._fill(source.rate, exactly))
         correlation = sp.Matrix(model._template.correlation)
@@ -175,8 +179,13 @@ class Model:
 
     @property
     def _latent(self) -> Self:
-        """The same dynamics, with every state seen exactly."""
-        return self._with_equations(self._template.observing((), ())) if self._template.observed else self
+        """The same dynamics, with every state seen exactly and none of them started."""
+        equations = self._template
+        return (
+            self._with_equations(equations.unstarted.observing((), ()))
+            if equations.observed or equations.starts
+            else self
+        )
 
     def _with_equations(self, equations: Equations) -> Self:
         """Return a model of the same class and values, with other equations."""
@@ -290,6 +299,10 @@ class SDE(Model):
         there. An absorbed path is NaN from then on. Fits leave out the increments that a wall may have touched.
     priors : dict, optional
         From parameter to one of `sl.laws`. A fit then maximises the likelihood times the priors.
+    start : dict or "stationary", optional
+        From state to where it begins: a number, an expression in parameters, one of `sl.laws`, or "stationary".
+    t_start : float, optional
+        The time at which `start` holds. By default that is each path's first.
 
     Examples
     --------
@@ -310,12 +323,16 @@ class SDE(Model):
         inputs: Sequence[sp.Symbol] | Mapping[sp.Symbol, str] | None = None,
         walls: Any = "truncate",
         priors: Mapping[sp.Symbol, Any] | None = None,
+        start: Mapping[sp.Symbol, Any] | str | None = None,
+        t_start: float | None = None,
     ) -> None:
         named = [
             x for given in (equations, inputs) for x in (given if isinstance(given, Iterable) else [given])
         ]
         of_states, others = split_bounds(bounds, named)
         parsed = parse(equations, of_states, calculus, observe, inputs)
+        if (started := with_starts(parsed, start, t_start)).starts:
+            require_possible_starts(parsed := unify(started))
         self._declared = Knowledge.read(parsed, others, priors)
         self._template, self._values = (
             replace(parsed, walls=read_walls(walls, parsed.state, parsed.bounds)),

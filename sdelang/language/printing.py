@@ -112,6 +112,8 @@ class Display:
             verbs = [(_VERBS[kind], end) for kind, end in zip(kinds, pair, strict=True) if kind in _VERBS]
             self._remarks += [[x, f" is {verb} at ", end] for verb, end in verbs]
             self._remarks += [[x, " is periodic"]] if "periodic" in kinds else []
+        when = [] if equations.start_time is None else [f", when t = {equations.start_time:g}"]
+        self._remarks += [[equations.state[k], *start.words, *when] for k, start in equations.started.items()]
         self._add_measurements(equations)
         if (modes := equations.modes) is not None:
             self._remarks += [

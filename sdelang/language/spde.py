@@ -8,10 +8,11 @@ import sympy as sp
 
 from sdelang.errors import ModelError
 from sdelang.language.calls import call, calls_in
-from sdelang.language.equations import Equations, parse_sides
+from sdelang.language.equations import Equations
 from sdelang.language.fields import Divergence, Field, Laplacian
 from sdelang.language.model import Model, without_keywords_of_an_sde
 from sdelang.language.modes import Modes, read_modes
+from sdelang.language.parsing import parse_sides
 from sdelang.language.symbols import Noise, as_expression, dt, t
 
 

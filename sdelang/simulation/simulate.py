@@ -10,10 +10,12 @@ from sdelang.codegen.runtime import random
 from sdelang.data.trajectories import Trajectories
 from sdelang.errors import SimulationError, require_torch
 from sdelang.language.model import Model, require_complete
+from sdelang.language.starts import STATIONARY, Start
 from sdelang.memory import shortfall
 from sdelang.progress import progress
 from sdelang.simulation import arguments, fields, particles, paths as independent
 from sdelang.simulation.damping import check_damping
+from sdelang.simulation.declared_start import declared_time, drawn_start
 from sdelang.simulation.events import absorbed, check_truncation
 from sdelang.simulation.inputs import input_values, with_impulses_as_rates
 from sdelang.simulation.measuring import observe
@@ -46,8 +48,9 @@ def simulate(
     ----------
     model : Model
         An SDE, a particle system or an SPDE.
-    x0 : number, array, dict or "stationary"
-        (dim,), (paths, dim) or a dict by state; "stationary" needs one state. For particles,
+    x0 : number, array, dict, "stationary" or None
+        (dim,), (paths, dim) or a dict by state; "stationary" needs one state. None takes the model's own
+        `start` and `t_start`. For particles,
         (particles, dim) or (paths, particles, dim). For a field, a number or an expression for its
         profile, the coefficients of its modes, or "stationary".
     t_end, dt : float
@@ -103,8 +106,13 @@ def simulate(
         raise SimulationError(
             f'backend must be "numba" or "torch", and only torch has a device; got {backend!r}.'
         )
+    if declared := x0 is None and bool(model._template.starts):
+        t_start = declared_time(model, t_start)
+        # The stationary law of a single state is known whatever its form.
+        declared = model._template.starts != (Start(STATIONARY),) or bool(model._template.inputs)
     schedule, key = arguments.schedule(model, t_start, t_end, dt, save_every), random.key_from(seed)
-    start = kind.initial_states(model, x0)
+    x0 = "stationary" if x0 is None and model._template.starts and not declared else x0
+    start = np.zeros((1, len(model.state))) if declared else kind.initial_states(model, x0)
     shape = kind.noise_shape(model, start)
     if method == "taylor" and np.ndim(noise) == 3 and np.shape(noise)[2] == 2 * len(model.noises):
         shape = {name: 2 * count for name, count in shape.items()}
@@ -124,6 +132,8 @@ def simulate(
         )
     if backend == "torch":
         require_torch('backend="torch"')
+    if declared:
+        x0 = start = drawn_start(model, key, count, schedule.start, driving)
     start = np.broadcast_to(start, (count, *start.shape[1:]))
     request = arguments.Request(
         model, start, schedule, key, increments, method, backend, device, x0, noise, driving

@@ -26,7 +26,7 @@ SWITCHES = {F.ROBUST: "robust", F.COARSE: "coarse", F.NOISY: "noisy"}
 # One argument cannot ask for two methods, nor one model be of two kinds, and only an SDE has these.
 INEXPRESSIBLE = [
     *itertools.combinations(METHODS, 2),
-    *itertools.product([F.PARTICLES, F.FIELD], [F.PRIORS, F.HELD]),
+    *itertools.product([F.PARTICLES, F.FIELD], [F.PRIORS, F.HELD, F.START]),
     *itertools.product([F.WALLS], [F.PARTICLES, F.FIELD]),
     (F.OBSERVE, F.FIELD),
     (F.PARTICLES, F.FIELD),
@@ -57,9 +57,12 @@ def model_with(features):
         return sl.ParticleSystem({x: pull * dt + noise})
     walls = {"bounds": {x: (FLOOR, None)}, "walls": "reflect"} if F.WALLS in features else {}
     priors = {s: sl.laws.LogNormal(1, 2)} if F.PRIORS in features else None
+    start = {x: sl.laws.Normal(0.3, 0.4)} if F.START in features else None
     inputs = {push: "hold"} if F.HELD in features else {}
     drift = (net(x) if F.NETWORK in features else pull) + sum(inputs)
-    return sl.SDE({x: drift * dt + noise}, observe=observe, priors=priors, inputs=inputs, **walls)
+    return sl.SDE(
+        {x: drift * dt + noise}, observe=observe, priors=priors, inputs=inputs, start=start, **walls
+    )
 
 
 def values_with(features, paths=30, count=1000, seed=0):
@@ -165,7 +168,8 @@ def test_only_jumps_take_the_mixture_and_only_hidden_states_the_filter():
             route = table.route_for(features)
             assert (route is table.MIXTURE) == (F.JUMPS in features)
             assert route.is_filter == (
-                not {F.OBSERVE, F.FILTER, F.HELD}.isdisjoint(features) and F.PARTICLES not in features
+                not {F.OBSERVE, F.FILTER, F.HELD, F.START}.isdisjoint(features)
+                and F.PARTICLES not in features
             )
 
 

@@ -18,6 +18,7 @@ from sdelang.language.calls import Call
 from sdelang.language.discontinuities import SWITCHES
 from sdelang.language.primitives import Dot, IfPositive
 from sdelang.language.spaces.basis import Shaped, weighted_sum
+from sdelang.language.starts import STATIONARY
 
 _NOT_SMOOTH = (*SWITCHES, sp.Abs, sp.Max, sp.Min, IfPositive, Dot)
 
@@ -72,6 +73,7 @@ class StateSpace:
         means, errors = observation_of(equations)
         self.means = expanded(y.xreplace(averaged) for y in means)
         self.errors = [expanded(entry.xreplace(averaged) for entry in row) for row in errors]
+        self._starts = {k: expanded(start.moments) for k, start in equations.started.items()}
         self.learned_noise = any(entry.has(Call) for row in equations.covariance for entry in row)
         ends = zip(self.state, equations.bounds, strict=False)
         self.bounded = {x for x, (low, high) in ends if not (low.is_infinite and high.is_infinite)}
@@ -101,7 +103,7 @@ class StateSpace:
             found |= self._sources[symbol]
         return frozenset(found)
 
-    def _nonlinear_in(
+    def nonlinear_in(
         self, means: Sequence[sp.Expr], variances: Sequence[sp.Expr], variables: Sequence[sp.Symbol]
     ) -> frozenset[sp.Symbol]:
         """What the slopes of these means, or these variances, depend on."""
@@ -113,14 +115,14 @@ class StateSpace:
     def nonlinear(self) -> frozenset[sp.Symbol]:
         """The variables that do not enter linearly, with slopes that no variable changes."""
         variances = list(itertools.chain(*self.covariance, *self.errors))
-        found = self._nonlinear_in([*self.drift, *self.exposed, *self.means], variances, self.variables)
+        found = self.nonlinear_in([*self.drift, *self.exposed, *self.means], variances, self.variables)
         return found.intersection(self.variables) | self.bounded
 
     @functools.cached_property
     def has_transition_matrix(self) -> bool:
         """Whether the states move by a linear equation with constant coefficients, driven linearly by any inputs."""
         moving, rates = (*self.variables, *self.inputs), [*self.drift, *self.exposed]
-        found = self._nonlinear_in(rates, list(itertools.chain(*self.covariance)), moving)
+        found = self.nonlinear_in(rates, list(itertools.chain(*self.covariance)), moving)
         return not self.nonlinear and found.isdisjoint(moving) and TIME not in found | self.sources(*rates)
 
     @functools.cached_property
@@ -128,6 +130,23 @@ class StateSpace:
         """For each state that a column gives as it is, but for errors and exposure: that column."""
         found = [self._unaveraged.get(mean, mean) for mean in self.means]
         return {i: found.index(x) for i, x in enumerate(self.state) if x in found}
+
+    @functools.cached_property
+    def starts(self) -> dict[int, list[sp.Expr]]:
+        """The mean and the variance of each declared start, but for a number that a first reading gives anyway."""
+        exact = {
+            i for i, k in self.direct.items() if self.errors[k][k] == 0 and self.equations.start_time is None
+        }
+        return {
+            i: own
+            for i, own in self._starts.items()
+            if not (i in exact and self.equations.started[i].is_known)
+        }
+
+    @functools.cached_property
+    def stationary(self) -> list[int]:
+        """The states that start from their stationary law."""
+        return [i for i, start in self.equations.started.items() if start.kind == STATIONARY]
 
     @functools.cached_property
     def velocities(self) -> dict[int, int]:
@@ -155,7 +174,7 @@ class StateSpace:
     @functools.cached_property
     def needs_initial_value(self) -> list[int]:
         """The states whose starting values matter to the filter, and cannot be read off the data."""
-        return [i for i in self.unreadable if self.state[i] in self.nonlinear]
+        return [i for i in self.unreadable if self.state[i] in self.nonlinear and i not in self.starts]
 
 
 @functools.lru_cache(maxsize=64)

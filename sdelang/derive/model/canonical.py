@@ -105,6 +105,10 @@ def anonymise(equations: Equations) -> Anonymised:
         errors=errors,
         jump_increments=reals("jump", len(equations.jumps)),
         jumps=tuple(tuple(lifter.entry(entry, (0, 1)) for entry in row) for row in equations.jumps),
+        starts=tuple(
+            (*row[:1], *(lifter.entry(entry, (0,)) for entry in row[1:])) for row in equations.starts
+        ),
+        start_time=None if equations.start_time is None else 0.0,
     )
     system = System(lifted, parameters, reals("c", len(lifter.literals)))
     return Anonymised(

@@ -73,13 +73,19 @@ class Roles:
 
     @property
     def expressions(self) -> tuple[sp.Expr, ...]:
-        """Everything that the likelihood depends on: f, then Σ row by row, what is `measured`, and the jumps."""
+        """Everything that the likelihood depends on: f, then Σ row by row, what is `measured`, jumps and starts."""
         return (
             *self.drift,
             *itertools.chain(*self.covariance),
             *self.measured,
             *itertools.chain(*(source.expressions for source in self.jumps)),
+            *self.starts,
         )
+
+    @property
+    def starts(self) -> tuple[sp.Expr, ...]:
+        """The mean and the variance of each declared start in turn."""
+        return tuple(itertools.chain(*(start.moments for start in self.system.equations.started.values())))
 
     def calls(self, estimands: Iterable[Estimand]) -> list[Call]:
         wanted = set(estimands)
@@ -182,7 +188,7 @@ class Roles:
     def signless(self) -> tuple[sp.Symbol, ...]:
         """The free parameters that enter only through their squares, as s does in s*dW."""
         laws = itertools.chain(*(source._replace(std=source.std**2).expressions for source in self.jumps))
-        expressions = (*self.drift, *itertools.chain(*self.covariance), *self.measured, *laws)
+        expressions = (*self.drift, *itertools.chain(*self.covariance), *self.measured, *laws, *self.starts)
         free = (p for p in self.free if isinstance(p, sp.Symbol))
         return tuple(p for p in free if all(e.xreplace({p: -p}) == e for e in expressions))
 
@@ -201,6 +207,7 @@ def roles_of(system: System, free: tuple[Estimand, ...]) -> Roles:
     errors = tuple(map(with_real_powers, itertools.chain(*system.equations.observation_covariance)))
     jumps = tuple(source.map(with_real_powers) for source in system.equations.sources)
     upper += [*errors, *itertools.chain(*(source.expressions for source in jumps))]
+    upper += [start.spread**2 for start in system.equations.started.values()]
     in_noise = estimands_in(upper)
     noise = tuple(estimand for estimand in free if estimand in in_noise)
     drift_only = tuple(estimand for estimand in free if estimand not in in_noise)

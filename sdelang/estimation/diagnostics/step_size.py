@@ -64,6 +64,7 @@ def mean_step(increments: IncrementSource) -> float:
 
 
 def too_coarse(innovations: Innovations, rate: float, step: float) -> Findings:
+    step = innovations.resolution or step
     ratio, limit = rate * step, innovations.step_limit
     # On few data, chance alone makes a drift look this fast.
     if ratio > max(limit.ratio, 3 * math.sqrt(2 / innovations.source.count)):

@@ -112,3 +112,8 @@ CLASS_MARGIN = 2.0  # of log-likelihood net of BIC's price, which is odds of 7 t
 # An input is switched if it stands still in this share of the steps, which a measured one seldom does, and if its mean
 # change in the others is this share of its spread. Independent levels give 1.1, and a rounded curve of n levels 3.5/n.
 PLATEAUS, LEAP, ROWS_OF_AN_INPUT = 1 / 3, 0.5, 100_000
+
+
+# Unknown starts bias a filter by about √(paths / points in each) / 3 standard errors, as measured on an OU process with
+# errors. That is half of one from this ratio.
+SHORT_PATHS = 2.25

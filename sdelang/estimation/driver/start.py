@@ -21,6 +21,9 @@ from sdelang.estimation.selection.pastis import powers_in
 
 # The rounds of descent and refinement for each rival and for the winner, and the passes in one.
 _TRIAL_ROUNDS, _ROUNDS, _PASSES = 2, 6, 80
+# Restarts end when so many have reached the best optimum, to within this much of the log-likelihood. The most miss
+# one whose basin holds a fifth of the starts in 3% of the searches.
+_HITS, _SAME_OPTIMUM, _MOST_RESTARTS = 3, 0.5, 16
 # From so many coefficients, a library starts with its linear terms, and a search that is lost is given up.
 _LARGE_LIBRARY, _MOST_RECOVERED = 150, 40
 # The grid of a last attempt: the values that exponents take, its most points, and the increments in its sample.
@@ -34,6 +37,15 @@ class Attempt(NamedTuple):
     guesses: Guesses
     thetas: tuple[np.ndarray, ...] = ()
     plain: bool = False
+
+
+class _Rival(NamedTuple):
+    """Where a short descent from one start has led."""
+
+    likelihood: Likelihood
+    theta: np.ndarray
+    standing: Standing
+    value: float
 
 
 def attempts(
@@ -81,17 +93,35 @@ def best_proposal(
     """Return the best start, with the likelihood that is tuned to it. Unknown functions of the noise stay constant."""
     subspace, rivals = _simplest(likelihood.problem, sparse), []
     proposals = list(likelihood.proposals(guesses, borrowed))
-    contested = proposals if len(proposals) > 1 else []
-    for rival, theta in contested:
-        rival, descent = _settled(rival, theta, subspace, _TRIAL_ROUNDS)
-        standing = rival.standing(descent.evaluated, descent.converged)
-        value = np.nan_to_num(rival.sampled(descent.evaluated), nan=math.inf, posinf=math.inf)
-        rivals.append(((math.isinf(value), standing, value), (rival, descent.evaluated)))
-        if standing is Standing.CLEAR:
+    for proposal in proposals if len(proposals) > 1 else []:
+        rivals.append(_tried(*proposal, subspace))
+        if rivals[-1].standing is Standing.CLEAR:
             break
-    likelihood, theta = min(rivals, key=lambda ranked: ranked[0])[1] if rivals else proposals[0]
+    likelihood, theta = proposals[0]
+    if rivals:
+        best = min(rivals, key=lambda rival: (math.isinf(rival.value), rival.standing, rival.value))
+        likelihood, theta = _confirmed(best, likelihood, guesses, subspace)[:2]
     likelihood, descent = _settled(likelihood, theta, subspace, _ROUNDS, strict=True)
     return likelihood.adapted(descent.evaluated)
+
+
+def _tried(likelihood: Likelihood, theta: np.ndarray, subspace: Subspace) -> _Rival:
+    likelihood, descent = _settled(likelihood, theta, subspace, _TRIAL_ROUNDS)
+    standing = likelihood.standing(descent.evaluated, descent.converged)
+    value = np.nan_to_num(likelihood.sampled(descent.evaluated), nan=math.inf, posinf=math.inf)
+    return _Rival(likelihood, descent.evaluated, standing, float(value))
+
+
+def _confirmed(best: _Rival, likelihood: Likelihood, guesses: Guesses, subspace: Subspace) -> _Rival:
+    """Return the best optimum once scattered starts have led to it a few times, or when they run out."""
+    hits = 0
+    for theta in itertools.islice(likelihood.restarts(guesses, best.theta), _MOST_RESTARTS):
+        rival = _tried(likelihood, theta, subspace)
+        if rival.value < best.value - _SAME_OPTIMUM:
+            best, hits = rival, 0
+        if (hits := hits + (rival.value < best.value + _SAME_OPTIMUM)) == _HITS:
+            break
+    return best
 
 
 def _settled(

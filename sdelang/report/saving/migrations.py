@@ -14,7 +14,10 @@ _ADDED_IN_2: dict[str, Record] = {
     | {"jump_increments": [], "jumps": [], "walls": []},
     "Fit": {"stray": None, "strays": None, "tails": {"float": "inf"}, "tried": [], "why": "", "digest": ""},
 }
-_ADDED_IN_3: dict[str, Record] = {"SDE": {"declared": None}, "Equations": {"input_kinds": []}}
+_ADDED_IN_3: dict[str, Record] = {
+    "SDE": {"declared": None},
+    "Equations": {"input_kinds": [], "starts": [], "start_time": None},
+}
 
 
 def _to_version_2(record: Record) -> Record:

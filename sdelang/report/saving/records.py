@@ -48,7 +48,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "Equations": (
         Equations,
         "state drift loading noises correlation bounds neighbourhood modes inputs observed observations errors "
-        "jump_increments jumps walls input_kinds",
+        "jump_increments jumps walls input_kinds starts start_time",
     ),
     "Knowledge": (Knowledge, "bounds priors"),
     "NormalLaw": (laws.Normal, "mean std"),

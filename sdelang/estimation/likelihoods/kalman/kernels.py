@@ -48,7 +48,7 @@ def fields_of(space: StateSpace) -> dict[str, tuple[sp.Symbol, ...]]:
 
 def starts_diffuse(space: StateSpace) -> list[int]:
     """Return the states that start with an infinite variance, which only those that enter linearly can."""
-    return [i for i, x in enumerate(space.state) if x not in space.nonlinear]
+    return [i for i, x in enumerate(space.state) if x not in space.nonlinear and i not in space.starts]
 
 
 def _numbered(stem: str) -> Iterator[sp.Symbol]:
@@ -157,4 +157,17 @@ def jacobian_kernel(space: StateSpace) -> Kernel:
     """Return the derivatives of f, and then of what is exposed, by the states and the inputs."""
     by = (*space.state, *space.inputs)
     outputs = [space.derivative(f, x) for f in (*space.drift, *space.exposed) for x in by]
+    return _kernel(space, (*space.variables, *space.inputs, TIME), {}, outputs)
+
+
+@functools.lru_cache(maxsize=64)
+def start_kernel(space: StateSpace) -> Kernel:
+    """Return each declared start's mean and variance; and then f, its Jacobian and Σ, of the stationary states."""
+    pairs = list(itertools.product(space.stationary, repeat=2))
+    outputs = [
+        *itertools.chain(*space.starts.values()),
+        *(space.drift[i] for i in space.stationary),
+        *(space.derivative(space.drift[i], space.state[j]) for i, j in pairs),
+        *(space.covariance[i][j] for i, j in pairs),
+    ]
     return _kernel(space, (*space.variables, *space.inputs, TIME), {}, outputs)

@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 import numpy as np
+import sympy as sp
 
 from sdelang.codegen.runtime.blas import ONE_BLAS_THREAD
 from sdelang.derive.model.dependence import Estimand, estimands_in
@@ -23,10 +24,19 @@ from sdelang.estimation.likelihoods.kalman.accuracy import divergence, loss_at
 from sdelang.estimation.likelihoods.kalman.differences import Differences
 from sdelang.estimation.likelihoods.kalman.innovations import filter_innovations
 from sdelang.estimation.likelihoods.kalman.laws import HEAVY, NORMAL, has_heavy_tails
-from sdelang.estimation.likelihoods.kalman.observability import require_observable, require_seen
+from sdelang.estimation.likelihoods.kalman.observability import (
+    require_observable,
+    require_seen,
+    require_stable,
+)
 from sdelang.estimation.likelihoods.kalman.problem import FilterProblem
 from sdelang.estimation.likelihoods.kalman.records import InMemory
-from sdelang.estimation.likelihoods.kalman.starting import needs_better_bases, scanned_starts, with_starts
+from sdelang.estimation.likelihoods.kalman.starting import (
+    needs_better_bases,
+    scanned_starts,
+    scattered_starts,
+    with_starts,
+)
 from sdelang.estimation.notes import CAUTION, NOT_POSITIVE, Note
 from sdelang.estimation.objective import Statistics
 from sdelang.estimation.optimise.cholesky import unit_scales
@@ -129,16 +139,29 @@ class KalmanLikelihood(Likelihood):
         return part.data._clock.at(rows, part.data._lengths), means[rows]
 
     def pilot(self, guesses: Guesses) -> tuple[Model, Any] | None:
-        """Return the model on rough states, if they can all be read off the data and its drift is not linear."""
+        """Return the model on rough states, if they can all be read off the data and its likelihood may be rugged.
+
+        A model without noise is given some, which is shooting afresh from every point.
+        """
         problem, roles = self.problem, self.problem.roles
         nonlinear = estimands_in(roles.drift).intersection(roles.free) - {*roles.linear_drift, *guesses}
-        readable = not problem.space.unreadable
-        return (problem.model._latent, problem.increments.sampled.data) if nonlinear and readable else None
+        model, dim = problem.model._latent, len(problem.space.state)
+        if problem.space.unreadable or (model.noises and not nonlinear):
+            return None
+        if not model.noises:
+            sizes = sp.diag(*sp.symbols(f"noise_of_the_pilot:{dim}"), sp.zeros(model._template.inputs, 0))
+            rows = (tuple(map(tuple, matrix.tolist())) for matrix in (sizes, sp.eye(dim)))
+            model = model._with_equations(model._template.with_noises(*rows))
+        return model, problem.increments.sampled.data
 
     def proposals(self, guesses: Guesses, borrowed: Borrowed) -> list[tuple[Self, np.ndarray]]:
         # A θ that leaves a state undetermined spends fewer values on it, and all must be judged on the same.
-        problem = self.problem.tuned(skipped=max(self.problem.given, len(self.problem.space.state)))
+        space = self.problem.space
+        problem = self.problem.tuned(skipped=max(self.problem.given, len(space.state) - len(space.starts)))
         return [(self.on(tuned), theta) for tuned, theta in scanned_starts(problem, guesses, borrowed)]
+
+    def restarts(self, guesses: Guesses, theta: np.ndarray) -> Iterator[np.ndarray]:
+        return scattered_starts(self.problem, guesses, theta)
 
     def adapted(self, theta: np.ndarray) -> tuple[Self, np.ndarray]:
         problem = self.problem
@@ -204,6 +227,8 @@ class KalmanLikelihood(Likelihood):
                 "The hidden states relax too fast to be seen at this step: the best time scale keeps shrinking. "
                 "Leave them out, or sample more finely."
             )
+        if problem.space.stationary and not rough:
+            require_stable(problem, theta)
         has_priors = self.penalty is not None or problem.model._knowledge.priors
         if rough or has_priors or (problem.unknowns and not converged):
             return

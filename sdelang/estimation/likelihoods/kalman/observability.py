@@ -6,7 +6,8 @@ import numpy as np
 
 from sdelang.codegen.printers.numpy import numpy_function
 from sdelang.errors import FitError, ModelError
-from sdelang.estimation.likelihoods.kalman.kernels import coefficient_kernel, starts_diffuse
+from sdelang.estimation.likelihoods.kalman.declared_starts import starting_moments
+from sdelang.estimation.likelihoods.kalman.kernels import coefficient_kernel, start_kernel, starts_diffuse
 from sdelang.estimation.likelihoods.kalman.problem import FilterProblem
 from sdelang.estimation.likelihoods.kalman.running import Runner, Trials
 from sdelang.estimation.likelihoods.kalman.smoother import first_steps
@@ -35,6 +36,17 @@ def require_seen(problem: FilterProblem) -> None:
             )
         raise ModelError(
             f"The observations cannot determine the hidden state {name}: nothing observed depends on it. {_REMEDY}"
+        )
+
+
+def require_stable(problem: FilterProblem, theta: np.ndarray) -> None:
+    """Refuse a stationary start for a drift that has no such law."""
+    space = problem.space
+    given = problem.sampled_points(8)[len(space.variables) :]
+    if np.isnan(starting_moments(space, problem.trials(theta[None]).constants, given)[0]).any():
+        raise FitError(
+            f"{problem.model.state[space.stationary[0]]} has no stationary law to start from: the drift that suits "
+            "these data is not stable. Leave start out, or give a value or a law."
         )
 
 
@@ -126,4 +138,13 @@ def _transformed(
     values = np.array(np.broadcast_arrays(at[0], *function(list(at), *numbers))[1:])
     values[:dim] /= stretch[:, None]
     values[size + len(space.means) :][: dim * dim] /= np.outer(stretch, stretch).reshape(-1, 1)
-    return np.delete(values, range(dim, size), axis=0)
+    starts = np.array(
+        np.broadcast_arrays(at[0], *numpy_function(start_kernel(space))(list(at), *numbers))[1:]
+    )
+    rows = [
+        row
+        for place, k in enumerate(space.starts)
+        if k not in space.stationary
+        for row in ((starts[2 * place] - shift[k]) / stretch[k], starts[2 * place + 1] / stretch[k] ** 2)
+    ]
+    return np.vstack([np.delete(values, range(dim, size), axis=0), *rows])

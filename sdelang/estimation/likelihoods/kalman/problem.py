@@ -21,6 +21,7 @@ from sdelang.derive.model.forcing import forcing_of, substeps_to_see
 from sdelang.derive.observations import observation_of
 from sdelang.errors import DataError
 from sdelang.estimation.increments.paths import Increments, IncrementSource
+from sdelang.estimation.likelihoods.kalman.declared_starts import require_linear_if_stationary
 from sdelang.estimation.likelihoods.kalman.kernels import coefficient_kernel
 from sdelang.estimation.likelihoods.kalman.laws import InnovationLaw
 from sdelang.estimation.likelihoods.kalman.records import InFiles, InMemory, Records, for_filtering
@@ -63,6 +64,7 @@ class FilterProblem(Problem):
     def __init__(self, model: Model, data: Any, client: Any = None) -> None:
         super().__init__(model, data, client=client)
         space, states = self.space, self.increments.sampled.data._rows
+        require_linear_if_stationary(model, space)
         spreads = states.std(axis=0)[: len(space.state)]
         for k in space.direct:
             spreads[k] = 3 * usual_change(self.excerpt, states[:, k])
@@ -85,7 +87,11 @@ class FilterProblem(Problem):
         self.observed = self.columns[: len(self.columns) - model._template.inputs]
         exposed = bool(exposures_in(model._template))
         prepare = functools.partial(
-            for_filtering, self.columns, [*model._template.between_samples.values()], exposed
+            for_filtering,
+            model._template.start_time,
+            self.columns,
+            [*model._template.between_samples.values()],
+            exposed,
         )
         self._use(
             InMemory(prepare(data)) if isinstance(data, Trajectories) else InFiles(data, client, prepare)
@@ -112,9 +118,16 @@ class FilterProblem(Problem):
         return self._samples[name]
 
     @property
+    def is_started(self) -> bool:
+        """Whether its paths have declared starts, and so cannot be entered midway."""
+        return bool(self.model._template.starts)
+
+    @property
     def excerpt(self) -> Trajectories:
         """The points that give scales, and are checked."""
-        return self._kept("excerpt", lambda: self.records.excerpt(self.observed, _EXCERPT, False))
+        return self._kept(
+            "excerpt", lambda: self.records.excerpt(self.observed, _EXCERPT, False, self.is_started)
+        )
 
     @property
     def sample(self) -> InMemory:
@@ -122,15 +135,23 @@ class FilterProblem(Problem):
 
         def make() -> InMemory:
             beginnings = bool(self.space.needs_initial_value)
-            first = self.records.excerpt(self.observed, _SAMPLE, True) if beginnings else self.excerpt
-            return InMemory(excerpt(first, self.observed, max(_SAMPLE, 20 * self.size), beginnings))
+            first = (
+                self.records.excerpt(self.observed, _SAMPLE, True, self.is_started)
+                if beginnings
+                else self.excerpt
+            )
+            return InMemory(
+                excerpt(first, self.observed, max(_SAMPLE, 20 * self.size), beginnings, self.is_started)
+            )
 
         return self._kept("sample", make)
 
     @property
     def probe(self) -> InMemory:
         """A few hundred points, to rule out most trials."""
-        return self._kept("probe", lambda: InMemory(excerpt(self.sample.data, self.observed, _PROBE, True)))
+        return self._kept(
+            "probe", lambda: InMemory(excerpt(self.sample.data, self.observed, _PROBE, True, self.is_started))
+        )
 
     def steps_by_path(self) -> np.ndarray:
         seen = ~np.isnan(self.paths._rows[:, list(self.observed)]).all(axis=1)

@@ -13,6 +13,7 @@ from sdelang.codegen.runtime.threads import in_order
 from sdelang.data.times import steps_within
 from sdelang.data.trajectories import Trajectories
 from sdelang.estimation.increments.inputs import require_whole_inputs
+from sdelang.estimation.likelihoods.kalman.declared_starts import from_time
 from sdelang.estimation.likelihoods.kalman.running import Runner
 from sdelang.estimation.likelihoods.kalman.smoother import with_smoothed_starts
 from sdelang.estimation.likelihoods.kalman.stretches import Stretches, cut, excerpt, in_pieces
@@ -35,9 +36,9 @@ class Records(ABC):
     def total(self, runner: Runner, work: Work) -> Any:
         return self.each(lambda part: part.total(runner, work))
 
-    def excerpt(self, columns: Sequence[int], points: int, beginnings: bool) -> Trajectories:
+    def excerpt(self, columns: Sequence[int], points: int, beginnings: bool, started: bool) -> Trajectories:
         def some(data: Trajectories) -> Trajectories:
-            return excerpt(data, columns, points, beginnings)
+            return excerpt(data, columns, points, beginnings, started)
 
         return self.each(lambda part: some(part.data), lambda a, b: some(a._followed_by(b)))
 
@@ -75,7 +76,8 @@ class InMemory(Records):
         runner.compile()
         key = tuning.substep, tuning.overlap, runner.space, tuning if tuning.anchor else None
         if self._kept[0] != key:
-            shares = in_pieces(cut(self.data, runner.columns[: len(runner.space.means)], tuning.overlap))
+            seen, started = runner.columns[: len(runner.space.means)], bool(runner.space.starts)
+            shares = in_pieces(cut(self.data, seen, tuning.overlap, started))
             if self.data._rows.size > _MOST_VALUES_KEPT:
                 return in_order(lambda share: work(runner, self._piece(runner, share)), shares)
             self._kept = key, [self._piece(runner, share) for share in shares]
@@ -124,7 +126,7 @@ def _whole_paths(chunks: Iterator[tuple[Trajectories, int, int]]) -> Iterator[Tr
 
 
 def for_filtering(
-    columns: tuple[int, ...], kinds: Sequence[str], exposed: bool, data: Trajectories
+    start: float | None, columns: tuple[int, ...], kinds: Sequence[str], exposed: bool, data: Trajectories
 ) -> Trajectories:
     """Return the data as the filter needs them. `columns` end with the inputs, which are of these `kinds`."""
     data, observed = data._particles_as_paths(), len(columns) - len(kinds)
@@ -134,6 +136,7 @@ def for_filtering(
         rows[:, doses] = np.nan_to_num(rows[:, doses])
         data = data._changed(_rows=rows)
     require_whole_inputs(data, columns[:observed], columns[observed:])
+    data = data if start is None else from_time(start, inputs, data)
     return _with_dropped_frames(data, inputs) if exposed else data
 
 

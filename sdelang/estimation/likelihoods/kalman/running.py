@@ -11,6 +11,7 @@ from sdelang.codegen.kernel import LANES
 from sdelang.codegen.loops.filter import compile_filter, run_filter
 from sdelang.derive.filtering.state_space import StateSpace, state_space
 from sdelang.derive.model.canonical import System
+from sdelang.estimation.likelihoods.kalman.declared_starts import starting_moments
 from sdelang.estimation.likelihoods.kalman.kernels import (
     coefficient_kernel,
     filter_kernels,
@@ -73,8 +74,9 @@ class Runner:
         With hidden states there is one more frame, since the first linearisation is poor.
         """
         space = self.space
-        hidden = len(space.direct) < len(space.state)
-        needed = len(space.state) + (len(space.means) if hidden else 0) if space.nonlinear else 0
+        sought = [i for i in range(len(space.state)) if i not in space.starts]
+        hidden = any(i not in space.direct for i in sought)
+        needed = len(sought) + (len(space.means) if hidden else 0) if space.nonlinear else 0
         return max(needed, self.tuning.skipped, len(space.state) + len(space.delayed) if space.delayed else 0)
 
     def compile(self) -> None:
@@ -100,6 +102,23 @@ class Runner:
             carry[:, :, size + places] = (
                 _UNKNOWN * np.nanmax(abs(piece.tape.fields[:, :, : len(space.means)]))
             ) ** 2
+        if space.starts:
+            means, covariances = starting_moments(space, trials.constants, piece.first_inputs)
+            chosen, numbers = list(space.starts), np.zeros((size, size), dtype=int)
+            numbers[np.triu_indices(size)] = numbers.T[np.triu_indices(size)] = size + np.arange(triangle)
+            entries = [*chosen, *numbers[np.ix_(chosen, chosen)].ravel()]
+            # A search must be able to cross unstable drifts, so there a stationary start is merely very wide.
+            lost = np.isnan(means) & np.isin(chosen, space.stationary)
+            usual = carry[:, :, chosen].swapaxes(2, 3).reshape(means.shape)
+            wide = (_UNKNOWN * (trials.spreads[:, None, chosen] + abs(usual)))[..., None] ** 2 * np.eye(
+                len(chosen)
+            )
+            means, covariances = (
+                np.where(lost, usual, means),
+                np.where(lost[..., None] & lost[..., None, :], wide, covariances),
+            )
+            moments = np.concatenate([means, covariances.reshape(*means.shape[:2], -1)], axis=-1)
+            carry[:, :, entries] = moments.reshape(runs, groups, LANES, -1).swapaxes(2, 3)
         for k in diffuse:
             carry[:, :, size + diagonal[k]] = 0
             # Each state then moves the observations about as much as the others, which spares digits.

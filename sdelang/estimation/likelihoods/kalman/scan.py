@@ -17,9 +17,10 @@ from sdelang.estimation.likelihood import Guesses
 from sdelang.estimation.likelihoods.kalman.problem import FilterProblem
 from sdelang.estimation.likelihoods.kalman.records import InMemory
 from sdelang.estimation.likelihoods.kalman.running import Trials
-from sdelang.estimation.likelihoods.kalman.stretches import excerpt
+from sdelang.estimation.likelihoods.kalman.stretches import excerpt, observed_spans
 from sdelang.estimation.likelihoods.kalman.sums import losses
 from sdelang.estimation.likelihoods.kalman.transitions import linear_coefficients
+from sdelang.estimation.problem.declared import Declared
 from sdelang.estimation.problem.initial_values import set_level
 
 _WIDE, _NEAR = 10.0 ** np.arange(-30, 31), 10 ** np.linspace(-1.5, 1.5, 13)
@@ -39,15 +40,19 @@ class Scan:
 
     def __init__(self, problem: FilterProblem, fixed: Guesses) -> None:
         self._problem, self._fixed, roles = problem, fixed, problem.roles
-        self._sample = InMemory(excerpt(problem.sample.data, problem.observed, _SAMPLE, True))
-        self._scales = roles.signless
+        self._sample = InMemory(
+            excerpt(problem.sample.data, problem.observed, _SAMPLE, True, problem.is_started)
+        )
+        self._scales, self._declared = roles.signless, Declared.of(problem)
         # Numbers in the model, such as the size of a population, are likely levels of a state.
         numbers = abs(np.array([*problem._literals, *problem.known.values(), 1.0]))
         numbers = numbers[np.isfinite(numbers) & (numbers > 0)]
         self._sizes = np.unique([numbers, 1 / numbers])
         dim, seen = len(problem.space.state), len(problem.space.means)
         errors = roles.measured[seen :: seen + 1]
-        variances = estimands_in([*(roles.covariance[i][i] for i in range(dim)), *errors])
+        variances = estimands_in(
+            [*(roles.covariance[i][i] for i in range(dim)), *errors, *roles.starts[1::2]]
+        )
         self.noises = [e for e in roles.free if e in variances and e not in roles.shared]
         # Correlations start at zero, and are left to the descent.
         scanned = (variances | roles.shared | set(roles.drift_only)) - set(self.noises)
@@ -61,7 +66,15 @@ class Scan:
             level = float(estimand in self.noises or estimand in curved)
             negative = isinstance(estimand, sp.Symbol) and problem.original(estimand).is_nonpositive
             set_level(problem, theta, estimand, self._fixed.get(estimand, -level if negative else level))
-        point = Point(theta, problem.tuning.levels, problem.tuning.spreads)
+        firsts = problem.increments.sampled.data
+        for k, start in problem.system.equations.started.items():
+            if (
+                start.centre in problem.roles.free
+                and start.centre not in self._fixed
+                and k not in problem.space.unreadable
+            ):
+                set_level(problem, theta, start.centre, float(np.nanmean(firsts._rows[firsts._starts, k])))
+        point = Point(self._declared.inside(theta), problem.tuning.levels, problem.tuning.spreads)
         for state in problem.space.needs_initial_value:
             point = self._with_start(point, [state], self._fixed.get(state, 1.0))
         return point
@@ -72,7 +85,7 @@ class Scan:
         hidden = [k for k in self._problem.space.needs_initial_value if k not in self._fixed]
         data = problem.sample.data
         seen = abs(data._rows[:, list(problem.observed)])
-        small = np.nanmean(seen[data._starts]) or 1.0
+        small = np.nanmean(seen[observed_spans(data, problem.observed)[0]]) or 1.0
         large = self._sizes[self._sizes > np.nanmax(seen)].min(initial=np.inf)
         sizes = dict.fromkeys([small, 1.0, large if np.isfinite(large) else 10 * np.nanmax(seen)])
         points = []
@@ -123,7 +136,9 @@ class Scan:
             and not (symbol.is_nonnegative or symbol.is_nonpositive)
         ):
             signs = [1, -1]
-        for level in np.outer(signs, _WIDE).ravel() if wide else ():
+        low, high = problem.model._knowledge.limits(symbol) if symbol is not None else (-math.inf, math.inf)
+        levels = np.linspace(low, high, 21)[1:-1] if high - low < math.inf else np.empty(0)
+        for level in [*np.outer(signs, _WIDE).ravel(), *levels] if wide else ():
             near.append(point._replace(theta=point.theta.copy()))
             set_level(problem, near[-1].theta, estimand, level)
         return near
@@ -146,7 +161,12 @@ class Scan:
         thetas, levels, spreads, _ = map(np.array, zip(*points, strict=True))
         trials = self._problem.trials(thetas)._replace(levels=levels, spreads=spreads)
         values = part.total(self._problem.runner, functools.partial(losses, trials))
-        return np.where(np.isfinite(values) & ~self._aliased(trials), values, np.inf)
+        allowed = (
+            [np.array_equal(self._declared.clipped(theta), theta) for theta in thetas]
+            if self._declared
+            else True
+        )
+        return np.where(np.isfinite(values) & ~self._aliased(trials) & allowed, values, np.inf)
 
     def _aliased(self, trials: Trials) -> np.ndarray:
         """Return which trials oscillate by over half a turn in a step, and so fit as well as a slower one."""

@@ -81,6 +81,7 @@ def _backwards(runner: Runner, table: np.ndarray, last: np.ndarray) -> tuple[np.
         gains[linked] = gain @ gains[linked + reach]
         alive = abs(np.einsum("nij,nji->n", gains[linked], gains[linked])) > 1e-36
         linked, reach = linked[alive | (reach < size) & gains[linked].any(axis=(1, 2))], 2 * reach
+        linked = linked[linked + reach < len(gains)]
         gains[np.setdiff1d(np.arange(len(gains)), linked, assume_unique=True)] = 0
     return (mean + shift)[:, :dim], covariance[:, :dim, :dim]
 

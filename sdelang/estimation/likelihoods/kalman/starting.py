@@ -1,15 +1,21 @@
 """Rival starts for the filter, from scans on a sample; and where its hidden states begin."""
 
+import itertools
+from collections.abc import Iterator
+
 import numpy as np
 import sympy as sp
 
+from sdelang.derive.model.dependence import estimands_in
 from sdelang.estimation.likelihood import Borrowed, Guesses
 from sdelang.estimation.likelihoods.kalman.accuracy import divergence, loss_at
 from sdelang.estimation.likelihoods.kalman.observability import require_fixed_scales
 from sdelang.estimation.likelihoods.kalman.problem import FilterProblem
 from sdelang.estimation.likelihoods.kalman.scan import Point, Scan
+from sdelang.estimation.problem.declared import Declared
 
 _MOST_VARIED, _RIVALS = 3, 3
+_INSIGNIFICANT = 1.92  # half of χ² with one degree of freedom, at 95%
 # A start is given this many times the uncertainty that smoothing leaves in it. Wider ones spoil the linearisation.
 _WIDENED = 4.0
 
@@ -39,6 +45,42 @@ def scanned_starts(
     if not np.isfinite(points[0].loss):
         raise divergence(*starts[0])
     return [start for start, point in zip(starts, points, strict=True) if np.isfinite(point.loss)]
+
+
+def scattered_starts(problem: FilterProblem, guesses: Guesses, best: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield starts about the scans' origin and the best θ in turn, if states are hidden or θ has no dynamic noise.
+
+    Each parameter is off by about a factor of ten. Scans move one at a time, and so can run off along a ridge.
+    """
+    scan, random = Scan(problem, guesses), np.random.default_rng(0)
+    places = problem.indices(set(scan.others) - set(guesses))
+    if problem.unknowns or len(places) < 2 or not (problem.space.unreadable or _is_noiseless(problem, best)):
+        return
+    origin = scan.origin()._replace(levels=problem.tuning.levels, spreads=problem.tuning.spreads)
+    origin.theta[places] = np.where(
+        origin.theta[places] != 0, origin.theta[places], np.copysign(1, best[places])
+    )
+    declared, seen = Declared.of(problem), len(problem.space.means)
+    if errors := estimands_in(problem.roles.measured[seen:]).intersection(scan.noises) - set(guesses):
+        # Errors of measurement can explain all the data, and then no change of the dynamics shows. So hold them low.
+        held = Scan(problem, {**guesses, **{p: best[problem.places[p].start] / 10 for p in errors}})
+        for centre in (best, origin.theta):
+            theta = held.origin().theta
+            theta[places] = centre[places]
+            yield held.improve(origin._replace(theta=theta)).theta
+    for centre in itertools.cycle([origin.theta, best]):
+        theta = centre.copy()
+        theta[places] *= 10 ** (
+            random.normal(size=len(places)) * (random.random(len(places)) < (0.5 if centre is best else 1))
+        )
+        yield scan.improve(origin._replace(theta=declared.inside(theta)), only_noise=True).theta
+
+
+def _is_noiseless(problem: FilterProblem, theta: np.ndarray) -> bool:
+    """Return whether the sample is explained as well, by a likelihood-ratio test, without any fitted dynamic noise."""
+    quiet = theta.copy()
+    quiet[problem.indices(problem.roles.variance_of)] = 0
+    return loss_at(problem, quiet, problem.sample) < loss_at(problem, theta, problem.sample) + _INSIGNIFICANT
 
 
 def _variations(problem: FilterProblem, scan: Scan, best: Point, guesses: Guesses) -> list[Point]:

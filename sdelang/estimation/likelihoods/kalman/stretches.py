@@ -29,20 +29,27 @@ class Stretches(NamedTuple):
         return Stretches(*(rows[chosen] for rows in self))
 
 
-def observed_spans(data: Trajectories, columns: Sequence[int]) -> tuple[np.ndarray, np.ndarray]:
-    """Return each path's first row with an observation, and the row after its last. Empty paths are left out."""
+def observed_spans(
+    data: Trajectories, columns: Sequence[int], started: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each path's first row with an observation, and the row after its last. Empty paths are left out.
+
+    Paths that are `started` have a declared start, and so begin at their very first row.
+    """
     starts, stops = data._starts, data._ends
     if not data._has_gaps:
         return starts, stops
     seen = np.flatnonzero(~np.logical_and.reduce([np.isnan(data._rows[:, k]) for k in columns]))
     first, after = np.searchsorted(seen, starts), np.searchsorted(seen, stops)
-    return seen[first[after > first]], seen[after[after > first] - 1] + 1
+    return starts[after > first] if started else seen[first[after > first]], seen[
+        after[after > first] - 1
+    ] + 1
 
 
-def cut(data: Trajectories, columns: Sequence[int], overlap: int | None) -> Stretches:
+def cut(data: Trajectories, columns: Sequence[int], overlap: int | None, started: bool) -> Stretches:
     """Return stretches that share `overlap` observations of each column, or whole paths if that is None."""
-    begins, ends = observed_spans(data, columns)
-    if overlap is None:
+    begins, ends = observed_spans(data, columns, started)
+    if overlap is None or started:
         return Stretches(begins, begins, ends)
     wanted = max(_OVERLAPS * overlap, min(int((ends - begins).sum()) // _STRETCHES, _LONGEST))
     begins, firsts, stops = _evenly(begins, ends, wanted)
@@ -68,11 +75,11 @@ def in_pieces(stretches: Stretches) -> list[Stretches]:
 
 
 def excerpt(
-    data: Trajectories, columns: Sequence[int], points: int, beginnings: bool = False
+    data: Trajectories, columns: Sequence[int], points: int, beginnings: bool = False, started: bool = False
 ) -> Trajectories:
     """Return about so many points, as paths from all over the data; or from the `beginnings` of its own paths."""
-    starts, stops = observed_spans(data, columns)
-    if not beginnings and (stops - starts).sum() > points:
+    starts, stops = observed_spans(data, columns, started)
+    if not (beginnings or started) and (stops - starts).sum() > points:
         _, starts, stops = _evenly(starts, stops, points // 16)
     if (total := (stops - starts).sum()) > points:
         # Where the paths are alike in length, no long one need make up for short ones.

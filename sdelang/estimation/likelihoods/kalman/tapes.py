@@ -13,7 +13,7 @@ from sdelang.estimation.likelihoods.kalman.kernels import fields_of
 from sdelang.estimation.likelihoods.kalman.stretches import Stretches
 from sdelang.language.inputs import IMPULSE
 
-_MOST_SUBSTEPS = 100_000
+_MOST_SUBSTEPS, _INSTANT = 100_000, 1e-12
 
 
 class Piece(NamedTuple):
@@ -22,7 +22,8 @@ class Piece(NamedTuple):
     stretches: Stretches
     tape: Tape
     steps: np.ndarray  # the different lengths of its steps, if the tape refers to their transitions
-    starts: np.ndarray  # (groups, states, LANES): each lane's field starting mean, or NaN
+    starts: np.ndarray  # (groups, states, LANES): each lane's starting mean, or NaN
+    first_inputs: list[np.ndarray]  # each input at the first row of every lane, and then the time
 
     def counted(self) -> tuple[np.ndarray, np.ndarray]:
         """Return which places of (steps, groups, LANES) count, and the data's rows there."""
@@ -65,9 +66,14 @@ def pack(
     steps = np.diff(taped["end"][0], axis=0, prepend=0) if data.dt is None else np.full(rows.shape, data.dt)
     # The first exposure needs a step to lie in.
     steps[0] = steps[~inside] = usual if space.shares else 0.0
+    if space.shares and len(space.starts) > len(space.stationary):
+        # Nothing precedes a declared start, so the first exposure is that of an instant, as in a simulation.
+        steps[0] = _INSTANT * usual
     lengths, repeats = np.empty(0), np.ones(rows.shape[:2], dtype=np.int64)
     if space.has_transition_matrix:
-        lengths = np.unique(steps if data.dt is None else [steps[0, 0, 0], data.dt])
+        lengths = np.unique(
+            steps if data.dt is None else [steps[0, 0, 0], data.dt, usual * bool(space.shares)]
+        )
         size, dim = len(space.variables), len(space.state)
         entries = size * (dim + 1 + 2 * len(space.inputs)) + size * (size + 1) // 2
         taped["transition"] = [np.searchsorted(lengths, steps) * entries]
@@ -82,4 +88,5 @@ def pack(
     for state, column in space.direct.items():
         y = taped["seen"][column]
         means[:, state] = np.take_along_axis(y, np.argmin(np.isnan(y), axis=0)[None], axis=0)[0]
-    return Piece(stretches, Tape(np.ascontiguousarray(tape), repeats), lengths, means)
+    first_inputs = [u[0].ravel() for u in (*values[seen:], data._clock.at(rows[:1], data._lengths))]
+    return Piece(stretches, Tape(np.ascontiguousarray(tape), repeats), lengths, means, first_inputs)

@@ -1,0 +1,142 @@
+"""Published models, fitted to their own data as a user would write them, and with no guess."""
+
+import argparse
+import os
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import sympy as sp
+
+import sdelang as sl
+from sdelang import dt
+from table import Row, chosen, print_header, print_rows
+
+dW, dV, dU = sl.wiener("W V U")
+e, f = sl.normal("e"), sl.normal("f")
+
+
+def parus(folder):
+    """Great tits of Wytham Wood (McCleery and Perrins)."""
+    table = pd.read_csv(folder / "parus.csv", sep=";", comment="#")
+    data = sl.Trajectories(np.log(table["pop"]), dt=1)
+    x, r, K, s, tau = sp.symbols("x r K s tau")
+    model = sl.SDE({x: r * (sp.log(K) - x) * dt + s * dW}, observe={x: x + tau * e}, start="stationary")
+    return sl.fit(model, data), {r: 0.451, K: 190.0, tau: 0.2295}, -1.0406
+
+
+def lynx(folder):
+    """Pelts of the Hudson's Bay Company, by Lotka and Volterra's equations without noise."""
+    table = pd.read_csv(folder / "hudson-bay-lynx-hare.csv", comment="#", skipinitialspace=True)
+    data = sl.Trajectories(np.log(table[["Hare", "Lynx"]].to_numpy())[None], dt=1, names=["u", "v"])
+    u, v, u0, v0 = sp.symbols("u v u0 v0")
+    a, b, c, d, su, sv = sp.symbols("a b c d su sv", positive=True)
+    equations = {u: (a - b * sp.exp(v)) * dt, v: (d * sp.exp(u) - c) * dt}
+    model = sl.SDE(equations, observe={u: u + su * e, v: v + sv * f}, start={u: u0, v: v0})
+    return sl.fit(model, data), {a: 0.5400, b: 0.02716, c: 0.7966, d: 0.02370}, 4.145
+
+
+def building(folder):
+    """A test house with its heater, walls and windows (Bacher and Madsen)."""
+    data = sl.read(folder / "inputPRBS1.csv", time="t", state=["yTi", "Ta", "Ps", "Ph"])
+    Ti, Te, Th, Ta, Ps, Ph = sp.symbols("Ti Te Th Ta Ps Ph")
+    Ci, Ce, Ch, Rie, Rea, A, si, se, sh, r = sp.symbols("Ci Ce Ch Rie Rea A si se sh r", positive=True)
+    equations = {
+        Ti: ((Te - Ti) / Rie + (Th - Ti) / 4.81 + A * Ps) / Ci * dt + si * dW,
+        Te: ((Ti - Te) / Rie + (Ta - Te) / Rea) / Ce * dt + se * dV,
+        Th: ((Ti - Th) / 4.81 + Ph) / Ch * dt + sh * dU,
+    }
+    model = sl.SDE(equations, observe={"yTi": Ti + r * e}, inputs=dict.fromkeys([Ta, Ps, Ph], "hold"))
+    return sl.fit(model, data), {Ci: 1.039, Ce: 2.911, Ch: 0.0278, Rie: 0.860, Rea: 4.608, A: 5.99}, 5425.0
+
+
+def _light_curve(folder):
+    times, *columns = np.loadtxt(folder / "Mrk509Gband.txt").T
+    return sl.Trajectories(np.column_stack(columns)[None], times=times, names=["y", "u"])
+
+
+def quasar(folder):
+    """The light of Mrk 509 as a damped random walk."""
+    x, u, m, tau, sigma = sp.symbols("x u m tau sigma")
+    equations = {x: (m - x) / tau * dt + sigma * sp.sqrt(2 / tau) * dW}
+    model = sl.SDE(equations, observe={"y": x + u * e}, inputs=[u], start="stationary")
+    return sl.fit(model, _light_curve(folder)), {sigma: 1.991, tau: 73.99}, 536.91
+
+
+def carma(folder):
+    """The same light as a CARMA(2, 1) process."""
+    x, v, u, m, a0, a1, b, s = sp.symbols("x v u m a0 a1 b s")
+    equations = {x: v * dt, v: -(a0 * x + a1 * v) * dt + s * dW}
+    model = sl.SDE(equations, observe={"y": m + x + b * v + u * e}, inputs=[u], start="stationary")
+    return sl.fit(model, _light_curve(folder)), {}, 754.96
+
+
+def schaefer(folder):
+    """South Atlantic albacore (Polacheck et al. 1993), by Schaefer's model without noise."""
+    table = pd.read_csv(folder / "pol_albacore.txt")
+    data = sl.Trajectories(np.column_stack([np.log(table.CPUE), table.catch])[None], dt=1, names=["y", "C"])
+    B, C = sp.symbols("B C")
+    r, K, q, s = sp.symbols("r K q s", positive=True)
+    equations = {B: (r * B * (1 - B / K) - C) * dt}
+    model = sl.SDE(equations, observe={"y": sp.log(q * B) + s * e}, inputs={C: "hold"}, start={B: K})
+    return sl.fit(model, data), {r: 0.3265, K: 238.6, q: 0.2634}, 17.63
+
+
+def spict(folder):
+    """The same stock by SPiCT (Pedersen and Berg 2017), with its usual priors. A catch is booked at the year's end."""
+    table = pd.read_csv(folder / "pol_albacore.txt")
+    columns = np.log([[*table.CPUE, np.nan], [np.nan, *table.catch]])
+    data = sl.Trajectories(columns.T[None], dt=1, names=["index", "catch"])
+    b, g, b0, g0 = sp.symbols("b g b0 g0")
+    m, K, q, n, sb, sf, alpha, beta = sp.symbols("m K q n sb sf alpha beta", positive=True)
+    growth = n ** (n / (n - 1)) / (n - 1) * m / K * (1 - (sp.exp(b) / K) ** (n - 1))
+    equations = {b: (growth - sp.exp(g) - sb**2 / 2) * dt + sb * dW, g: sf * dV}
+    observe = {
+        "index": sp.log(q) + b + alpha * sb * e,
+        "catch": sp.log(sl.exposure(sp.exp(b + g), 1)) + beta * sf * f,
+    }
+    priors = {n: sl.laws.LogNormal(2, 2), alpha: sl.laws.LogNormal(1, 2), beta: sl.laws.LogNormal(1, 2)}
+    return (
+        sl.fit(sl.SDE(equations, observe=observe, priors=priors, start={b: b0, g: g0}), data),
+        {m: 22.58, K: 201.5, n: 0.6875},
+        None,
+    )
+
+
+CASES = {case.__name__: case for case in (parus, lynx, building, quasar, carma, schaefer, spict)}
+
+
+def rows(name, folder):
+    began = time.perf_counter()
+    try:
+        result, estimates, loglik = CASES[name](folder)
+    except sl.SdelangError as error:
+        yield Row(f"{name}: {str(error)[:80]}", np.nan, high=0)
+        return
+    yield Row(f"{name}: time", time.perf_counter() - began, unit=" s")
+    for symbol, reference in estimates.items():
+        own = result[symbol]
+        off = abs(own.value - reference) / own.stderr
+        yield Row(
+            f"{name}: {symbol} = {own.value:.4g}, off by", off, high=0.5, beside=f"{reference:g}", unit=" se"
+        )
+    if loglik is None:
+        return
+    off = abs(result.loglik - loglik)
+    yield Row(f"{name}: log-likelihood {result.loglik:.2f}, off by", off, high=0.1, beside=f"{loglik:g}")
+
+
+def main():
+    parts = chosen(argparse.ArgumentParser(description=__doc__), CASES).parts
+    if not (folder := Path(os.environ.get("SDELANG_TEST_DATA", ""), "published")).is_dir():
+        raise SystemExit("Set SDELANG_TEST_DATA to the folder of the test data, which holds published/.")
+    warnings.simplefilter("ignore", sl.SdelangWarning)
+    print_header("reference")
+    for name in parts:
+        print_rows(rows(name, folder))
+
+
+if __name__ == "__main__":
+    main()
