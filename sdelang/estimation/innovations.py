@@ -90,6 +90,7 @@ class Innovations:
     steps_spanned: int = 1  # by each value
     first_free_lag: int = 1  # from which the values should be uncorrelated
     robust_errors: bool = False  # whether the standard errors allow for heavy tails
+    fitted_errors: bool = False  # whether every column has an error of measurement whose size was estimated
     rate: float = 0.0  # the fastest, if there are no runs to show it
     resolution: float | None = None  # the shortest steps, for a method that is right over the longer ones too
     paths: np.ndarray | None = None  # (runs, steps): the path of each, if that is known

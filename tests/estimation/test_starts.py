@@ -46,6 +46,7 @@ def test_many_short_paths_do_not_bias_the_filter(start):
     result = sl.fit(sl.SDE(OU, observe=BLURRED, start=start), data)
     assert all(abs(result[p].value - truth) < 3 * result[p].stderr for p, truth in TRUTH.items())
     assert result[k].stderr < 0.06
+    assert not any("ridge" in note for note in result.notes)
     assert sl.metrics.loglik(result, data) == pytest.approx(result.loglik)
 
 
@@ -167,3 +168,30 @@ def test_exposures_after_a_known_start_have_their_joint_density(bend):
     )
     data = sl.Trajectories(values[..., None], times=steps)
     assert sl.metrics.loglik(model, data) == pytest.approx(law.logpdf(values).sum(), abs=1e-3)
+
+
+def test_an_outbreak_with_unknown_susceptibles_is_said_to_be_a_ridge():
+    random, (healthy, ill), reported = np.random.default_rng(0), (22_800, 20), []
+    for step in range(1600):
+        reported += [random.binomial(ill, 0.06)] if step % 20 == 0 else []
+        new = random.binomial(healthy, 1 - np.exp(-0.045 * ill / 38_000))
+        healthy, ill = healthy - new, ill + new - random.binomial(ill, 1 - np.exp(-0.02))
+    infections = k * x * v / 38_000
+    new = infections * dt + sp.sqrt(infections) * dW
+    model = sl.SDE(
+        {x: -new, v: new - 2 * v * dt - sp.sqrt(2 * v) * sl.wiener("V")},
+        observe={"cases": r * v + sp.sqrt(r * v) * e},
+        bounds={x: (0, None), v: (0, None), r: (0, 1), a: (0, 1)},
+        start={x: a * 38_000, v: 20},
+    )
+    result = sl.fit(model, data := sl.Trajectories(reported, dt=0.2))
+    assert any("curved ridge in" in note for note in result.notes)
+    low, high = sl.profile(result, data, k).interval(0.99)
+    assert 2 < low < 4.5 < high < 12
+
+
+def test_errors_that_are_fitted_already_are_not_advised_again():
+    errors = np.diff(np.random.default_rng(0).normal(0, 0.1, 201))
+    data = sl.Trajectories(5 * np.exp(-np.arange(200) / 50) + errors, dt=1)
+    with pytest.warns(sl.SdelangWarning, match="fitted errors of measurement do not explain"):
+        sl.fit(sl.SDE({x: -k * x * dt}, observe=BLURRED, start={x: a}), data)

@@ -68,7 +68,16 @@ def correlated(innovations: Innovations, acf: Autocorrelation) -> Findings:
     # A fit that allows for measurement noise leaves its correlation in the residuals.
     exact = "measurement noise" in innovations.checks or innovations.runs is None
     doubt = thresholds.DOUBT if span == 1 else thresholds.SURE
-    if exact and (negative := acf.beyond(meeting, thresholds.NEIGHBOURS, (-1,), doubt)):
+    negative = acf.beyond(meeting, thresholds.NEIGHBOURS, (-1,), doubt) if exact else None
+    if negative and innovations.fitted_errors:
+        yield Finding(
+            "memory",
+            f"Successive residuals are anticorrelated ({negative:.2f}), which the fitted errors of measurement do not "
+            "explain. In a short record that may be chance.",
+            remedies.MEMORY,
+            sure=acf.beyond(meeting, thresholds.NEIGHBOURS, (-1,), thresholds.SURE) is not None,
+        )
+    elif negative:
         yield Finding(
             "noisy",
             f"Successive residuals are anticorrelated ({negative:.2f}), the sign of measurement noise. "

@@ -117,3 +117,8 @@ PLATEAUS, LEAP, ROWS_OF_AN_INPUT = 1 / 3, 0.5, 100_000
 # Unknown starts bias a filter by about √(paths / points in each) / 3 standard errors, as measured on an OU process with
 # errors. That is half of one from this ratio.
 SHORT_PATHS = 2.25
+
+
+# A parabola rises by 2 at two standard errors. Four times that is a ridge, on which they are out by a factor of two.
+# Products and ratios of parameters bend it by the square of their relative error, so only loose ones are tried.
+RIDGE, LOOSE = 8.0, 0.1

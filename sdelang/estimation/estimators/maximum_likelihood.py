@@ -95,6 +95,7 @@ def reviewed(estimate: Estimate) -> Estimate:
         *estimate.problem.notes,
         *solution.notes,
         *solution.objective.notes(solution.descent.theta),
+        *solution.objective.notes_on_errors(solution.descent.theta, solution.covariance_factor),
         *zeros,
         *notes_on_declared(solution),
     ]

@@ -70,6 +70,7 @@ def filter_innovations(problem: FilterProblem, theta: np.ndarray) -> Innovations
         predicted=np.where(keep, (changes - along(values)) / roots, 0),
         checks=frozenset({"drift form", "noise form", "variance", "strays", "paths"}),
         rate=fastest_rate(problem, theta),
+        fitted_errors=all(v.has(*problem.scalars) for v in problem.roles.measured[count :: count + 1]),
         resolution=problem.shortest_step,
         paths=np.cumsum(begins)[chosen][None] if len(data._rows) >= problem.increments.count else None,
         derivatives=derivatives,

@@ -31,6 +31,7 @@ from sdelang.estimation.likelihoods.kalman.observability import (
 )
 from sdelang.estimation.likelihoods.kalman.problem import FilterProblem
 from sdelang.estimation.likelihoods.kalman.records import InMemory
+from sdelang.estimation.likelihoods.kalman.ridges import ridges
 from sdelang.estimation.likelihoods.kalman.starting import (
     needs_better_bases,
     scanned_starts,
@@ -241,6 +242,9 @@ class KalmanLikelihood(Likelihood):
             refuse_dependent(
                 problem, subspace, fisher, subspace.displacement(scales[:, None] * directions[:, null])
             )
+
+    def notes_on_errors(self, theta: np.ndarray, factor: np.ndarray) -> Iterator[Note]:
+        return ridges(self.problem, theta, factor)
 
     def notes(self, theta: np.ndarray) -> Iterator[Note]:
         problem = self.problem

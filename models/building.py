@@ -1,4 +1,4 @@
-"""A room and its walls, in hours and degrees. A heater is switched at each reading, and stays so until the next."""
+"""A room and its walls, in hours and degrees. The heater is switched on the hour, and held in between."""
 
 import sympy as sp
 
