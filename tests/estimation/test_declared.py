@@ -79,6 +79,7 @@ def test_a_prior_settles_what_the_data_cannot_tell_apart():
     assert result[k].value == pytest.approx(fitted(values)[k].value / 2, rel=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:k lies on its bound")
 @pytest.mark.parametrize("observe", [None, {x: x + r * sl.normal("e")}], ids=["seen", "filtered"])
 def test_an_estimate_on_its_bound_is_the_best_there_and_says_so(observe):
     values = relaxing(1000) + (np.random.default_rng(1).normal(0, 0.1, 1001) if observe else 0)
@@ -96,7 +97,7 @@ def test_bounds_that_do_not_bind_change_nothing():
     assert "bound" not in notes_of(bounded)
 
 
-@pytest.mark.filterwarnings("ignore:The residuals are correlated")
+@pytest.mark.filterwarnings("ignore:The residuals are correlated", "ignore:k lies on its bound")
 def test_a_positive_symbol_stays_positive():
     rate = sp.Symbol("k", positive=True)
     growing = relaxing(100, rate=-0.3)

@@ -85,7 +85,7 @@ def test_wrong_arguments(data):
 
 
 def test_a_sign_against_the_declaration(data):
-    with pytest.warns(sl.SdelangWarning, match="rate was declared positive"):
+    with pytest.warns(sl.SdelangWarning, match="rate lies on its bound, 0.*data favour about -"):
         sl.fit(sl.SDE({x: sp.Symbol("rate", positive=True) * x**3 * dt + dW}), data)
 
 

@@ -17,9 +17,20 @@ def notes_on_declared(solution: Solution) -> Iterator[Note]:
     for place, low, high in zip(declared.places, declared.lows, declared.highs, strict=True):
         if not low < theta[place] < high:
             name = problem.original(problem.scalars[place]).name
-            yield Note(
+            text = (
                 f"{name} lies on its bound, {theta[place]:g}, so its ± is no interval. sl.profile gives one."
             )
+            stderr = np.linalg.norm(solution.covariance_factor[place])
+            # One step of scoring would take it this many standard errors beyond.
+            beyond = -solution.objective(theta).score[place] * stderr
+            if abs(beyond) > thresholds.SIGNIFICANT:
+                favoured = theta[place] + beyond * stderr
+                yield Note(
+                    f"{text} The data favour about {favoured:.2g}: check the bound, or its term's sign.",
+                    CAUTION,
+                )
+            else:
+                yield Note(text)
     for prior in declared.priors:
         _, slope, curvature, standard = prior.at(theta)
         share = curvature * np.sum(solution.covariance_factor[prior.place] ** 2)

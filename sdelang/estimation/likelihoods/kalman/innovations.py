@@ -45,6 +45,7 @@ def filter_innovations(problem: FilterProblem, theta: np.ndarray) -> Innovations
         {} if apart else {f"the predicted {name}": predicted[..., k : k + 1] for k, name in enumerate(names)}
     )
     rows = np.flatnonzero(counts.all(axis=1) & ~begins)
+    errors = problem.roles.measured[count :: count + 1]
 
     def derivatives(changes: np.ndarray, some: np.ndarray) -> np.ndarray:
         slopes, at = [], rows[some]
@@ -70,7 +71,7 @@ def filter_innovations(problem: FilterProblem, theta: np.ndarray) -> Innovations
         predicted=np.where(keep, (changes - along(values)) / roots, 0),
         checks=frozenset({"drift form", "noise form", "variance", "strays", "paths"}),
         rate=fastest_rate(problem, theta),
-        fitted_errors=all(v.has(*problem.scalars) for v in problem.roles.measured[count :: count + 1]),
+        fitted_errors=bool(errors) and all(error.has(*problem.scalars) for error in errors),
         resolution=problem.shortest_step,
         paths=np.cumsum(begins)[chosen][None] if len(data._rows) >= problem.increments.count else None,
         derivatives=derivatives,
