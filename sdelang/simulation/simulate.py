@@ -106,12 +106,13 @@ def simulate(
         raise SimulationError(
             f'backend must be "numba" or "torch", and only torch has a device; got {backend!r}.'
         )
-    if declared := x0 is None and bool(model._template.starts):
+    if x0 is None and model._template.starts:
         t_start = declared_time(model, t_start)
         # The stationary law of a single state is known whatever its form.
-        declared = model._template.starts != (Start(STATIONARY),) or bool(model._template.inputs)
+        if model._template.starts == (Start(STATIONARY),) and not model._template.inputs:
+            x0 = "stationary"
+    declared = x0 is None and bool(model._template.starts)
     schedule, key = arguments.schedule(model, t_start, t_end, dt, save_every), random.key_from(seed)
-    x0 = "stationary" if x0 is None and model._template.starts and not declared else x0
     start = np.zeros((1, len(model.state))) if declared else kind.initial_states(model, x0)
     shape = kind.noise_shape(model, start)
     if method == "taylor" and np.ndim(noise) == 3 and np.shape(noise)[2] == 2 * len(model.noises):

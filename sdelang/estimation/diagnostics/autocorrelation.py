@@ -68,23 +68,17 @@ def correlated(innovations: Innovations, acf: Autocorrelation) -> Findings:
     # A fit that allows for measurement noise leaves its correlation in the residuals.
     exact = "measurement noise" in innovations.checks or innovations.runs is None
     doubt = thresholds.DOUBT if span == 1 else thresholds.SURE
-    negative = acf.beyond(meeting, thresholds.NEIGHBOURS, (-1,), doubt) if exact else None
-    if negative and innovations.fitted_errors:
-        yield Finding(
-            "memory",
-            f"Successive residuals are anticorrelated ({negative:.2f}), which the fitted errors of measurement do not "
-            "explain. In a short record that may be chance.",
-            remedies.MEMORY,
-            sure=acf.beyond(meeting, thresholds.NEIGHBOURS, (-1,), thresholds.SURE) is not None,
-        )
-    elif negative:
-        yield Finding(
-            "noisy",
-            f"Successive residuals are anticorrelated ({negative:.2f}), the sign of measurement noise. "
-            "It inflates Σ and distorts the drift.",
-            remedies.MEASUREMENT_NOISE,
-            sure=acf.beyond(meeting, thresholds.NEIGHBOURS, (-1,), thresholds.SURE) is not None,
-        )
+    if exact and (negative := acf.beyond(meeting, thresholds.NEIGHBOURS, (-1,), doubt)):
+        found = f"Successive residuals are anticorrelated ({negative:.2f})"
+        sure = acf.beyond(meeting, thresholds.NEIGHBOURS, (-1,), thresholds.SURE) is not None
+        if innovations.fitted_errors:
+            cause = (
+                "which the fitted errors of measurement do not explain. In a short record that may be chance."
+            )
+            yield Finding("memory", f"{found}, {cause}", remedies.MEMORY, sure)
+        else:
+            cause = "the sign of measurement noise. It inflates Σ and distorts the drift."
+            yield Finding("noisy", f"{found}, {cause}", remedies.MEASUREMENT_NOISE, sure)
     # Noise with a correlation ρ adds 2ρ to the fitted drift, which leaves as much in all at the later lags.
     echo = 2 * abs(min(acf.values[meeting].min(), 0)) if exact else 0.0
     if exact:

@@ -9,7 +9,7 @@ from sdelang.errors import FitError, ModelError
 from sdelang.estimation.likelihoods.kalman.declared_starts import starting_moments
 from sdelang.estimation.likelihoods.kalman.kernels import coefficient_kernel, start_kernel, starts_diffuse
 from sdelang.estimation.likelihoods.kalman.problem import FilterProblem
-from sdelang.estimation.likelihoods.kalman.running import Runner, Trials
+from sdelang.estimation.likelihoods.kalman.running import Runner, Trials, packed_places
 from sdelang.estimation.likelihoods.kalman.smoother import first_steps
 from sdelang.estimation.likelihoods.kalman.tapes import Piece
 from sdelang.estimation.optimise.identifiability import listing
@@ -55,7 +55,7 @@ def _left_diffuse(trials: Trials, runner: Runner, piece: Piece) -> np.ndarray:
     size, carry = len(runner.space.variables), runner.start(piece, trials)
     for _ in runner.run(first_steps(piece, 200), trials, carry=carry):
         pass
-    diagonal = size + size * (size + 1) // 2 + np.flatnonzero(np.equal(*np.triu_indices(size)))
+    diagonal = size + size * (size + 1) // 2 + packed_places(size).diagonal()
     return np.array([np.sum(carry[0, :, -1] == 0), *np.count_nonzero(carry[0][:, diagonal], axis=(0, 2))])
 
 

@@ -1,5 +1,6 @@
 """A model's filter, ready to run on pieces of the data."""
 
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -24,6 +25,15 @@ from sdelang.estimation.likelihoods.kalman.transitions import transitions
 from sdelang.language.spaces.basis import Shaped
 
 _UNKNOWN = 100.0
+
+
+@functools.cache
+def packed_places(size: int) -> np.ndarray:
+    """Return where each entry of a symmetric matrix lies in its upper triangle, taken row by row."""
+    places, upper = np.zeros((size, size), dtype=int), np.triu_indices(size)
+    places[upper] = places.T[upper] = np.arange(len(upper[0]))
+    places.flags.writeable = False
+    return places
 
 
 class Trials(NamedTuple):
@@ -91,34 +101,19 @@ class Runner:
         """Return the carry before the first step."""
         space, (groups, dim, _) = self.space, piece.starts.shape
         size, runs = len(space.variables), len(trials.constants)
-        diagonal = np.flatnonzero(np.equal(*np.triu_indices(size)))[:dim]
+        diagonal = packed_places(size).diagonal()[:dim]
         triangle, diffuse = size * (size + 1) // 2, [] if smoothing else starts_diffuse(space)
         carry = np.zeros((runs, groups, filter_kernels(space, smoothing).carried, LANES))
         carry[:, :, :dim] = np.where(np.isnan(piece.starts), trials.levels[:, None, :, None], piece.starts)
         carry[:, :, size + diagonal] = trials.spreads[:, None, :, None] ** 2
         if space.delayed:
             # Nothing is known of the steps before the first, so their means are far wider than any observation.
-            places = np.flatnonzero(np.equal(*np.triu_indices(size)))[list(space.delayed)]
+            places = packed_places(size).diagonal()[list(space.delayed)]
             carry[:, :, size + places] = (
                 _UNKNOWN * np.nanmax(abs(piece.tape.fields[:, :, : len(space.means)]))
             ) ** 2
         if space.starts:
-            means, covariances = starting_moments(space, trials.constants, piece.first_inputs)
-            chosen, numbers = list(space.starts), np.zeros((size, size), dtype=int)
-            numbers[np.triu_indices(size)] = numbers.T[np.triu_indices(size)] = size + np.arange(triangle)
-            entries = [*chosen, *numbers[np.ix_(chosen, chosen)].ravel()]
-            # A search must be able to cross unstable drifts, so there a stationary start is merely very wide.
-            lost = np.isnan(means) & np.isin(chosen, space.stationary)
-            usual = carry[:, :, chosen].swapaxes(2, 3).reshape(means.shape)
-            wide = (_UNKNOWN * (trials.spreads[:, None, chosen] + abs(usual)))[..., None] ** 2 * np.eye(
-                len(chosen)
-            )
-            means, covariances = (
-                np.where(lost, usual, means),
-                np.where(lost[..., None] & lost[..., None, :], wide, covariances),
-            )
-            moments = np.concatenate([means, covariances.reshape(*means.shape[:2], -1)], axis=-1)
-            carry[:, :, entries] = moments.reshape(runs, groups, LANES, -1).swapaxes(2, 3)
+            self._put_declared_starts(carry, piece, trials)
         for k in diffuse:
             carry[:, :, size + diagonal[k]] = 0
             # Each state then moves the observations about as much as the others, which spares digits.
@@ -128,6 +123,21 @@ class Runner:
             carry[:, :, 2 * each : 3 * each] = carry[:, :, :each]
         carry[:, :, -2], carry[:, :, -1] = self.skipped, len(diffuse)
         return carry
+
+    def _put_declared_starts(self, carry: np.ndarray, piece: Piece, trials: Trials) -> None:
+        """Write the moments of the declared starts over those that the carry has."""
+        space, chosen, size = self.space, list(self.space.starts), len(self.space.variables)
+        means, covariances = starting_moments(space, trials.constants, piece.first_inputs)
+        # A search must be able to cross unstable drifts, so there a stationary start is merely very wide.
+        lost = np.isnan(means) & np.isin(chosen, space.stationary)
+        usual = carry[:, :, chosen].swapaxes(2, 3).reshape(means.shape)
+        widths = _UNKNOWN * (trials.spreads[:, None, chosen] + abs(usual))
+        wide = widths[..., None] ** 2 * np.eye(len(chosen))
+        means = np.where(lost, usual, means)
+        covariances = np.where(lost[..., None] & lost[..., None, :], wide, covariances)
+        moments = np.concatenate([means, covariances.reshape(*means.shape[:2], -1)], axis=-1)
+        entries = [*chosen, *(size + packed_places(size)[np.ix_(chosen, chosen)].ravel())]
+        carry[:, :, entries] = moments.reshape(*carry.shape[:2], LANES, -1).swapaxes(2, 3)
 
     def run(
         self,

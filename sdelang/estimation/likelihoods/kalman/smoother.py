@@ -6,7 +6,7 @@ import numpy as np
 
 from sdelang.codegen.loops.filter import Tape
 from sdelang.estimation.likelihoods.kalman.kernels import starts_diffuse
-from sdelang.estimation.likelihoods.kalman.running import Runner, Trials
+from sdelang.estimation.likelihoods.kalman.running import Runner, Trials, packed_places
 from sdelang.estimation.likelihoods.kalman.tapes import Piece, in_lanes
 
 # A state that would start diffuse gets this many times its usual size. A linearisation must stay near the truth.
@@ -26,7 +26,7 @@ def widened(runner: Runner, piece: Piece, trials: Trials) -> Trials:
         carry = runner.start(piece, trials)
         for _ in runner.run(first_steps(piece, count), trials, carry=carry):
             pass
-        variances = carry[0][:, size + np.flatnonzero(np.equal(*np.triu_indices(size)))]
+        variances = carry[0][:, size + packed_places(size).diagonal()]
         away = carry[0][:, : len(space.state)] - np.nan_to_num(piece.starts)
         sizes.append(np.nan_to_num(away**2 + variances[:, : len(space.state)]).mean(axis=(0, 2)))
     for k in starts_diffuse(space):
@@ -56,8 +56,7 @@ def smoothed(
 def _backwards(runner: Runner, table: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the smoothed moments. Each is affine in the next, and doubling composes those maps without a loop."""
     size, dim = len(runner.space.variables), len(runner.space.state)
-    numbers = np.zeros((size, size), dtype=int)
-    numbers[np.triu_indices(size)] = numbers.T[np.triu_indices(size)] = np.arange(size * (size + 1) // 2)
+    numbers = packed_places(size)
     ends = np.cumsum([size, numbers.max() + 1, size * size, size])
     predicted, prior, cross, filtered, posterior = np.split(table, ends, axis=1)
     prior, mean, covariance = prior[:, numbers], filtered.copy(), posterior[:, numbers]
