@@ -21,10 +21,10 @@ def without_filled(model: Model, data: Trajectories) -> tuple[Trajectories, int]
     equations, rows = model._template, data._rows
     noisy = [y.has(*equations.errors) or not equations.errors for y in equations.observations]
     noisy = noisy or [any(g != 0 for g in row) for row in equations.loading]
+    # A look at a few runs spares large data a whole pass.
+    glance = np.arange(min(len(rows), _GLANCE * _GLANCES))
+    glance += glance // _GLANCE * ((len(rows) - len(glance)) // (_GLANCES - 1))
     for column, has_noise in zip(match_columns(model._columns, data), noisy, strict=False):
-        # A look at a few runs spares large data a whole pass.
-        starts = np.unique(np.linspace(0, max(len(rows) - _GLANCE, 0), _GLANCES).astype(int))
-        glance = np.unique(starts[:, None] + np.arange(min(_GLANCE, len(rows))))
         if has_noise and _filled(data, column, glance).any():
             rows = rows.copy() if rows is data._rows else rows
             rows[_filled(data, column, np.arange(len(rows))), column] = np.nan
@@ -40,18 +40,17 @@ def _resolution(values: np.ndarray) -> float:
     least = 4 * float(
         np.spacing(np.float32(size) if np.array_equal(values.astype(np.float32), values) else size)
     )
-    grids = (10.0**-digits for digits in range(10))
-    return max(
-        next((grid for grid in grids if np.all(abs(values / grid - np.rint(values / grid)) < 1e-4)), 0), least
-    )
+    scaled = values * 10.0 ** np.arange(10)[:, None]
+    digits = np.flatnonzero(np.all(abs(scaled - np.rint(scaled)) < 1e-4, axis=1))
+    return max(10.0 ** -digits[0] if len(digits) else 0.0, least)
 
 
 @np.errstate(all="ignore")
 def _filled(data: Trajectories, column: int, rows: np.ndarray) -> np.ndarray:
     """Return which of these rows lie on a sloping line between their neighbours, in a run too long for chance."""
     values, filled = data._rows[rows, column], np.zeros(len(rows), dtype=bool)
-    changes = np.diff(np.where(np.isin(rows, data._starts), np.nan, values))
-    changes[np.diff(rows) > 1] = np.nan
+    changes = np.diff(values)
+    changes[(np.diff(rows) > 1) | (np.diff(data._path_of(rows)) > 0)] = np.nan
     steps = np.ones(len(changes)) if data.dt else np.diff(data._clock.at(rows, data._lengths))
     bends = abs(changes[1:] * steps[:-1] - changes[:-1] * steps[1:]) / (steps[1:] + steps[:-1])
     if np.count_nonzero(known := np.isfinite(bends)) < 20:
@@ -59,9 +58,11 @@ def _filled(data: Trajectories, column: int, rows: np.ndarray) -> np.ndarray:
     # Rounding moves a point off the line between its neighbours by up to one last digit.
     tolerance = 1.001 * _resolution(values[np.isfinite(values)][: _GLANCE * 4])
     flat = (bends <= tolerance) & (abs(changes[1:]) > tolerance)
+    if not flat.any():
+        return filled
     # Of normal bends, half are below 0.67 standard deviations, and a share 0.8 t are below a small t.
     chance = 0.54 * tolerance / np.median(bends[known & ~flat]) if np.any(known & ~flat) else math.inf
-    if not flat.any() or not chance < _MOST_FLAT or np.mean(flat[known]) > 0.75:
+    if not chance < _MOST_FLAT or np.mean(flat[known]) > 0.75:
         return filled
     edges = np.diff(np.concatenate([[0], flat, [0]]))
     lengths = np.flatnonzero(edges < 0) - np.flatnonzero(edges > 0)

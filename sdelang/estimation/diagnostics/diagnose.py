@@ -84,7 +84,7 @@ def diagnose(
             and rate * step < thresholds.GROSS_STEP
         )
         if reported and computable:
-            coarse = list(step_bias(innovations, reported, step)) or (
+            coarse = list(step_bias(innovations, reported, local, step)) or (
                 coarse if rate * step > thresholds.LONG_STEP else []
             )
     if variance_inflation > thresholds.MOST_INFLATION:

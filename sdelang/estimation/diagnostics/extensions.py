@@ -27,11 +27,14 @@ class Linearised(NamedTuple):
     residuals: np.ndarray  # (residuals, points)
     effects: np.ndarray  # (numbers, residuals, points), for a change of one standard error
     stderrs: np.ndarray
+    design: np.ndarray  # likewise, for each of the fit's directions
+    scores: np.ndarray  # (numbers, points)
+    inverse: np.ndarray  # of the numbers' information at these points
 
     @classmethod
     def of(cls, innovations: Innovations, reported: Reported | None) -> "Linearised | None":
         """Return it if the model is small enough, and its residuals are independent."""
-        count, dim = innovations.counted.shape[1], len(innovations.counted)
+        dim, count = innovations.counted.shape
         if reported is None or innovations.derivatives is None or innovations.first_free_lag > 1:
             return None
         if (
@@ -44,16 +47,13 @@ class Linearised(NamedTuple):
             0, count, count // _POINTS_OF_A_LARGE_FIT + 1 if innovations.source.count > 8 * count else 1
         )
         stderrs = np.linalg.norm(reported.loadings, axis=1)
-        changes = (np.linalg.pinv(reported.loadings / (stderrs[:, None] + 1e-300)).T) @ reported.directions
-        # A number that is known far better once the others are held fixed must still move only a little.
-        lengths = np.maximum(np.linalg.norm(changes @ np.linalg.pinv(reported.directions), axis=1), 1)
-        effects = innovations.derivatives(changes / lengths[:, None], points) * lengths[:, None, None]
-        return cls(reported, points, residuals(innovations.counted[:, points]), effects, stderrs)
-
-    @property
-    def scores(self) -> np.ndarray:
-        """Of each number at each point."""
-        return np.einsum("prn,rn->pn", self.effects, self.residuals)
+        design = innovations.derivatives(reported.directions, points)
+        flat = np.linalg.pinv(reported.loadings / (stderrs[:, None] + 1e-300)).T @ design.reshape(
+            len(design), -1
+        )
+        effects, values = flat.reshape(-1, *design.shape[1:]), residuals(innovations.counted[:, points])
+        scores, inverse = np.einsum("prn,rn->pn", effects, values), np.linalg.pinv(flat @ flat.T, 1e-11, True)
+        return cls(reported, points, values, effects, stderrs, design, scores, inverse)
 
     @property
     def matters(self) -> np.ndarray:
@@ -67,8 +67,7 @@ class Linearised(NamedTuple):
 
         It is given by its scores at each point, its products with the `effects`, and its own sum of squares.
         """
-        flat = self.effects.reshape(len(self.effects), -1)
-        absorbed = cross @ np.linalg.pinv(flat @ flat.T, 1e-11, hermitian=True)
+        absorbed = cross @ self.inverse
         efficient, information = scores - absorbed @ self.scores, squares - np.sum(absorbed * cross, axis=1)
         information = np.where(information > 1e-6 * squares, information, np.inf)
         totals = efficient.sum(axis=1)

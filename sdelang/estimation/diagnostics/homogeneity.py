@@ -1,6 +1,7 @@
 """Whether one model holds for all the paths and all the time: the scores of groups should scatter only by chance."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -34,19 +35,33 @@ def _scores(innovations: Innovations) -> _Scores:
     )
 
 
+def _scatters(
+    values: np.ndarray, information: np.ndarray, groups: np.ndarray, of_squares: np.ndarray
+) -> Iterator[tuple[float, float]]:
+    """Yield for each score the chance that it scatters so much between the groups, and the spread that this implies."""
+    # Successive points mostly share a group, and such stretches are quick to sum.
+    firsts = np.flatnonzero(np.diff(groups, prepend=-1))
+    owners = groups[firsts]
+    counts = np.bincount(owners, np.diff(firsts, append=len(groups)))
+    parts = (np.add.reduceat(table, firsts, axis=1) for table in (values, information))
+    for square, sums, sizes, squared in zip(
+        np.einsum("kn,kn->k", values, values), *parts, of_squares, strict=True
+    ):
+        yield _scatter(square, np.bincount(owners, sums), np.bincount(owners, sizes), counts, squared)
+
+
 def _scatter(
-    values: np.ndarray, information: np.ndarray, groups: np.ndarray, of_squares: bool
+    square: float, sums: np.ndarray, sizes: np.ndarray, counts: np.ndarray, of_squares: bool
 ) -> tuple[float, float]:
-    """Return the chance that a score scatters so much between the groups, and the spread that this implies."""
-    sums, sizes, counts = (np.bincount(groups, weights) for weights in (values, information, None))
+    """Return the same for one score, from its sum of squares and each group's sum, information and count."""
     seen = sizes > 1e-3 * sizes.max()
     if (count := np.count_nonzero(seen)) < 2 or not sizes.max():
         return 1.0, 0.0
     # Heavy tails are allowed for by the scores' own variance.
-    sums, sizes, variance = sums[seen], sizes[seen], max(values @ values / information.sum(), 1.0)
+    sums, sizes, variance = sums[seen], sizes[seen], max(square / sizes.sum(), 1.0)
     squares = (sums - sizes * sums.sum() / sizes.sum()) ** 2 / variance
     # Small groups of squares are far from normal, which widens the sum's own scatter.
-    wider, total = 1 + of_squares * 6 * variance**2 * count / len(values), np.sum(squares / sizes)
+    wider, total = 1 + of_squares * 6 * variance**2 * count / counts.sum(), np.sum(squares / sizes)
     chance = special.chdtrc((count - 1) / wider, total / wider)
     if count >= thresholds.FEWEST_INCREMENTS and (np.ptp(counts[seen]) > 2 or np.ptp(sizes) > sizes.mean()):
         # Where a path's own course sets its size, as at a wall, a short one looks extreme. Its square less its size
@@ -57,10 +72,9 @@ def _scatter(
 
 def _differs(scores: _Scores, groups: np.ndarray) -> str | None:
     """Return the part of the model that differs most between the groups, if any does."""
-    spreads = {}
-    for k, (values, information, unit) in enumerate(zip(*scores, strict=True)):
-        of_noise = k >= 2 * len(scores.values) // 3
-        chance, spread = _scatter(values, information, groups, of_noise)
+    spreads, in_noise = {}, np.arange(len(scores.values)) >= 2 * len(scores.values) // 3
+    scatters = _scatters(scores.values, scores.information, groups, in_noise)
+    for (chance, spread), unit, of_noise in zip(scatters, scores.units, in_noise, strict=True):
         if chance < thresholds.GROUP_CHANCE / len(scores.values) and spread / unit > thresholds.GROUP_SPREAD:
             spreads[spread / unit] = "the noise" if of_noise else "the drift"
     return spreads[max(spreads)] if spreads else None
@@ -68,12 +82,14 @@ def _differs(scores: _Scores, groups: np.ndarray) -> str | None:
 
 def _differing(local: Linearised, groups: np.ndarray, dim: int) -> list[str]:
     """Return the reported numbers that differ between the groups by enough to matter, the clearest first."""
-    faults = []
-    for label, scores, effects, matters in zip(
-        local.reported.labels, local.scores, local.effects, local.matters, strict=True
-    ):
-        squares = effects * effects
-        chance, spread = _scatter(scores, squares.sum(axis=0), groups[local.points], squares[dim:].any())
+    faults, information = [], np.einsum("prn,prn->pn", local.effects, local.effects)
+    scatters = _scatters(
+        local.scores,
+        information,
+        groups[local.points],
+        np.count_nonzero(local.effects[:, dim:], axis=(1, 2)) > 0,
+    )
+    for label, (chance, spread), matters in zip(local.reported.labels, scatters, local.matters, strict=True):
         if chance < thresholds.NUMBER_CHANCE / len(local.effects) and spread > matters:
             faults.append((chance, -spread / matters, label))
     return [label for *_, label in sorted(faults)]
@@ -103,11 +119,12 @@ def _pull_to_own_centre(
         zip(innovations.counted, (away - centres) * sizes, innovations.expected, strict=True)
     ):
         errors = -(offset @ z) / np.linalg.norm(offset * z)
+        if not offset @ z / min(offset @ drift, -1e-300) > thresholds.CENTRE_SHARE:
+            continue
         if local is not None and len(local.points) == len(z):
             cross = local.effects[:, k] @ offset
             errors = -local.tested((offset * z)[None], cross[None], np.array([offset @ offset]))[0][0]
-        if offset @ z / min(offset @ drift, -1e-300) > thresholds.CENTRE_SHARE:
-            worst = max(worst, errors)
+        worst = max(worst, errors)
     return worst
 
 

@@ -9,18 +9,22 @@ import math
 import numpy as np
 
 from sdelang.estimation.diagnostics import remedies, thresholds
+from sdelang.estimation.diagnostics.extensions import Linearised
 from sdelang.estimation.diagnostics.record import Finding, Findings
 from sdelang.estimation.innovations import Innovations, Reported
 
 _POINTS = 2048
 
 
-def step_bias(innovations: Innovations, reported: Reported, step: float) -> Findings:
+def step_bias(
+    innovations: Innovations, reported: Reported, local: Linearised | None, step: float
+) -> Findings:
     """Yield the reported number that long steps bias most, if that matters."""
     assert innovations.derivatives is not None and innovations.runs is not None
     runs, (run, place, member) = innovations.runs, innovations.places
-    usable = np.flatnonzero(place < runs.responses.shape[1])
-    some = usable[:: len(usable) // _POINTS + 1]
+    points = local.points if local else np.arange(len(place))
+    usable = np.flatnonzero(place[points] < runs.responses.shape[1])
+    some = points[chosen := usable[:: len(usable) // _POINTS + 1]]
     now, later = ((run[some], place[some] + k, member[some]) for k in (0, 1))
     whitening, values = runs.whitening[now], innovations.counted[:, some]
     pushed = np.einsum("nij,nj->in", whitening, runs.responses[now]) * np.sqrt(
@@ -31,7 +35,7 @@ def step_bias(innovations: Innovations, reported: Reported, step: float) -> Find
     first, second = np.tril_indices(len(values), -1)
     crossed = (values[first] * pushed[second] + values[second] * pushed[first]) / 2
     shifts = np.nan_to_num(np.vstack([pushed / 2, (growth + values * pushed) / math.sqrt(2), crossed]))
-    design = innovations.derivatives(reported.directions, some)
+    design = local.design[..., chosen] if local else innovations.derivatives(reported.directions, some)
     # One point at which the fitted Σ nearly vanishes would decide a sample.
     leverages = np.einsum("qrn,qrn->n", design, design)
     design = design / np.sqrt(np.maximum(leverages / (3 * np.quantile(leverages, 0.99) + 1e-300), 1))

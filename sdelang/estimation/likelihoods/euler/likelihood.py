@@ -36,6 +36,7 @@ class EulerLikelihood(Likelihood):
     """Each increment is Gaussian, with mean f Δt and covariance Σ Δt."""
 
     separable = True
+    _residuals: tuple[np.ndarray, Innovations] | None = None
 
     def __init__(self, problem: Problem, stage: Stage) -> None:
         super().__init__(problem, stage.estimands(problem.roles))
@@ -95,7 +96,10 @@ class EulerLikelihood(Likelihood):
         return path_sums(self.problem, self.stage, theta, estimands)
 
     def innovations(self, theta: np.ndarray) -> Innovations:
-        return euler_innovations(self.problem, theta)
+        # The selection and the checks both ask for those of the estimate.
+        if self._residuals is None or not np.array_equal(self._residuals[0], theta):
+            self._residuals = theta.copy(), euler_innovations(self.problem, theta)
+        return self._residuals[1]
 
     def excess(self, theta: np.ndarray) -> Excess | None:
         return super().excess(theta) if self.stage.is_joint else None
