@@ -62,6 +62,7 @@ nav:
       - docs/fitting.md
       - docs/measurements.md
       - docs/hidden.md
+      - docs/populations.md
       - docs/tracks.md
       - docs/dimensions.md
       - docs/analysis.md

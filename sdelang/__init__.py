@@ -51,7 +51,7 @@ if TYPE_CHECKING:
     from sdelang.language import laws as laws
     from sdelang.language.fields import Field as Field, laplacian as laplacian
     from sdelang.language.jumps import jumps as jumps
-    from sdelang.language.model import SDE as SDE, Model as Model
+    from sdelang.language.model import Model as Model
     from sdelang.language.observations import exposure as exposure, normal as normal
     from sdelang.language.pairs import (
         distance as distance,
@@ -60,6 +60,7 @@ if TYPE_CHECKING:
         pair_sum as pair_sum,
     )
     from sdelang.language.particles import ParticleSystem as ParticleSystem
+    from sdelang.language.sde import SDE as SDE
     from sdelang.language.spaces.bspline import BSpline as BSpline
     from sdelang.language.spaces.fourier import Fourier as Fourier
     from sdelang.language.spaces.neural import Neural as Neural
@@ -107,7 +108,8 @@ _MODULES = {
     "language.fields": "Field laplacian",
     "language.jumps": "jumps",
     "language.laws": "laws",
-    "language.model": "Model SDE",
+    "language.model": "Model",
+    "language.sde": "SDE",
     "language.observations": "exposure normal",
     "language.pairs": "distance other pair_mean pair_sum",
     "language.particles": "ParticleSystem",

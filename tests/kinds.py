@@ -89,6 +89,12 @@ SINCE_VERSION_3 = {
     "started": lambda: sl.SDE(
         {x: -x * dt + dW, y: (x - y) * dt}, start={x: "stationary", y: sl.laws.LogNormal(2, 0.5)}, t_start=-1
     ),
+    "population": lambda: sl.fit(
+        sl.SDE({x: (y - x**3) * dt + s * dW}, effects={y: sl.laws.Normal(0, a)}),
+        sl.simulate(
+            sl.SDE({x: (y - x**3) * dt + dW}, effects={y: sl.laws.Normal(0, 1)}), 0, 9, 0.01, 12, seed=0
+        ),
+    ),
     "informed": lambda: sl.SDE(
         {x: -k * x * dt + s * dW},
         bounds={k: (0, 3)},
@@ -108,7 +114,7 @@ def behaviour(item):
     crowded, start = isinstance(model, sl.ParticleSystem), 0.3
     if not isinstance(model, sl.SPDE):
         start = cloud(3, len(model.state))
-        values = sl.evaluate(model, start, t=0)
+        values = sl.evaluate(getattr(model, "_individual", model), start, t=0)
         found |= {"drift": values.drift.tolist(), "covariance": values.covariance.tolist()}
     paths = sl.simulate(model, start, 0.05, 0.01, 1 if crowded else 3, seed=1)
     return found | {"paths": paths.values[:, -1].tolist()}

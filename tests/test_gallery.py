@@ -23,6 +23,7 @@ RUNS = {
     "coloured_well": "--t-end 100 --dt 0.002 --save-every 25 --paths 40",
     "epidemic": "--t-end 100 --dt 0.02 --save-every 50 --paths 5",
     "building": "--t-end 200 --dt 0.005 --save-every 50 --paths 2",
+    "drug": "--t-end 24 --dt 0.005 --save-every 200 --paths 30",
     "merton": "--t-end 20 --dt 0.004 --paths 40",
     "decision": "--t-end 4 --dt 0.005 --paths 1500",
     "kuramoto": "--t-end 5 --dt 0.01 --paths 20",
@@ -40,6 +41,10 @@ def test_the_candidate_finds_the_model(file, tmp_path):
     )
     assert main(["fit", data, "--model", str(file), "--save", fit]) == 0
     truth, data, result = runpy.run_path(file)["model"], sl.read(data), sl.load(fit)
+    if file.stem == "drug":
+        values = [truth._numbers[sp.Symbol(name, positive=True)] for name in result]
+        assert np.all(abs(result.table().value - np.array(values, float)) < 3.5 * result.table().stderr)
+        return
     assert sl.metrics.drift_error(truth, result, data) < 0.15
     assert sl.metrics.covariance_error(truth, result, data) < 0.06
 

@@ -14,10 +14,16 @@ EXAMPLE = "-m", "sdelang", "fit", RATES, "--dt", "1/252", "--model", CKLS
 IMPORTS = "-c", "import sympy, numba, scipy.optimize, pandas"
 
 
-def run(*arguments, cache=None):
+def run(*arguments, cache=None, shown=False):
     with tempfile.TemporaryDirectory() as empty:
         environment = os.environ | {"SDELANG_CACHE_DIR": cache or empty}
-        subprocess.run([sys.executable, *arguments], env=environment, check=True, stdout=subprocess.DEVNULL)
+        subprocess.run(
+            [sys.executable, *arguments],
+            env=environment,
+            check=True,
+            cwd=ROOT / "benchmarks",
+            stdout=None if shown else subprocess.DEVNULL,
+        )
 
 
 def rows():

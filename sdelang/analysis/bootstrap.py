@@ -139,7 +139,7 @@ def bootstrap(result: Fit, data: Trajectories, repeats: int = 200, *, seed: int 
         raise DataError("bootstrap needs at least 2 repeats, and about 200 for an interval.")
     model, table, found, failure = reopened(result, "bootstrap"), result.table().value, [], ""
     initial = {p.name: table[p.name] for p in model.parameters if p.name in table.index}
-    options = replace(result._options, initial=initial)
+    options = replace(result._options, initial=initial, repeated=True)
     with (
         progress("refitting", "models", repeats),
         warnings.catch_warnings(action="ignore", category=SdelangWarning),

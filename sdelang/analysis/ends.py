@@ -27,6 +27,9 @@ class Ends(NamedTuple):
     roots: np.ndarray | None  # of their covariances, if they are hidden
     inputs: np.ndarray  # the last values
     by_path: dict[str, np.ndarray]
+    doubts: (
+        np.ndarray | None
+    )  # for effects: how the states and those values move together, as (paths, both, effects)
     absorbed: np.ndarray
     step: float | None  # the data's usual one
 
@@ -37,7 +40,9 @@ class Ends(NamedTuple):
         measured = measured._for(model._columns)
         if model._kind != "particles":
             data, measured = data._particles_as_paths(), measured._particles_as_paths()
-        known, states, roots = states_at_an_end(Context(model, data, context.by_path), True, "forecast")
+        known, states, roots = states_at_an_end(
+            context := context._replace(model=model, data=data), True, "forecast"
+        )
         columns = list(match_columns(model._columns, data))
         seen = len(columns) - model._template.inputs
         absent = np.isnan(measured._rows[..., columns[:seen]]).all(axis=-1, keepdims=True)
@@ -54,7 +59,22 @@ class Ends(NamedTuple):
                     warn(
                         f"The data have an impulse of {u} from the last reading on. It acts only if inputs= gives it."
                     )
-        return cls(times, lags, states, roots, inputs, context.by_path, absorbed, step)
+        return cls(times, lags, states, roots, inputs, context.by_path, _doubts(context), absorbed, step)
+
+
+def _doubts(context: Context) -> np.ndarray | None:
+    """Return the changes of the last states and of the effects, for one standard error in each direction."""
+    if context.roots is None:
+        return None
+
+    def states(change: np.ndarray) -> np.ndarray:
+        by_path = {
+            name: values + own for (name, values), own in zip(context.by_path.items(), change.T, strict=True)
+        }
+        return states_at_an_end(context._replace(by_path=by_path), True, "forecast")[1]
+
+    slopes = [(states(change) - states(-change)) / 2 for change in context.roots.transpose(2, 0, 1)]
+    return np.concatenate([np.stack(slopes, axis=-1), context.roots], axis=1)
 
 
 def _absorbed(

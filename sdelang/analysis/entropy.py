@@ -44,7 +44,8 @@ def entropy_production(result: Model | Fit, data: Trajectories | None = None) ->
     """
     model = measurable(result, "entropy_production", data is not None)
     if data is None and is_linear(model):
-        return ParameterEstimate(_NAME, *map(float, with_errors(result, _of_a_linear_system)))
+        value, stderr = map(float, with_errors(result, _of_a_linear_system))
+        return ParameterEstimate(_NAME, value, stderr)
     if data is None and isinstance(result, Fit):
         raise ModelError(
             "The entropy production of a nonlinear fit needs its data: sl.entropy_production(result, data)."

@@ -21,7 +21,7 @@ from sdelang.language.model import Model
 from sdelang.language.observations import Exposure
 from sdelang.memory import shortfall
 from sdelang.simulation.evaluate import depends_on_time
-from sdelang.simulation.like_data import with_constant_states
+from sdelang.simulation.individuals import with_constant_states
 from sdelang.simulation.simulate import simulate
 
 _MODELS, _MOST_TIMES, _MOST_VALUES, _MOST_STEPS = 100, 1000, 3e7, 3e11
@@ -41,7 +41,7 @@ def futures(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the times ahead, and the futures at them as (paths, samples, times, dim)."""
     best, usual, states = (
-        as_measured(complete(given, "forecast"), given),
+        as_measured(complete(given, "forecast", effects=True)._individual, given),
         ends.step or horizon / 100,
         ends.states,
     )
@@ -67,6 +67,8 @@ def futures(
                     [starts, *(ends.by_path[p.name][paths].repeat(each) for p in constants)]
                 )
             driven, (start, lag), alive = with_constant_states(model, constants), keys[paths[0]], slice(None)
+            if ends.doubts is not None:
+                starts = scattered(driven, starts, ends.doubts[paths].repeat(each, axis=0), 1, random)
             if lag:
                 starts = _caught_up(
                     driven, starts, ends.inputs[paths].repeat(each, axis=0), start, lag, step, random
@@ -80,10 +82,16 @@ def futures(
             values.reshape(-1, *values.shape[2:])[places] = simulated.values[:, 1:, ..., :width]
         return values
 
-    models = list(drawn(given, _MODELS, random))
+    models = [_of_known_paths(model, best) for model in drawn(given, _MODELS, random)]
     return horizon * np.arange(1, count + 1) / count, _of_all(
         run, best, models, samples // len(models), states
     )
+
+
+def _of_known_paths(model: Model, best: Model) -> Model:
+    """Return a plausible model, but with the best laws of its effects, since a path's deviations refer to those."""
+    laws = sp.Tuple(*model._template.effects).free_symbols
+    return model._individual._with({key: value for key, value in best._values.items() if key in laws})
 
 
 def _require_room(paths: int, times: int, values: int, substeps: int) -> None:

@@ -8,14 +8,10 @@ from sdelang.data.trajectories import Trajectories
 from sdelang.errors import DataError
 from sdelang.estimation.combinations import Options, combine, features_of
 from sdelang.estimation.context import Context
+from sdelang.estimation.parameters.marginal import root_of
 from sdelang.estimation.result.fit import Fit
 from sdelang.estimation.smooth import smoothed_moments
 from sdelang.language.model import Model
-
-
-def root_of(covariances: np.ndarray) -> np.ndarray:
-    sizes, axes = np.linalg.eigh(covariances)
-    return axes * np.sqrt(sizes.clip(0))[..., None, :]
 
 
 def as_measured(model: Model, given: Model | Fit) -> Model:
@@ -69,6 +65,8 @@ def scattered(
     starts = states.repeat(count, axis=0)
     if roots is not None:
         starts = starts + np.einsum(
-            "nij,nj->ni", roots.repeat(count, axis=0), random.normal(size=starts.shape)
+            "nij,nj->ni",
+            roots.repeat(count, axis=0),
+            random.normal(size=(*starts.shape[:-1], roots.shape[-1])),
         )
     return starts if model._kind == "field" else starts.clip(*model._template.limits[: starts.shape[-1]].T)

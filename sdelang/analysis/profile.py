@@ -2,13 +2,11 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import sympy as sp
-from scipy import interpolate, special
 
 from sdelang.analysis.refitting import reopened
 from sdelang.analysis.uncertainty import require_fit
@@ -16,8 +14,9 @@ from sdelang.data.trajectories import Trajectories
 from sdelang.derive.model.canonical import anonymise
 from sdelang.derive.model.dependence import roles_of
 from sdelang.derive.model.values import free_estimands
-from sdelang.errors import DataError, FitError, ModelError, SdelangError, SdelangWarning, warn
+from sdelang.errors import DataError, FitError, ModelError, SdelangWarning, warn
 from sdelang.estimation.context import aligned
+from sdelang.estimation.driver.profiles import PACE, interval_of, signed_roots, walk
 from sdelang.estimation.fit import fit_quietly
 from sdelang.estimation.problem.declared import Prior
 from sdelang.estimation.result.fit import Fit
@@ -25,12 +24,8 @@ from sdelang.language.model import Model
 from sdelang.progress import advance, progress
 from sdelang.terminal import for_printing
 
-# The walk ends where the signed root of twice the drop reaches this, which covers 99.9%. It aims at steps of this size.
-_DEPTH, _PACE, _MOST_STEPS = 3.3, 0.6, 24
+_DEPTH = 3.3  # the signed root of twice the drop at which a walk ends, which covers 99.9%
 _BETTER = 0.1  # a gain in log-likelihood that is no matter of tolerances
-
-# From a value of the parameter and guesses for the others, to the log-likelihood there and their estimates.
-Refit = Callable[[float, dict[str, float]], tuple[float, dict[str, float]]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +54,7 @@ class Profile:
 
     @property
     def _roots(self) -> np.ndarray:
-        """The signed root of twice the drop. It is a straight line where the estimate is normal."""
-        drops = self.logliks.max() - self.logliks
-        return np.sign(self.values - self.values[np.argmin(drops)]) * np.sqrt(2 * drops)
+        return signed_roots(self.values, self.logliks)
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """The values that a likelihood-ratio test does not reject.
@@ -85,12 +78,7 @@ class Profile:
         """
         if not 0 < level <= 0.999:
             raise DataError(f"interval takes a probability between 0 and 0.999, such as 0.95; got {level!r}.")
-        roots, cut = self._roots, special.ndtri((1 + level) / 2)
-        curve, (low, high) = interpolate.PchipInterpolator(self.values, roots), self._limits
-        return (
-            float(curve.solve(-cut, extrapolate=False).min()) if roots[0] < -cut else low,
-            float(curve.solve(cut, extrapolate=False).max()) if roots[-1] > cut else high,
-        )
+        return interval_of(self.values, self.logliks, self._limits, level)
 
     @for_printing
     def __repr__(self) -> str:
@@ -151,7 +139,9 @@ def profile(result: Fit, data: Trajectories, parameter: Any) -> Profile:
 
     def refit(value: float, guesses: dict[str, float]) -> tuple[float, dict[str, float]]:
         others = {label: guess for label, guess in guesses.items() if label != name}
-        fitted = fit_quietly(model.subs({name: value}), data, replace(result._options, initial=others))
+        fitted = fit_quietly(
+            model.subs({name: value}), data, replace(result._options, initial=others, repeated=True)
+        )
         values = {label: fitted[label].value for label in others} | {name: value}
         advance("models")
         priors = (
@@ -160,10 +150,10 @@ def profile(result: Fit, data: Trajectories, parameter: Any) -> Profile:
         return fitted.loglik - sum(priors), values
 
     with progress("profiling", "models"), warnings.catch_warnings(action="ignore", category=SdelangWarning):
-        top, step = refit(estimates[name], estimates)[0], _PACE * float(table.stderr[name])
+        top, step = refit(estimates[name], estimates)[0], PACE * float(table.stderr[name])
         points = {estimates[name]: top}
         for side, limit in zip((-1, 1), limits, strict=True):
-            points |= _walk(refit, name, estimates, top, side * step, limit)
+            points |= walk(refit, estimates, (estimates[name], top), side * step, limit, _DEPTH)
     if len(points) < 2:
         raise FitError(f"The fit failed at every other value of {name}, so it has no profile.")
     if points[best := max(points, key=points.__getitem__)] > top + _BETTER:
@@ -180,23 +170,3 @@ def _is_signless(model: Model, parameter: sp.Symbol) -> bool:
     anonymised = anonymise(model._template)
     place = anonymised.parameters.index(parameter)
     return anonymised.system.parameters[place] in roles_of(anonymised.system, free_estimands(model)).signless
-
-
-def _walk(
-    refit: Refit, name: str, guesses: dict[str, float], top: float, step: float, limit: float
-) -> Iterator[tuple[float, float]]:
-    """Yield values and their log-likelihoods on one side, in steps that each lower the profile about as much."""
-    depth = 0.0
-    for _ in range(_MOST_STEPS):
-        if depth > _DEPTH or (value := guesses[name]) == limit:
-            return
-        value = limit if abs(step) >= abs(limit - value) else value + step
-        try:
-            loglik, estimates = refit(value, guesses)
-        except SdelangError:
-            loglik = math.nan
-        rise = math.sqrt(2 * max(top - loglik, 0)) - depth if math.isfinite(loglik) else math.inf
-        step = (value - guesses[name]) * float(np.clip(_PACE / max(rise, 1e-9), 0.4, 2.5))
-        if rise < 3 * _PACE:
-            yield value, loglik
-            guesses, depth = estimates, depth + rise

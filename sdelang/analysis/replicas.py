@@ -5,9 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from sdelang.analysis.measured import as_measured, scattered, states_at_an_end
+from sdelang.codegen.runtime.random import key_from
+from sdelang.data.columns import match_columns
 from sdelang.data.trajectories import Trajectories
 from sdelang.estimation.context import in_context
+from sdelang.estimation.likelihoods.kalman.declared_starts import from_time
 from sdelang.estimation.result.fit import Fit
+from sdelang.language.symbols import t
+from sdelang.simulation.declared_start import drawn_start
+from sdelang.simulation.individuals import in_draws
 from sdelang.simulation.like_data import simulate_like
 
 # A substep is about this share of the fastest time scale, with between so many in a step.
@@ -17,13 +23,35 @@ _RATIO, _SUBSTEPS = 0.01, (10, 200)
 def replicas(
     result: Fit, data: Trajectories, count: int, random: np.random.Generator
 ) -> Iterator[Trajectories]:
-    """Yield data sets from the continuous process, in which each path starts where the data's did."""
-    context = in_context(result, data, "bootstrap")._replace(model=as_measured(result.model, result))
-    model, data, by_path = context
+    """Yield data sets of the continuous process, with new effects. A path starts as declared, or as the data's did."""
+    context = in_context(result, data, "bootstrap")
+    context = context._replace(model=as_measured(context.model, result))
     first_times, states, roots = states_at_an_end(context, False, "bootstrap")
-    substeps = int(np.clip(result.diagnostics.step_ratio / _RATIO, *_SUBSTEPS))
+    model, draws = in_draws(as_measured(result.model, result))
+    equations, data, by_path = model._template, context.data, {} if draws else context.by_path
+    kinds = list(equations.between_samples.values())
+    inputs = dict(
+        zip(match_columns(model._columns, data)[len(model._columns) - len(kinds) :], kinds, strict=True)
+    )
+    # A fit that is conditional on the first points is repeated from those.
+    declared = result._method.route.is_filter and len(equations.started) == len(model.state) and not by_path
+    if declared:
+        data = data if equations.start_time is None else from_time(equations.start_time, inputs, data)
+        first_times = data._clock.at(data._starts, data._lengths)
+    firsts = np.column_stack([np.nan_to_num(data._rows[data._starts][:, list(inputs)]), first_times])
 
     def starts(repeats: int) -> np.ndarray:
-        return scattered(model, states, roots, repeats, random)
+        drawn = (
+            random.normal(size=(len(draws), repeats * len(data)))
+            if draws
+            else np.empty((0, repeats * len(data)))
+        )
+        if not declared:
+            return np.hstack([scattered(model, states, roots, repeats, random), drawn.T])
+        given = zip(
+            [*draws, *equations.between_samples, t], [*drawn, *firsts.repeat(repeats, axis=0).T], strict=True
+        )
+        return np.hstack([drawn_start(model, key_from(random), drawn.shape[1], dict(given)), drawn.T])
 
-    return simulate_like(model, data, first_times, starts, by_path, substeps, count, random)
+    substeps = int(np.clip(result.diagnostics.step_ratio / _RATIO, *_SUBSTEPS))
+    return simulate_like(model, data, first_times, starts, by_path, substeps, count, random, draws)

@@ -12,28 +12,18 @@ from sdelang.errors import ModelError, SdelangError
 from sdelang.estimation.bridging import bridged
 from sdelang.estimation.choice import likelihood_for
 from sdelang.estimation.combinations import DIFFERENCES, MOMENTS, Options, resolve
-from sdelang.estimation.context import aligned, in_context, strays_in
-from sdelang.estimation.driver.start import best_proposal
+from sdelang.estimation.context import aligned, in_context, over_effects, strays_in
+from sdelang.estimation.driver.start import at_its_values
 from sdelang.estimation.estimators.differences.estimator import with_velocities
 from sdelang.estimation.estimators.gmm.innovations import corrected
 from sdelang.estimation.increments.kinds import increments_for
 from sdelang.estimation.innovations import Innovations
 from sdelang.estimation.likelihood import Likelihood, Loglik
-from sdelang.estimation.problem.initial_values import default_theta
 from sdelang.estimation.result.fit import Fit
 from sdelang.language.model import Model
 
 # The points at the start of a stretch that are enough to find a position, a velocity, and a first linearisation.
 _GIVEN = 3
-
-
-def at_its_values(likelihood: Likelihood) -> tuple[Likelihood, np.ndarray]:
-    """Return the likelihood of a model without unknowns, made as accurate as the data need, and its θ."""
-    with likelihood.computing():
-        if likelihood.separable:
-            return likelihood, default_theta(likelihood.problem, {})
-        likelihood, theta = best_proposal(likelihood, {}, {}, sparse=False)
-        return likelihood.refined(theta), theta
 
 
 def _options(given: Model | Fit) -> Options:
@@ -64,7 +54,11 @@ def _loglik(given: Model | Fit, model: Model, data: Trajectories, first: int = 0
 
 def loglik_on(given: Model | Fit, data: Trajectories) -> Loglik:
     """Return the log-likelihood of these data."""
-    model, data = in_context(given, data, "loglik").driven()
+    context = in_context(given, data, "loglik")
+    if context.roots is not None:
+        marginal = over_effects(given, context.data).statistics
+        return Loglik(-marginal.value, marginal.count, 0)
+    model, data = context.driven()
     return _loglik(given, model, bridged(model, data, given._method).data if isinstance(given, Fit) else data)
 
 
@@ -106,6 +100,10 @@ def comparable_logliks(
     They are the points that every fit can use, after the first three of each unbroken stretch. No fit looks
     for stray points in data that are to be taken `as_they_are`.
     """
+    if any(result.model._template.effects for result in fits):
+        raise ModelError(
+            "compare is not supported with data= for effects, which tie a path's points. Leave data out."
+        )
     data = data._particles_as_paths()
     strays = np.zeros((len(data._rows), 1), dtype=bool)
     for result in () if as_they_are else fits:

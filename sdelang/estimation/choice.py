@@ -13,6 +13,7 @@ from sdelang.estimation.estimators.gmm.estimator import MomentEstimator
 from sdelang.estimation.estimators.library.estimator import LibraryEstimator, has_shared_libraries
 from sdelang.estimation.estimators.maximum_likelihood import MaximumLikelihood
 from sdelang.estimation.estimators.neural.estimator import NeuralEstimator
+from sdelang.estimation.estimators.random_effects import RandomEffects
 from sdelang.estimation.estimators.stagewise import Stagewise
 from sdelang.estimation.feasibility import require_feasible
 from sdelang.estimation.increments.walls import beyond_walls
@@ -41,6 +42,10 @@ _BEYOND_WALLS = (
 
 def estimator_for(model: Model, method: Method) -> Estimator:
     """Return the route's estimator, or the faster one for many states where that solves the same problem."""
+    if table.EFFECTS in method.features:
+        pooled = _ESTIMATORS[method.route]
+        assert isinstance(pooled, MaximumLikelihood)
+        return RandomEffects(pooled)
     return LibraryEstimator() if has_shared_libraries(model, method) else _ESTIMATORS[method.route]
 
 

@@ -34,10 +34,11 @@ class Feature(enum.Enum):
     PRIORS = "priors="
     HELD = "a held or impulse input"
     START = "start="
+    EFFECTS = "effects="
 
 
 JUMPS, WALLS, PER_PATH, ROBUST, COARSE, NOISY, OBSERVE, FILTER, TWO_STAGE, LEAST_SQUARES = list(Feature)[:10]
-NETWORK, PARTICLES, FIELD, SCAN, CLIENT, PRIORS, HELD, START = list(Feature)[10:]
+NETWORK, PARTICLES, FIELD, SCAN, CLIENT, PRIORS, HELD, START, EFFECTS = list(Feature)[10:]
 Features = frozenset[Feature]
 
 
@@ -68,14 +69,15 @@ NEURAL = Route("training by Adam", ({NETWORK, *_STAGES, WALLS, PARTICLES, FIELD}
 # The first that serves is taken, so the cheapest come first.
 ROUTES = (EULER, STAGEWISE, MOMENTS, MIXTURE, KALMAN, DIFFERENCES, NEURAL)
 
-# No route sees these. Strays are set aside before any route, and values for each path wrap any likelihood.
-_BEFORE_ANY_ROUTE, _AROUND_A_LIKELIHOOD = {ROBUST}, {PER_PATH}
+# No route sees these. Strays are set aside before any route, and effects, fixed or random, wrap any likelihood.
+_BEFORE_ANY_ROUTE, _AROUND_A_LIKELIHOOD = {ROBUST}, {PER_PATH, EFFECTS}
 # What such a feature supplies by itself, beside a route that does not handle it.
 _SUPPLIES = {PER_PATH: {COARSE}}
 # What a feature never goes with, whatever the route.
 _NEVER = {
     ROBUST: {FIELD, *_FILES},
     PER_PATH: {PARTICLES, FIELD, *_FILES},
+    EFFECTS: {PARTICLES, FIELD, PER_PATH},
     WALLS: {PARTICLES, FIELD},
     PRIORS: {PARTICLES, FIELD},
     TWO_STAGE: {LEAST_SQUARES},
@@ -109,6 +111,7 @@ _WAYS_OUT = (
     ({NETWORK}, "Use BSpline() for it."),
     *(({method}, "Leave method out.") for method in (FILTER, *_STAGES)),
     *(({PRIORS, option}, f"A prior needs a likelihood. {_WITH_A_LIKELIHOOD}") for option in _CORRECTED),
+    *(({EFFECTS, option}, f"Effects need a likelihood. {_WITH_A_LIKELIHOOD}") for option in _CORRECTED),
     (
         {HELD},
         "Only the filter follows an input between its samples. Leave the other out, or give inputs as a list.",
@@ -134,6 +137,7 @@ class Options:
     noisy: bool = False
     robust: bool = False
     per_path: tuple[str, ...] = ()
+    repeated: bool = False  # whether it is one of many refits, whose errors nobody reads
 
     @property
     def correction(self) -> Correction:
@@ -200,6 +204,7 @@ def features_of(model: Model, options: Options, data: object = None) -> Features
         SCAN: isinstance(data, OnDisk),
         CLIENT: options.client is not None,
         PRIORS: model._knowledge.about(model.parameters).priors,
+        EFFECTS: equations.effects,
         HELD: set(equations.input_kinds) - {LINEAR},
         # A likelihood of increments is conditional on each first point, so a start that is a number adds nothing to it.
         START: equations.start_time is not None

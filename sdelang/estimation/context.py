@@ -12,9 +12,12 @@ from sdelang.data.columns import match_columns
 from sdelang.data.trajectories import Trajectories, require_trajectories
 from sdelang.errors import DataError, warn
 from sdelang.estimation.choice import likelihood_for
+from sdelang.estimation.combinations import Options
 from sdelang.estimation.estimators.per_path import varying_parameters
+from sdelang.estimation.estimators.random_effects import at_known_values, typical_model
 from sdelang.estimation.filled_in import without_filled
 from sdelang.estimation.parameters.effects import profile
+from sdelang.estimation.parameters.marginal import Pass, root_of
 from sdelang.estimation.result.estimates import PerPathEstimate
 from sdelang.estimation.result.fit import Fit
 from sdelang.estimation.result.origin import marks_of, steps_into
@@ -28,6 +31,7 @@ class Context(NamedTuple):
     model: Model
     data: Trajectories  # on the fit's clock, and without stray or filled-in points
     by_path: dict[str, np.ndarray]  # the values of the parameters that differ between paths
+    roots: np.ndarray | None = None  # of the covariances of those, for random effects
 
     def driven(self) -> tuple[Model, Trajectories]:
         """Return the model in which those parameters are inputs, and data that hold them as columns."""
@@ -55,11 +59,21 @@ def in_context(
     given: Model | Fit, data: Trajectories, verb: str, strays: np.ndarray | None = None
 ) -> Context:
     """Return the context for a question. `strays` may say which points to do without, in place of the fit."""
-    require_complete(model := given.model if isinstance(given, Fit) else given, verb)
+    require_complete(model := given.model if isinstance(given, Fit) else given, verb, effects=True)
     data = aligned(given, data, verb)
     kept = without_filled(model, data)[0] if isinstance(given, Fit) else data
     kept = without_points(model, kept, strays_in(given, kept) if strays is None else strays)
+    if effects := model._template.random_effects:
+        _, means, covariances, _ = over_effects(given, kept).posterior
+        by_path = {effect.deviation.name: values for effect, values in zip(effects, means.T, strict=True)}
+        return Context(model._individual, kept, by_path, root_of(covariances))
     return Context(model, kept, _own_values(given, data, kept) if isinstance(given, Fit) else {})
+
+
+def over_effects(given: Model | Fit, data: Trajectories) -> Pass:
+    """Return the marginal likelihood of a finished model with effects, and what these data say of each path's own."""
+    model, options = (given.model, given._options) if isinstance(given, Fit) else (given, Options())
+    return at_known_values(likelihood_for(typical_model(model)[0], data, replace(options, robust=False)))
 
 
 def strays_in(given: Model | Fit, data: Trajectories) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -43,6 +43,10 @@ class Estimate:
     networks: tuple[TrainedNetwork, ...] = ()
     network_weights: int = 0
     per_path: tuple[Any, ...] = ()  # a `PerPathEstimate` for each such parameter
+    others: tuple[np.ndarray, ...] = ()  # values of θ at which the search found the loss about as low
+    intervals: Mapping[str, tuple[float, float]] = field(
+        default_factory=dict
+    )  # at 95%, where a ± would mislead
 
     @property
     def problem(self) -> Problem:

@@ -19,7 +19,7 @@ from sdelang.estimation.feasibility import SpaceUse, require_room
 from sdelang.estimation.fit import fit, options_of
 from sdelang.estimation.notes import Note
 from sdelang.estimation.result.fit import Fit
-from sdelang.language.model import SDE
+from sdelang.language.sde import SDE
 from sdelang.language.spaces.fourier import Fourier
 from sdelang.language.spaces.polynomial import Polynomial
 from sdelang.language.spaces.space import Space

@@ -127,9 +127,9 @@ class Objective(ABC):
     def require_sound(self, theta: np.ndarray, converged: bool, rough: bool = False) -> None:  # noqa: B027
         """Raise a FitError if a descent, or a `rough` one on a sample, has ended where no estimate can be."""
 
-    def notes_on_errors(self, theta: np.ndarray, factor: np.ndarray) -> Iterable[Note]:
-        """Return any reason to distrust the standard errors, given a root of θ's covariance."""
-        return ()
+    def losses(self, thetas: np.ndarray) -> np.ndarray:
+        """Return the loss at each row, without its derivatives if those are dear."""
+        return np.array([self(theta).value for theta in thetas])
 
     def notes(self, theta: np.ndarray) -> Iterable[Note]:
         """Return what a reader should know of an estimate."""

@@ -23,7 +23,13 @@ def with_law_of_starts(model: Model, data: object, method: Method) -> tuple[Mode
     rows, started = list(equations.starts or [()] * len(model.state)), []
     for k, x in enumerate(model.state):
         if not rows[k] and x not in equations.observations and any(f.has(x) for f in estimated):
-            rows[k] = tuple(Start(NORMAL, *(sp.Symbol(f"{name} of {x}(0)") for name in ("mean", "std"))))
+            mean, std = (sp.Symbol(f"{name} of {x}(0)") for name in ("mean", "std"))
+            # An effect that drives a state has also moved it before the data begin.
+            for effect in (
+                effect for effect in equations.random_effects if equations.drift[k].has(effect.symbol)
+            ):
+                mean += sp.Symbol(f"slope of {x}(0) by {effect.symbol}") * (effect.symbol - effect.centre)
+            rows[k] = tuple(Start(NORMAL, mean, std))
             started.append(x.name)
     if not started:
         return model, []

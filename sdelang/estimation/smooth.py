@@ -6,9 +6,9 @@ import numpy as np
 
 from sdelang.data.trajectories import Trajectories
 from sdelang.errors import ModelError
-from sdelang.estimation.assessment import at_its_values
 from sdelang.estimation.combinations import Options
 from sdelang.estimation.context import Context, in_context
+from sdelang.estimation.driver.start import at_its_values
 from sdelang.estimation.likelihoods.kalman.likelihood import KalmanLikelihood
 from sdelang.estimation.likelihoods.kalman.problem import FilterProblem
 from sdelang.estimation.likelihoods.kalman.records import InMemory

@@ -11,6 +11,7 @@ import sympy as sp
 
 from sdelang.language.calculus import differentiate
 from sdelang.language.calls import calls_in
+from sdelang.language.effects import Effect
 from sdelang.language.inputs import IMPULSE, LINEAR
 from sdelang.language.jumps import Source
 from sdelang.language.modes import Modes
@@ -48,6 +49,7 @@ class Equations:
     input_kinds: tuple[str, ...] = ()  # of the first inputs, as far as they were declared
     starts: Rows = ()  # for each state, a `Start` or nothing
     start_time: float | None = None  # when those hold, if not at each path's first time
+    effects: Rows = ()  # an `Effect` for each parameter that is drawn for each path
 
     def map(self, change: Callable[[sp.Expr], sp.Expr]) -> "Equations":
         def rows(matrix: Rows) -> Rows:
@@ -62,6 +64,7 @@ class Equations:
             observations=tuple(map(change, self.observations)),
             jumps=rows(self.jumps),
             starts=rows(self.starts),
+            effects=rows(self.effects),
         )
 
     @property
@@ -70,7 +73,7 @@ class Equations:
             *self.drift,
             *itertools.chain(*self.loading, *self.correlation, *self.bounds, *self.jumps),
             *self.observations,
-            *itertools.chain(*self.starts),
+            *itertools.chain(*self.starts, *self.effects),
         ]
 
     @property
@@ -88,6 +91,10 @@ class Equations:
     def started(self) -> dict[int, Start]:
         """The declared starts, by the number of their state."""
         return {k: Start(*row) for k, row in enumerate(self.starts) if row}
+
+    @property
+    def random_effects(self) -> list[Effect]:
+        return [Effect(*row) for row in self.effects]
 
     @property
     def unstarted(self) -> "Equations":

@@ -27,7 +27,9 @@ class Knowledge:
             raise ModelError(
                 "priors is a dict from parameter to law, as in priors={k: sl.laws.Normal(1, 0.5)}."
             )
-        parameters = {p.name: p for p in equations.parameters}
+        parameters = {
+            p.name: p for p in equations.parameters if p not in (row[0] for row in equations.effects)
+        }
         for argument, key in [
             *(("bounds", key) for key in bounds),
             *(("priors", key) for key in priors or ()),

@@ -2,11 +2,10 @@
 
 import copy
 import functools
-import inspect
 import itertools
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from collections.abc import Container, Mapping
 from dataclasses import replace
-from typing import Any, ClassVar, ParamSpec, Self
+from typing import Any, ClassVar, Self
 
 import sympy as sp
 
@@ -14,23 +13,21 @@ from sdelang.errors import ModelError
 from sdelang.language import printing
 from sdelang.language.calls import Call, apply_formula, is_plain_call, replace_calls
 from sdelang.language.discontinuities import jumps_with
+from sdelang.language.effects import at_deviations
 from sdelang.language.equations import Equations
 from sdelang.language.fields import Field
 from sdelang.language.fitted import Coefficient, Expansion, Writer, exactly
 from sdelang.language.inputs import require_plain_impulses
 from sdelang.language.jumps import require_valid_rate
-from sdelang.language.knowledge import Knowledge, split_bounds
+from sdelang.language.knowledge import Knowledge
 from sdelang.language.numerics.exponentials import absorb_factors
 from sdelang.language.pairs import check_pairs
-from sdelang.language.parsing import parse, unify
-from sdelang.language.starts import require_possible_starts, with_starts
+from sdelang.language.parsing import unify
+from sdelang.language.starts import require_possible_starts
 from sdelang.language.symbols import as_expression, check_semidefinite
 from sdelang.language.tracked import Tracked
 from sdelang.language.unknown import Unknown
-from sdelang.language.walls import read_walls
 from sdelang.terminal import for_printing
-
-_P = ParamSpec("_P")
 
 
 class Model:
@@ -76,8 +73,9 @@ class Model:
 
     @functools.cached_property
     def parameters(self) -> tuple[sp.Symbol, ...]:
-        """The symbols that still have no value, ordered by name."""
-        return tuple(p for p in self._template.parameters if p not in self._values)
+        """The symbols that still have no value, ordered by name. An effect is none, since it is drawn."""
+        drawn = [effect.symbol for effect in self._template.random_effects]
+        return tuple(p for p in self._template.parameters if p not in self._values and p not in drawn)
 
     @functools.cached_property
     def unknowns(self) -> tuple[Unknown, ...]:
@@ -112,7 +110,7 @@ class Model:
         values : dict, or one key
             Keys are parameters, unknowns or their names. A parameter takes a number, an expression, or a
             torch tensor to differentiate by. An unknown takes a function of sympy arguments, such as
-            `lambda x: -x`.
+            `lambda x: -x`. An effect that is given a value is no longer drawn.
         value : optional
             The value, if `values` is one key.
 
@@ -129,6 +127,9 @@ class Model:
         dx = -2*x*dt + 0.5*dW
         """
         pairs = dict(values) if value is None else {values: value}
+        drawn = tuple(row for row in self._template.effects if row[0].name not in map(str, pairs))
+        if drawn != self._template.effects:
+            return self._with_equations(replace(self._template, effects=drawn)).subs(pairs)
         given: dict[Any, Any] = {}
         for key, new in pairs.items():
             if given.setdefault(own := self._open(key), new) is not new and given[own] != new:
@@ -185,6 +186,16 @@ class Model:
             self._with_equations(equations.unstarted.observing((), ()))
             if equations.observed or equations.starts
             else self
+        )
+
+    @property
+    def _individual(self) -> Self:
+        """The model of a typical path. Each effect's deviation is a parameter, which a path may replace by its own."""
+        deviations = [effect.deviation for effect in self._template.random_effects]
+        if not deviations:
+            return self
+        return self._with_equations(at_deviations(self._template, deviations))._with(
+            dict.fromkeys(deviations, 0.0)
         )
 
     def _with_equations(self, equations: Equations) -> Self:
@@ -273,74 +284,6 @@ class Model:
         return hash(self._written)
 
 
-class SDE(Model):
-    """A stochastic differential equation, or a system of them.
-
-    Free symbols are parameters: `subs` gives them values, and `fit` estimates those that are left. Symbols
-    that share a name are one symbol, and any symbol named t is time.
-
-    Parameters
-    ----------
-    equations : dict
-        From each state to its differential, which is linear in `dt` and in the increments from
-        `wiener`.
-    calculus : {"ito", "stratonovich"}
-        How to read the noise. Stratonovich's form is converted to Itô's, which the model then shows.
-    bounds : dict, optional
-        From state or parameter to (low, high). A symbol with positive=True is bounded by zero anyway.
-    observe : dict, optional
-        From each column of the data to what it holds: an expression in the states, with errors from `normal`
-        and averages from `exposure`. A state that no column gives is hidden. Such a model is fitted by a filter.
-    inputs : list or dict of sympy symbols, optional
-        Measured columns that drive the system or size its errors, and have no equation. A dict says what each does
-        between samples: "linear", as in a list; "hold"; or "impulse", which acts at once with that weight.
-    walls : {"truncate", "reflect", "absorb", "periodic"}, pair or dict
-        What happens at the bounds: for all, for the two ends, or by state. "truncate" suits a noise that vanishes
-        there. An absorbed path is NaN from then on. Fits leave out the increments that a wall may have touched.
-    priors : dict, optional
-        From parameter to one of `sl.laws`. A fit then maximises the likelihood times the priors.
-    start : dict or "stationary", optional
-        From state to where it begins: a number, an expression in parameters, one of `sl.laws`, or "stationary".
-    t_start : float, optional
-        The time at which `start` holds. By default that is each path's first.
-
-    Examples
-    --------
-    >>> x, dW = sp.Symbol("x"), sl.wiener("W")
-    >>> sl.SDE({x: x * dW}, calculus="stratonovich")
-    dx = x/2*dt + x*dW
-    """
-
-    _kind = "sde"
-
-    def __init__(
-        self,
-        equations: Mapping[sp.Symbol, Any],
-        *,
-        calculus: str = "ito",
-        bounds: Mapping[sp.Symbol, tuple[Any, Any]] | None = None,
-        observe: Mapping[Any, Any] | None = None,
-        inputs: Sequence[sp.Symbol] | Mapping[sp.Symbol, str] | None = None,
-        walls: Any = "truncate",
-        priors: Mapping[sp.Symbol, Any] | None = None,
-        start: Mapping[sp.Symbol, Any] | str | None = None,
-        t_start: float | None = None,
-    ) -> None:
-        named = [
-            x for given in (equations, inputs) for x in (given if isinstance(given, Iterable) else [given])
-        ]
-        of_states, others = split_bounds(bounds, named)
-        parsed = parse(equations, of_states, calculus, observe, inputs)
-        if (started := with_starts(parsed, start, t_start)).starts:
-            require_possible_starts(parsed := unify(started))
-        self._declared = Knowledge.read(parsed, others, priors)
-        self._template, self._values = (
-            replace(parsed, walls=read_walls(walls, parsed.state, parsed.bounds)),
-            {},
-        )
-        self._check(self._template)
-
-
 def _substitute(expression: sp.Expr, formulas: Mapping[Any, Any]) -> sp.Expr:
     def written(node: Call) -> sp.Expr:
         if node.source not in formulas:
@@ -369,30 +312,18 @@ def require_model(model: Any, verb: str) -> None:
         raise ModelError(f"{verb} takes a model such as sl.SDE(...), not {type(model).__name__}.{hint}")
 
 
-def require_complete(model: Any, verb: str) -> None:
-    """Refuse a model that still has parameters or unknowns without a value."""
+def require_complete(model: Any, verb: str, effects: bool = False) -> None:
+    """Refuse a model that has parameters or unknowns without a value, or `effects` that the verb cannot take."""
     require_model(model, verb)
+    if model._template.effects and not effects:
+        name = model._template.effects[0][0]
+        raise ModelError(
+            f"{verb} is not supported for a model with effects, since each path has its own {name}. "
+            f"Choose one with model.subs({{{name}: ...}})."
+        )
     missing = [item.name for item in (*model.parameters, *model.unknowns)]
     if missing:
         raise ModelError(
             f"{verb} needs a value for {', '.join(missing)}. Give values with "
             f"model.subs({{{missing[0]}: ...}}), or fit the model to data and use result.model."
         )
-
-
-def without_keywords_of_an_sde(constructor: Callable[_P, None]) -> Callable[_P, None]:
-    """Return the constructor, which now refuses by name any keyword that only an `SDE` takes."""
-    lacking = inspect.signature(SDE).parameters.keys() - inspect.signature(constructor).parameters.keys()
-    remedies = {
-        "walls": "Write a wall as a steep force, or use a periodic box or boundary.",
-        "inputs": "Write the forcing as an expression in sl.t.",
-    }
-
-    @functools.wraps(constructor)
-    def checked(*args: _P.args, **keywords: _P.kwargs) -> None:
-        for name in sorted(lacking & keywords.keys()):
-            remedy = remedies.get(name, "Leave it out.")
-            raise ModelError(f"{name}= is not supported for an sl.{type(args[0]).__name__}. {remedy}")
-        constructor(*args, **keywords)
-
-    return checked

@@ -7,11 +7,12 @@ from typing import Any
 import sympy as sp
 
 from sdelang.errors import ModelError
-from sdelang.language.model import Model, without_keywords_of_an_sde
+from sdelang.language.model import Model
 from sdelang.language.neighbourhood import read_neighbourhood
 from sdelang.language.observations import Exposure
 from sdelang.language.pairs import PairSum
 from sdelang.language.parsing import parse
+from sdelang.language.sde import without_keywords_of_an_sde
 
 
 class ParticleSystem(Model):

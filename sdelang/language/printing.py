@@ -114,6 +114,7 @@ class Display:
             self._remarks += [[x, " is periodic"]] if "periodic" in kinds else []
         when = [] if equations.start_time is None else [f", when t = {equations.start_time:g}"]
         self._remarks += [[equations.state[k], *start.words, *when] for k, start in equations.started.items()]
+        self._remarks += [effect.words for effect in equations.random_effects]
         self._add_measurements(equations)
         if (modes := equations.modes) is not None:
             self._remarks += [

@@ -10,9 +10,10 @@ from sdelang.errors import ModelError
 from sdelang.language.calls import call, calls_in
 from sdelang.language.equations import Equations
 from sdelang.language.fields import Divergence, Field, Laplacian
-from sdelang.language.model import Model, without_keywords_of_an_sde
+from sdelang.language.model import Model
 from sdelang.language.modes import Modes, read_modes
 from sdelang.language.parsing import parse_sides
+from sdelang.language.sde import without_keywords_of_an_sde
 from sdelang.language.symbols import Noise, as_expression, dt, t
 
 

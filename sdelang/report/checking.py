@@ -8,7 +8,7 @@ import numpy as np
 from sdelang.analysis.uncertainty import complete
 from sdelang.data.columns import match_columns
 from sdelang.data.trajectories import Trajectories
-from sdelang.errors import DataError, warn
+from sdelang.errors import DataError, ModelError, warn
 from sdelang.estimation.assessment import loglik_on
 from sdelang.estimation.context import aligned
 from sdelang.estimation.result.fit import Fit
@@ -117,7 +117,11 @@ def resimulation(
     True
     """
     data = aligned(model, data, "resimulation")
-    fitted, model = model if isinstance(model, Fit) else None, complete(model, "resimulation")
+    fitted, model = model if isinstance(model, Fit) else None, complete(model, "resimulation", effects=True)
+    if model._template.impulses:
+        raise ModelError(
+            "resimulation is not supported for impulses, whose times an even grid would miss. Use sl.plot.residuals."
+        )
     data = data if model._template.neighbourhood else data._particles_as_paths()
     columns, random = match_columns(model._columns, data), np.random.default_rng(seed)
     present = ~np.isnan(data._rows[..., columns]).any(axis=-1).reshape(len(data._rows), -1)

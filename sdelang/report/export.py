@@ -1,5 +1,6 @@
 """Code that users can take away."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from sdelang.derive.model.values import values_of
 from sdelang.errors import ModelError
 from sdelang.language.model import Model, require_complete, require_model
 from sdelang.report.fitting_source import fitting_source
+from sdelang.simulation.declared_start import start_kernel
+from sdelang.simulation.individuals import in_draws, with_constant_states
 from sdelang.simulation.kernels import drift_and_diffusion_kernels, exported_step
 from sdelang.simulation.measuring import observation_kernels
 from sdelang.terminal import in_ascii
@@ -60,7 +63,10 @@ def export(model: Model, backend: str = "numba", *, kernel: str = "simulate") ->
         )
     if kernel == "fit":
         return in_ascii(fitting_source(model, vectorised=backend == "numba"))
-    require_complete(model, 'export, unless kernel="fit",')
+    require_complete(model, 'export, unless kernel="fit",', effects=True)
+    declared, (started, draws) = model, in_draws(model)
+    model = with_constant_states(started, draws)
+    model = model._with_equations(replace(model._template, starts=started._template.starts))
     values = values_of(model)
     exported = Exported(
         constants=values.constants.tolist(),
@@ -69,18 +75,21 @@ def export(model: Model, backend: str = "numba", *, kernel: str = "simulate") ->
         states=[x.name for x in model._state],
         noises=[noise.name for noise in model.noises],
         limits=model._template.limits.tolist(),
-        equations=model._display().text(),
+        equations=declared._display().text(),
         switches=switches_with_time(model._template),
         box=Geometry.of(model._template).box.T.tolist() if model._template.neighbourhood else None,
     )
     if model._template.modes is not None:
         return field_source(exported, dynamics_of(model, (0.0, 0.0)), _DIALECTS[backend])
     equations, stepwise = model._template, None
-    if equations.impulses:
-        raise ModelError(
-            'export is not supported for an impulse. Declare it as "hold", and give amount/dt for one step.'
-        )
-    if equations.observed or equations.inputs or equations.jumps or equations.walls:
+    if (
+        equations.observed
+        or equations.inputs
+        or equations.jumps
+        or equations.walls
+        or equations.starts
+        or draws
+    ):
         if any(own.steps > 1 for own in exposures_in(values.system.equations).values()):
             raise ModelError("export is not supported for an exposure of several steps. Average single ones.")
         shares = [float(own.share) for own in exposures_in(values.system.equations).values()]
@@ -88,7 +97,17 @@ def export(model: Model, backend: str = "numba", *, kernel: str = "simulate") ->
         step = exported_step(values.system, values.shapes)
         absorbing = np.where(equations.at_walls("absorb"), equations.limits, np.nan).tolist()
         stepwise = Stepwise(
-            step, absorbing, *kernels, shares, len(equations.errors), equations.inputs, equations.observed
+            step,
+            absorbing,
+            *kernels,
+            shares,
+            len(equations.errors),
+            equations.inputs,
+            equations.observed,
+            [x in equations.impulses for x in equations.state],
+            len(draws),
+            start_kernel(model, len(draws)),
+            declared._template.start_time,
         )
     return module_source(
         exported, *drift_and_diffusion_kernels(values.system, values.shapes), _DIALECTS[backend], stepwise

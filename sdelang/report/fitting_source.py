@@ -33,6 +33,7 @@ column's innovation and variance. `numbers` holds whatever is the same at every 
 
 def fitting_source(model: Model, vectorised: bool) -> str:
     """Return the source of the model's filter, or else of the pass over its increments, under a preface."""
+    model = model._individual
     if model._kind == "sde" and model._template.observed:
         kernels = filter_kernels(state_space(anonymise(model._template).system, _any_shapes(model)))
         return _prefaced("filter", model, _FILTER, [print_filter(kernels).source])

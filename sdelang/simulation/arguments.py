@@ -77,6 +77,7 @@ class Request:
     x0: Any
     noise: Any
     inputs: np.ndarray | None = None  # (1 or paths, steps + 1, inputs)
+    draws: int = 0  # how many of the last states are the draws of effects
 
 
 def schedule(model: Model, t_start: Any, t_end: Any, dt: Any, save_every: Any) -> Schedule:

@@ -90,7 +90,7 @@ def _given_tensors(
     tracked = tracked_parameters(model)
     if by_state := isinstance(x0, Mapping) and model._template.modes is None:
         by_name = {str(key): value for key, value in x0.items()}
-        x0 = [by_name[x.name] for x in model.state]
+        x0 = [by_name[x.name] for x in model.state[: len(model.state) - request.draws]]
     pieces = list(x0) if isinstance(x0, list | tuple) else [x0]
     given = [item for item in (*pieces, noise, *tracked.values()) if torch.is_tensor(item)]
     device = torch.device(device if device is not None else given[0].device if given else "cpu")
@@ -109,8 +109,8 @@ def _given_tensors(
     state = tensor(np.array(start))
     if any(map(torch.is_tensor, pieces)):
         stacked = torch.stack(torch.broadcast_tensors(*map(tensor, pieces)), dim=-1 if by_state else 0)
-        # Inputs and exposures follow the model's own states, which alone are in x0.
-        own = (len(state), *request.start.shape[1:])
+        # Draws, inputs and exposures follow the model's own states, which alone are in x0.
+        own = (len(state), *request.start.shape[1:-1], request.start.shape[-1] - request.draws)
         given = stacked.reshape(-1, *own[1:]) if stacked.numel() > 1 else stacked.reshape(())
         state = torch.cat([given.expand(own), state[..., own[-1] :]], dim=-1)
     numbers = [tensor(tracked.get(k, value)).reshape(()) for k, value in enumerate(constants)]

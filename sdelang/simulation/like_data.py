@@ -1,7 +1,7 @@
 """Simulating a model at the times of some data, with their inputs and their gaps."""
 
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +14,7 @@ from sdelang.errors import SdelangWarning
 from sdelang.language.inputs import IMPULSE
 from sdelang.language.model import Model
 from sdelang.language.symbols import t
+from sdelang.simulation.individuals import with_constant_states
 from sdelang.simulation.replay import usual_step
 from sdelang.simulation.simulate import simulate
 
@@ -42,17 +43,6 @@ def _paced(model: Model, constants: list[sp.Symbol], driving: list[sp.Symbol]) -
     return with_constant_states(model._with_equations(paced.with_inputs(driving)), constants)
 
 
-def with_constant_states(model: Model, constants: list[sp.Symbol]) -> Model:
-    """Return the model with these symbols as last states that never move, so that each path can have its own."""
-    if not constants:
-        return model
-    equations = model._template
-    moved, known, longer = len(equations.moved), len(equations.state), equations.with_inputs(constants)
-    order = [*range(moved), *range(known, len(longer.state)), *range(moved, known)]
-    longer = replace(longer.of_states(order), inputs=known - moved)
-    return model._with_equations(longer)._without({symbol.name for symbol in constants})
-
-
 def _filled(table: np.ndarray) -> np.ndarray:
     """Return the table with each NaN along a row replaced by the value before it."""
     latest = np.maximum.accumulate(np.where(np.isnan(table), 0, np.arange(table.shape[1])), axis=1)
@@ -68,11 +58,12 @@ def simulate_like(
     substeps: int,
     count: int,
     random: np.random.Generator,
+    draws: Sequence[sp.Symbol] = (),
 ) -> Iterator[Trajectories]:
     """Yield `count` simulated data sets, with the model's columns.
 
-    `starts(n)` gives n states for each path in turn, at its first time. `by_path` has the values of the parameters
-    that differ between paths.
+    `starts(n)` gives n states for each path in turn, at its first time, each followed by its `draws`.
+    `by_path` has the values of the parameters that differ between paths.
     """
     columns = list(match_columns(model._columns, data))
     seen = len(columns) - model._template.inputs
@@ -95,7 +86,7 @@ def simulate_like(
     if any(expression.has(t) for expression in model._template.expressions):
         driving[_CLOCK] = clock
     paced, fixed = (
-        _paced(model, list(constants), list(driving)),
+        _paced(model, [*draws, *constants], list(driving)),
         np.reshape(list(constants.values()), (-1, len(lengths))).T,
     )
     inputs = {

@@ -10,13 +10,15 @@ from sdelang.codegen.runtime import random
 from sdelang.data.trajectories import Trajectories
 from sdelang.errors import SimulationError, require_torch
 from sdelang.language.model import Model, require_complete
-from sdelang.language.starts import STATIONARY, Start
+from sdelang.language.starts import STATIONARY, Start, with_starts
+from sdelang.language.symbols import t
 from sdelang.memory import shortfall
 from sdelang.progress import progress
 from sdelang.simulation import arguments, fields, particles, paths as independent
 from sdelang.simulation.damping import check_damping
 from sdelang.simulation.declared_start import declared_time, drawn_start
 from sdelang.simulation.events import absorbed, check_truncation
+from sdelang.simulation.individuals import drawn_effects, in_draws, with_constant_states
 from sdelang.simulation.inputs import input_values, with_impulses_as_rates
 from sdelang.simulation.measuring import observe
 from sdelang.simulation.taming import check_taming
@@ -96,7 +98,7 @@ def simulate(
     >>> sl.simulate(model, 0, t_end=1, dt=0.01, paths=5, seed=0)
     Trajectories of x: 5 paths of 101 points, step 0.01, no gaps
     """
-    require_complete(model, "simulate")
+    require_complete(model, "simulate", effects=True)
     kind = _KINDS[model._kind]
     if (method := kind.METHODS[0] if method is None else method) not in kind.METHODS:
         raise SimulationError(
@@ -106,10 +108,14 @@ def simulate(
         raise SimulationError(
             f'backend must be "numba" or "torch", and only torch has a device; got {backend!r}.'
         )
+    if arguments.is_stationary(x0) and model._template.effects:
+        x0, model = None, model._with_equations(with_starts(model._template, x0, None))
     if x0 is None and model._template.starts:
         t_start = declared_time(model, t_start)
         # The stationary law of a single state is known whatever its form.
-        if model._template.starts == (Start(STATIONARY),) and not model._template.inputs:
+        if model._template.starts == (Start(STATIONARY),) and not (
+            model._template.inputs or model._template.effects
+        ):
             x0 = "stationary"
     declared = x0 is None and bool(model._template.starts)
     schedule, key = arguments.schedule(model, t_start, t_end, dt, save_every), random.key_from(seed)
@@ -133,15 +139,21 @@ def simulate(
         )
     if backend == "torch":
         require_torch('backend="torch"')
+    names, states, (model, draws) = model._names, len(model.state), in_draws(model)
+    drawn = drawn_effects(key, count, len(draws))
     if declared:
-        x0 = start = drawn_start(model, key, count, schedule.start, driving)
+        firsts = [*drawn, *([] if driving is None else driving[:, 0].T), schedule.start]
+        given = dict(zip([*draws, *model._template.between_samples, t], firsts, strict=True))
+        x0 = start = drawn_start(model, key, count, given)
     start = np.broadcast_to(start, (count, *start.shape[1:]))
+    if draws:
+        model, start = with_constant_states(model, draws), np.hstack([start, drawn.T])
     request = arguments.Request(
-        model, start, schedule, key, increments, method, backend, device, x0, noise, driving
+        model, start, schedule, key, increments, method, backend, device, x0, noise, driving, len(draws)
     )
     with progress("simulating", "steps", count * schedule.steps):
         saved = kind.run(request)
-    values, names = saved[..., : len(model._names)], model._names
+    values = saved[..., : len(model._names)]
     if method == "tamed":
         check_taming(model, arguments.with_inputs(request, start), values, schedule)
     if method == "implicit":
@@ -149,6 +161,8 @@ def simulate(
     check_truncation(model, values, schedule)
     if model._template.observed and not hidden:
         values, names = observe(request, saved), model._columns
+    elif draws:
+        values = values[..., [*range(states), *range(len(model.state), len(model._names))]]
     if (gone := absorbed(model, saved)) is not None:
         values = values.clone() if backend == "torch" else values
         values[gone] = math.nan

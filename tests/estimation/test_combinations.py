@@ -18,15 +18,15 @@ from sdelang.estimation.diagnostics import remedies
 
 pytestmark = pytest.mark.filterwarnings("ignore::sdelang.SdelangWarning")
 F = Feature
-rate, size, r, push = sp.symbols("rate size r push")
-TRUTH = {k: 1, s: 0.5, rate: 0.3, size: 1.5, r: 0.08}
+rate, size, r, push, middle, spread = sp.symbols("rate size r push middle spread")
+TRUTH = {k: 1, s: 0.5, rate: 0.3, size: 1.5, r: 0.08, middle: 0.5, spread: 0.29}
 FLOOR, MODES = -0.5, 4
 METHODS = {F.FILTER: "filter", F.TWO_STAGE: "two-stage", F.LEAST_SQUARES: "least-squares"}
 SWITCHES = {F.ROBUST: "robust", F.COARSE: "coarse", F.NOISY: "noisy"}
 # One argument cannot ask for two methods, nor one model be of two kinds, and only an SDE has these.
 INEXPRESSIBLE = [
     *itertools.combinations(METHODS, 2),
-    *itertools.product([F.PARTICLES, F.FIELD], [F.PRIORS, F.HELD, F.START]),
+    *itertools.product([F.PARTICLES, F.FIELD], [F.PRIORS, F.HELD, F.START, F.EFFECTS]),
     *itertools.product([F.WALLS], [F.PARTICLES, F.FIELD]),
     (F.OBSERVE, F.FIELD),
     (F.PARTICLES, F.FIELD),
@@ -43,7 +43,7 @@ class Immediate:
 
 
 def model_with(features):
-    pull = k * ((c if F.PER_PATH in features else 0) - x)
+    pull = k * ((c if {F.PER_PATH, F.EFFECTS} & features else 0) - x)
     noise = s * dW + (sl.jumps("J", rate=rate, std=size) if F.JUMPS in features else 0)
     net = sl.Unknown("f", sl.Neural(4, epochs=3))
     if F.FIELD in features:
@@ -59,9 +59,16 @@ def model_with(features):
     priors = {s: sl.laws.LogNormal(1, 2)} if F.PRIORS in features else None
     start = {x: sl.laws.Normal(0.3, 0.4)} if F.START in features else None
     inputs = {push: "hold"} if F.HELD in features else {}
-    drift = (net(x) if F.NETWORK in features else pull) + sum(inputs)
+    drift = (net(x) + c * int(F.EFFECTS in features) if F.NETWORK in features else pull) + sum(inputs)
+    effects = {c: sl.laws.Normal(middle, spread)} if F.EFFECTS in features else None
     return sl.SDE(
-        {x: drift * dt + noise}, observe=observe, priors=priors, inputs=inputs, start=start, **walls
+        {x: drift * dt + noise},
+        observe=observe,
+        priors=priors,
+        inputs=inputs,
+        start=start,
+        effects=effects,
+        **walls,
     )
 
 
@@ -78,7 +85,7 @@ def values_with(features, paths=30, count=1000, seed=0):
         else (paths, 1)
     )
     rates = (np.arange(1, MODES + 1) / 2) ** 2 if F.FIELD in features else 1
-    centres = random.uniform(0, 1, shape) * (F.PER_PATH in features)
+    centres = random.uniform(0, 1, shape) * bool({F.PER_PATH, F.EFFECTS} & features)
     states, h, saved = centres + 0.35 * abs(random.normal(size=shape)), step / substeps, []
     pushes = []
     for _ in range(count):
@@ -144,7 +151,7 @@ def test_a_pair_that_combines_recovers_the_truth(pair, tmp_path):
         estimate, truth = result[symbol], TRUTH[symbol]
         assert abs(estimate.value - truth) < 3.5 * estimate.stderr + bias * truth, estimate
         assert estimate.stderr < 0.25 * truth, estimate
-    if F.PER_PATH in pair:
+    if F.PER_PATH in pair or F.EFFECTS in pair:
         assert np.std((result[c].value - centres) / result[c].stderr) == pytest.approx(1, abs=0.4)
     if F.NETWORK in pair:
         slope = np.diff(result["f"]([0.0, 0.3]))[0] / 0.3

@@ -117,5 +117,3 @@ def test_other_bad_inputs_are_refused():
         sl.SDE(EQUATIONS, inputs={heat: "held"})
     with pytest.raises(sl.SimulationError, match="amounts at times"):
         sl.simulate(MODEL.subs(TRUTH), 0, 1, 0.1, inputs={heat: 1, dose: 5})
-    with pytest.raises(sl.ModelError, match="not supported for an impulse"):
-        sl.export(MODEL.subs(TRUTH))

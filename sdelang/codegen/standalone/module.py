@@ -202,12 +202,23 @@ def _define_steps(writer: Writer, extended: stepwise.Stepwise, dim: int) -> list
             "The observed columns, for x holding the state, each exposure's mean, and standard normal errors."
         )
         writer.define("observed", summary, extended.observed, dim, "COLUMNS")
+    if extended.start:
+        writer.define(
+            "start",
+            "The declared start, for x holding the state and standard normals.",
+            extended.start,
+            dim,
+            "OWN",
+        )
     return [
         comment("Observed: " + (", ".join(map(repr, extended.columns)) or "the states")),
         "# The last of the DIM states are the inputs. Each exposure lasts for its share of a saved step.",
         f"FURTHER_DRAWS = {len(extended.step.inputs) - dim - 2} - NOISES",
         f"ABSORBING = np.array({extended.absorbing})",
         f"STATES, INPUTS = {dim - extended.inputs}, {extended.inputs}",
+        "# The STATES after the model's OWN are standard normal draws for its effects. An impulse acts over one step.",
+        f"OWN, IMPULSES = {dim - extended.inputs - extended.draws}, {list(extended.impulses)}",
+        f"HAS_START, START_TIME = {extended.start is not None}, {extended.start_time}",
         f"COLUMNS, ERRORS, SHARES = {len(extended.columns)}, {extended.errors}, np.array({list(extended.shares)})",
     ]
 

@@ -122,9 +122,9 @@ def loss(model: Model) -> Loss:
     x**2*Δt/s**2
     """
     require_model(model, "loss")
-    if model._template.observed or model._template.jumps:
+    if model._template.observed or model._template.jumps or model._template.effects:
         raise ModelError(
-            "With observe= or jumps, the loss is no short formula: it comes from a filter, or a long mixture. "
+            "With observe=, jumps or effects, the loss is no short formula, but a filter, a mixture or an integral. "
             'To read that, use sl.export(model, kernel="fit").'
         )
     anonymised = anonymise(model._template)

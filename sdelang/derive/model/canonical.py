@@ -108,6 +108,10 @@ def anonymise(equations: Equations) -> Anonymised:
         starts=tuple(
             (*row[:1], *(lifter.entry(entry, (0,)) for entry in row[1:])) for row in equations.starts
         ),
+        effects=tuple(
+            (names[symbol], kind, *(lifter.entry(entry, (0,)) for entry in law))
+            for symbol, kind, *law in equations.effects
+        ),
         start_time=None if equations.start_time is None else 0.0,
     )
     system = System(lifted, parameters, reals("c", len(lifter.literals)))

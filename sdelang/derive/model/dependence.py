@@ -189,6 +189,7 @@ class Roles:
         """The free parameters that enter only through their squares, as s does in s*dW."""
         laws = itertools.chain(*(source._replace(std=source.std**2).expressions for source in self.jumps))
         expressions = (*self.drift, *itertools.chain(*self.covariance), *self.measured, *laws, *self.starts)
+        expressions += tuple(effect.spread**2 for effect in self.system.equations.random_effects)
         free = (p for p in self.free if isinstance(p, sp.Symbol))
         return tuple(p for p in free if all(e.xreplace({p: -p}) == e for e in expressions))
 

@@ -39,7 +39,7 @@ from sdelang.estimation.likelihoods.kalman.stretches import excerpt
 from sdelang.estimation.notes import CAUTION, NOT_POSITIVE, Note
 from sdelang.estimation.result.fit import Fit
 from sdelang.estimation.strays import set_aside
-from sdelang.language.model import SDE
+from sdelang.language.sde import SDE
 from sdelang.language.spaces.polynomial import Polynomial
 from sdelang.progress import advance, progress
 

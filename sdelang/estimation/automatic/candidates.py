@@ -9,8 +9,8 @@ import numpy as np
 import sympy as sp
 
 from sdelang.language.jumps import jumps
-from sdelang.language.model import SDE
 from sdelang.language.observations import exposure, normal
+from sdelang.language.sde import SDE
 from sdelang.language.spaces.polynomial import Polynomial
 from sdelang.language.spaces.space import Space
 from sdelang.language.spaces.span import Span

@@ -4,6 +4,7 @@ import math
 
 from sdelang.estimation.combinations import (
     COARSE,
+    EFFECTS,
     FILTER,
     JUMPS,
     LEAST_SQUARES,
@@ -74,10 +75,12 @@ WRAPPED = (
 )
 OWN_CENTRES = (
     Remedy("Write the centre as a parameter c, as in k*(c - x), and fit with per_path=[c].", [PER_PATH]),
+    Remedy("Write the centre as a parameter c, as in k*(c - x), and give it a law in effects=.", [EFFECTS]),
     Remedy("Fit each path by itself."),
 )
 OWN_VALUES = (
     Remedy("Write that as a parameter, and give it a value for each path, with per_path=[...].", [PER_PATH]),
+    Remedy("Write that as a parameter, and give it a law in effects=.", [EFFECTS]),
     Remedy("Fit each path by itself."),
 )
 

@@ -122,3 +122,12 @@ SHORT_PATHS = 2.25
 # A parabola rises by 2 at two standard errors. Four times that is a ridge, on which they are out by a factor of two.
 # Products and ratios of parameters bend it by the square of their relative error, so only loose ones are tried.
 RIDGE, LOOSE = 8.0, 0.1
+
+
+# Half of χ² with one degree of freedom at 95%: a loss that is higher by less is not rejected.
+INSIGNIFICANT = 1.92
+
+# A path's first point is taken as given. That matters if its other points leave this share of an effect's variance.
+UNRESOLVED = 0.1
+# With fewer paths, the relative error of a spread, 1/√(2(paths − 1)), is over a quarter.
+FEW_INDIVIDUALS = 9

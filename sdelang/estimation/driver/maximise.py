@@ -11,7 +11,7 @@ from sdelang.errors import FitError
 from sdelang.estimation.driver.projection import VariableProjection
 from sdelang.estimation.notes import CAUTION, NOT_POSITIVE, Note
 from sdelang.estimation.objective import Objective
-from sdelang.estimation.optimise.fisher_scoring import Descent
+from sdelang.estimation.optimise.fisher_scoring import Descent, descend
 from sdelang.estimation.optimise.minimise import minimise, require_defined
 from sdelang.estimation.optimise.solution import Solution, standard_errors
 from sdelang.estimation.parameters.priors import add_priors, has_priors
@@ -23,6 +23,7 @@ from sdelang.estimation.selection.refit import select_and_refit
 
 Kind = TypeVar("Kind", bound=Objective)
 _REFINEMENTS, _SELECTIONS = 6, 6
+_QUICK_REFINEMENTS, _QUICK_PASSES = 3, 40
 _SIMPLIFIED = Note(
     "The noise seems to vary with the state, but its best formula is negative on part of the data. "
     "So it was kept constant.",
@@ -104,6 +105,18 @@ def _converge(
         objective = solved
     solution = standard_errors(final, final_subspace, descent, left_out)
     return replace(solution, objective=objective, regulariser=regulariser)
+
+
+def descended(objective: Objective, theta: np.ndarray, held: np.ndarray) -> tuple[Objective, Descent]:
+    """Return a quick descent from θ in which some terms keep their values, with the objective as it was refined."""
+    subspace = _free(objective, held)
+    for _ in range(_QUICK_REFINEMENTS):
+        solved = objective.within(subspace)
+        descent = descend(solved, theta, subspace, tolerance=0.05, passes=_QUICK_PASSES)
+        theta = descent.evaluated
+        if not descent.statistics.usable or (objective := solved.refined(theta)) is solved:
+            break
+    return solved, descent
 
 
 def _refit(objective: Objective, starts: Sequence[np.ndarray], left_out: np.ndarray) -> Solution | None:

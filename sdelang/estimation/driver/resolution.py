@@ -44,7 +44,7 @@ def choose_resolution(attempt: Attempt, estimate: Callable[[Attempt], Estimate])
 
     AIC would follow the noise now and then, and BIC flattens real features in long records.
     """
-    likelihood, guesses, thetas, _ = attempt
+    likelihood, guesses, thetas, *_ = attempt
     groups = _groups(likelihood.problem)
     if not groups or (first := _try(likelihood.on(likelihood.problem), guesses, thetas)) is None:
         return estimate(attempt)

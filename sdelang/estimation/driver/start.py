@@ -10,6 +10,7 @@ import numpy as np
 import sympy as sp
 
 from sdelang.errors import SdelangError
+from sdelang.estimation.diagnostics.thresholds import INSIGNIFICANT
 from sdelang.estimation.driver.maximise import Start, maximise
 from sdelang.estimation.likelihood import Borrowed, Guesses, Likelihood, Standing
 from sdelang.estimation.optimise.fisher_scoring import Descent, descend
@@ -37,6 +38,7 @@ class Attempt(NamedTuple):
     guesses: Guesses
     thetas: tuple[np.ndarray, ...] = ()
     plain: bool = False
+    others: tuple[np.ndarray, ...] = ()  # the optima that the search found about as good
 
 
 class _Rival(NamedTuple):
@@ -54,8 +56,7 @@ def attempts(
     """Yield ever dearer starts, for as long as the fits from them fail. `euler` makes the likelihood of a pilot."""
     borrowed = _from_pilot(likelihood, guesses, euler)
     if not likelihood.separable:
-        likelihood, theta = best_proposal(likelihood, guesses, borrowed, sparse)
-        yield Attempt(likelihood, guesses, (theta,), plain=True)
+        yield best_proposal(likelihood, guesses, borrowed, sparse)
         return
     if borrowed:
         yield Attempt(
@@ -87,9 +88,7 @@ def _from_pilot(likelihood: Likelihood, guesses: Guesses, euler: Callable[[Probl
     return {}
 
 
-def best_proposal(
-    likelihood: Likelihood, guesses: Guesses, borrowed: Borrowed, sparse: bool
-) -> tuple[Likelihood, np.ndarray]:
+def best_proposal(likelihood: Likelihood, guesses: Guesses, borrowed: Borrowed, sparse: bool) -> Attempt:
     """Return the best start, with the likelihood that is tuned to it. Unknown functions of the noise stay constant."""
     subspace, rivals = _simplest(likelihood.problem, sparse), []
     proposals = list(likelihood.proposals(guesses, borrowed))
@@ -99,10 +98,14 @@ def best_proposal(
             break
     likelihood, theta = proposals[0]
     if rivals:
-        best = min(rivals, key=lambda rival: (math.isinf(rival.value), rival.standing, rival.value))
-        likelihood, theta = _confirmed(best, likelihood, guesses, subspace)[:2]
+        rivals.sort(key=lambda rival: (math.isinf(rival.value), rival.standing, rival.value))
+        rivals = _confirmed(rivals, likelihood, guesses, subspace)
+        likelihood, theta = rivals[0][:2]
     likelihood, descent = _settled(likelihood, theta, subspace, _ROUNDS, strict=True)
-    return likelihood.adapted(descent.evaluated)
+    likelihood, theta = likelihood.adapted(descent.evaluated)
+    close = (rival for rival in rivals[1:] if rival.value < rivals[0].value + INSIGNIFICANT)
+    others = tuple(rival.theta for rival in close if rival.standing is not Standing.SPURIOUS)
+    return Attempt(likelihood, guesses, (theta,), True, others)
 
 
 def _tried(likelihood: Likelihood, theta: np.ndarray, subspace: Subspace) -> _Rival:
@@ -112,16 +115,22 @@ def _tried(likelihood: Likelihood, theta: np.ndarray, subspace: Subspace) -> _Ri
     return _Rival(likelihood, descent.evaluated, standing, float(value))
 
 
-def _confirmed(best: _Rival, likelihood: Likelihood, guesses: Guesses, subspace: Subspace) -> _Rival:
-    """Return the best optimum once scattered starts have led to it a few times, or when they run out."""
-    hits = 0
+def _confirmed(
+    rivals: list[_Rival], likelihood: Likelihood, guesses: Guesses, subspace: Subspace
+) -> list[_Rival]:
+    """Return more rivals, the best still first, once scattered starts have led to that a few times or run out."""
+    (best, *others), hits = rivals, 0
     for theta in itertools.islice(likelihood.restarts(guesses, best.theta), _MOST_RESTARTS):
         rival = _tried(likelihood, theta, subspace)
-        if rival.value < best.value - _SAME_OPTIMUM:
-            best, hits = rival, 0
-        if (hits := hits + (rival.value < best.value + _SAME_OPTIMUM)) == _HITS:
+        others.append(rival)
+        if rival.value < best.value - _SAME_OPTIMUM and rival.standing is not Standing.SPURIOUS:
+            best, others[-1], hits = rival, best, 0
+        # The best of a model with effects may be either of two that are equal without them, so all starts are tried.
+        if (
+            hits := hits + (rival.value < best.value + _SAME_OPTIMUM)
+        ) == _HITS and not likelihood.problem.model._template.effects:
             break
-    return best
+    return [best, *others]
 
 
 def _settled(
@@ -182,3 +191,12 @@ def _from_grid(likelihood: Likelihood, guesses: Guesses) -> list[Guesses]:
     ]
     best = sorted((descent for descent in descents if descent.statistics.usable), key=lambda d: d.value)[:2]
     return [{p: float(descent.theta[problem.places[p].start]) for p in parameters} for descent in best]
+
+
+def at_its_values(likelihood: Likelihood) -> tuple[Likelihood, np.ndarray]:
+    """Return the likelihood of a model without unknowns, made as accurate as the data need, and its θ."""
+    with likelihood.computing():
+        if likelihood.separable:
+            return likelihood, default_theta(likelihood.problem, {})
+        likelihood, _, (theta,), *_ = best_proposal(likelihood, {}, {}, sparse=False)
+        return likelihood.refined(theta), theta

@@ -9,6 +9,7 @@ import numpy as np
 from sdelang.errors import FitError
 from sdelang.estimation.combinations import Options
 from sdelang.estimation.driver.maximise import Start, maximise
+from sdelang.estimation.driver.profiles import review_of_errors
 from sdelang.estimation.driver.resolution import choose_resolution
 from sdelang.estimation.driver.start import Attempt, attempts
 from sdelang.estimation.estimator import Allowance, Data, Estimate, Estimator, Summary
@@ -70,9 +71,11 @@ class MaximumLikelihood(Estimator[Estimate]):
             except FitError as error:
                 raise likelihood.explained(error, (*attempt.thetas, start.theta)[0]) from None
             descent = solution.descent
-            return reviewed(
-                Estimate(options, (solution,), -descent.bare_value, increments=descent.statistics.count)
+            estimate = Estimate(
+                options, (solution,), -descent.bare_value, increments=descent.statistics.count
             )
+            estimate = reviewed(replace(estimate, others=attempt.others))
+            return estimate if self.rough else with_intervals(estimate)
 
     def innovations(self, estimate: Estimate) -> Innovations:
         likelihood = estimate.solutions[-1].objective
@@ -95,13 +98,20 @@ def reviewed(estimate: Estimate) -> Estimate:
         *estimate.problem.notes,
         *solution.notes,
         *solution.objective.notes(solution.descent.theta),
-        *solution.objective.notes_on_errors(solution.descent.theta, solution.covariance_factor),
         *zeros,
         *notes_on_declared(solution),
     ]
     if solution.regulariser:
         notes.append(regulariser_warning(solution.regulariser))
     return replace(estimate, solutions=(solution,), notes=(*estimate.notes, *notes))
+
+
+def with_intervals(estimate: Estimate) -> Estimate:
+    """Return the estimate with profile intervals where the likelihood is a ridge, or has another optimum."""
+    if estimate.options.repeated:
+        return estimate
+    intervals, notes = review_of_errors(estimate.solutions[-1], estimate.others)
+    return replace(estimate, intervals=intervals, notes=(*estimate.notes, *notes))
 
 
 def _with_tidy_scales(solution: Solution, options: Options) -> tuple[Solution, list[Note]]:
@@ -121,7 +131,8 @@ def _with_tidy_scales(solution: Solution, options: Options) -> tuple[Solution, l
         negligible = abs(theta[place]) < _ZERO * np.linalg.norm(solution.covariance_factor[place])
         if negligible and objective(without).value <= objective(theta).value + _FREE:
             theta = without
-            notes.append(Note(f"{symbol} is zero at the optimum: the data show no such noise."))
+            what = "noise" if scale in problem.roles.noise else "spread"
+            notes.append(Note(f"{symbol} is zero at the optimum: the data show no such {what}."))
     tidy = replace(
         solution,
         descent=replace(solution.descent, theta=theta),

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from sdelang.estimation.likelihood import Likelihood
+from sdelang.estimation.likelihood import Likelihood, PathSums
 from sdelang.estimation.notes import Note
 from sdelang.estimation.objective import Objective, Statistics
 
@@ -43,14 +43,30 @@ def _inverses(blocks: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def profile(likelihood: Likelihood, theta: np.ndarray, offsets: np.ndarray) -> Profile:
-    """Return the profile at θ, by Fisher scoring from these offsets. Each path shortens its own step until it gains."""
+def own_optima(
+    likelihood: Likelihood, theta: np.ndarray, offsets: np.ndarray, precisions: np.ndarray | None = None
+) -> np.ndarray:
+    """Return each path's best offsets at θ, by Fisher scoring from these. Each shortens its own step until it gains.
+
+    With `precisions`, the offsets have independent normal laws about zero.
+    """
     varying, roles, places = likelihood.problem.varying, likelihood.problem.roles, varying_places(likelihood)
+
+    def sums_at(offsets: np.ndarray) -> PathSums:
+        sums = with_offsets(likelihood, offsets).by_path(theta, varying)
+        if precisions is not None:
+            sums.value[:] += offsets**2 @ precisions / 2
+            sums.score[:, places] += offsets * precisions
+            sums.rows[..., places] += np.diag(precisions)
+        return sums
+
     affine = set(varying) <= set(roles.linear_drift) or (
         len(varying) == 1 and roles.is_affine_in_drift(varying[0])
     )
     exact = affine and likelihood.separable
-    here, shares = with_offsets(likelihood, offsets).by_path(theta, varying), np.ones(len(offsets))
+    here, shares = sums_at(offsets), np.ones(len(offsets))
+    if precisions is not None and not (defined := np.isfinite(here.value)).all():
+        here = sums_at(offsets := offsets * defined[:, None])
     for _ in range(_PASSES):
         steps = np.nan_to_num(
             -np.einsum("nij,nj->ni", _inverses(here.rows[..., places]), here.score[:, places])
@@ -60,7 +76,7 @@ def profile(likelihood: Likelihood, theta: np.ndarray, offsets: np.ndarray) -> P
             offsets = offsets + steps * (exact | (distances < _NEAR))[:, None]
             break
         trial = offsets + steps * shares[:, None]
-        there = with_offsets(likelihood, trial).by_path(theta, varying)
+        there = sums_at(trial)
         better = there.value <= here.value + 1e-9
         # Where the information misjudges the curvature, the change of the slope along the step shows by how much.
         flattening = np.einsum("ni,ni->n", steps, (there.score - here.score)[:, places]) / distances
@@ -68,7 +84,14 @@ def profile(likelihood: Likelihood, theta: np.ndarray, offsets: np.ndarray) -> P
         offsets, shares = np.where(better[:, None], trial, offsets), np.where(better, secant, shares / 4)
         for old, new in zip(here[:3], there[:3], strict=True):
             old[better] = new[better]
-    sums = with_offsets(likelihood, offsets).by_path(theta, roles.free)
+    return offsets
+
+
+@np.errstate(all="ignore")
+def profile(likelihood: Likelihood, theta: np.ndarray, offsets: np.ndarray) -> Profile:
+    """Return the profile at θ, searching from these offsets."""
+    offsets, places = own_optima(likelihood, theta, offsets), varying_places(likelihood)
+    sums = with_offsets(likelihood, offsets).by_path(theta, likelihood.problem.roles.free)
     covariances = _inverses(sums.rows[..., places])
     responses = -covariances @ sums.rows
     scores = sums.score + np.einsum("ni,nij->nj", sums.score[:, places], responses)

@@ -128,10 +128,23 @@ class Problem:
         problem.varying, problem.offsets = varying, offsets
         return problem
 
+    def with_model(self, model: Model) -> Self:
+        """Return the problem for a model of the same equations, in which other parameters have values."""
+        problem = copy.copy(self)
+        problem.model, problem.known = model, known_parameters(model)
+        problem.roles = roles_of(self.system, free_estimands(model))
+        problem._bind()
+        return problem
+
+    def shared_with(self, other: "Problem") -> tuple[np.ndarray, np.ndarray]:
+        """Return where the estimands of both lie in this θ, and in that of a variant from `with_model`."""
+        both = self.places.keys() & other.places.keys()
+        return self.indices(both), other.indices(both)
+
     def with_data(self, data: Trajectories) -> Self:
         """Return the problem on other paths, with the same bases and scales."""
         problem = copy.copy(self)
-        problem.data = problem.paths = data
+        problem.data, problem.paths, problem.client = data, data, None
         problem.increments = problem._read(data, None, None)[0]
         return problem
 
@@ -289,7 +302,7 @@ class Problem:
                 f"{self._size_of(largest):,} functions: a Polynomial of low degree, a sum of unknowns of "
                 "one argument each, or Neural"
             )
-        if self.values <= size or count < 2:
+        if self.values <= size or count < 1 + bool(size):
             on_bounds = self.increments.sampled.on_bounds
             left_out = f" ({on_bounds:,} more start on or outside a bound)" if on_bounds else ""
             if near := self.increments.sampled.near_walls:
@@ -308,7 +321,7 @@ class Problem:
         variances = sampled.variances.copy()
         for k in np.flatnonzero(variances == 0).tolist():
             is_input = k >= len(self.model._template.moved)
-            if not is_input and (self.roles.drift[k] != 0 or k not in self.noiseless):
+            if self.roles.free and not is_input and (self.roles.drift[k] != 0 or k not in self.noiseless):
                 sampled.refuse_constant(k, self.model._state[k].name)
             # Declared constant, like an oscillator's own frequency. Any scale will do for it.
             variances[k] = 1.0

@@ -59,7 +59,7 @@ class ParameterEstimate:
     name : str
         The parameter's.
     value, stderr : float
-        The estimate and its standard error.
+        The estimate and its standard error. Where the fit prints a profile's interval, two errors reach its ends.
 
     Examples
     --------
@@ -74,25 +74,31 @@ class ParameterEstimate:
     name: str
     value: float
     stderr: float
+    _interval: tuple[float, float] | None = None
+
+    @property
+    def _doubt(self) -> str:
+        """The words that stand for the ± where that would mislead, or else nothing."""
+        return "({:.3g} to {:.3g} at 95%, by its profile)".format(*self._interval) if self._interval else ""
 
     def __float__(self) -> float:
         return self.value
 
     @for_printing
     def __repr__(self) -> str:
-        return f"{self.name} = {Coefficient(self.value, 6)} ± {self.stderr:.2g}"
+        return f"{self.name} = {Coefficient(self.value, 6)} " + (self._doubt or f"± {self.stderr:.2g}")
 
 
 @dataclass(frozen=True, eq=False)
 class PerPathEstimate:
-    """What a fit found for a parameter in `per_path`. The fitted model has its mean.
+    """What a fit found for a parameter in `per_path`, whose mean the fitted model has, or for an effect.
 
     Attributes
     ----------
     name : str
         The parameter's.
     value, stderr : ndarray
-        For each path.
+        For each path. An effect's values are shrunk towards the population.
     mean, mean_stderr : float
         Of the population that the paths come from.
     spread : float

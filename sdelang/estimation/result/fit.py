@@ -42,15 +42,16 @@ class _Row(NamedTuple):
     term: str
     coefficient: Coefficient
     stderr: float
+    doubt: str = ""  # printed in place of the ±
 
     @property
     def label(self) -> str:
         return f"{self.name}[{self.term}]" if self.term else self.name
 
     @property
-    def texts(self) -> tuple[str, str]:
+    def error(self) -> str:
         error = float(f"{self.stderr:.2g}")
-        return str(self.coefficient), f"{error:#.2g}" if error < 10 else f"{error:g}"
+        return f"{error:#.2g}" if error < 10 else f"{error:g}"
 
 
 class MissingName(ModelError, KeyError):  # noqa: N818
@@ -123,6 +124,7 @@ class Fit:
     _strays: np.ndarray | None = None  # the path, the particle and the time of each
     _kinds: tuple[str, ...] = ()  # of the notes
     _remembered: Origin | None = None  # older files have none
+    _effects: dict[str, PerPathEstimate] | None = None
 
     @property
     def _origin(self) -> Origin:
@@ -199,6 +201,8 @@ class Fit:
             if isinstance(name, str) and name not in self._estimates and identifier(name) in self._estimates
             else name
         )
+        if isinstance(name, str) and self._effects and name in self._effects:
+            return self._effects[name]
         members = [
             f for f in self.model._template.functions if isinstance(f, Entry) and f.matrix.name == name
         ]
@@ -318,7 +322,7 @@ class Fit:
                 rows.append(_Row(name, "mean", values[name], estimate.mean_stderr))
                 continue
             if isinstance(estimate, ParameterEstimate):
-                rows.append(_Row(name, "", values[name], estimate.stderr))
+                rows.append(_Row(name, "", values[name], estimate.stderr, estimate._doubt))
                 continue
             expansion = estimate._expansion
             if not expansion.coefficients:
@@ -366,8 +370,11 @@ class Fit:
     def __repr__(self) -> str:
         rows, more = self._printed_rows()
         label_width = max((len(row.label) for row in rows), default=0)
-        value_width = max((len(row.texts[0]) for row in rows), default=0)
-        table = [f"  {r.label:<{label_width}}  {r.texts[0]:>{value_width}} ± {r.texts[1]}" for r in rows]
+        value_width = max((len(str(row.coefficient)) for row in rows), default=0)
+        table = [
+            f"  {r.label:<{label_width}}  {r.coefficient!s:>{value_width}} {r.doubt or f'± {r.error}'}"
+            for r in rows
+        ]
         blocks = [[self._display().text()], table + more, self._remarks()]
         return "\n\n".join("\n".join(block) for block in blocks if block)
 
@@ -377,8 +384,8 @@ class Fit:
     def _repr_latex_(self) -> str:
         rows, more = self._printed_rows()
         table = [
-            f"{latex_name(row.name)} & {latex_text(row.term)} & "
-            + r" & \pm\, ".join(map(latex_number, row.texts))
+            f"{latex_name(row.name)} & {latex_text(row.term)} & {latex_number(str(row.coefficient))} & "
+            + (latex_text(row.doubt) if row.doubt else rf"\pm\, {latex_number(row.error)}")
             for row in rows
         ]
         array = [r"\begin{array}{llrl}" + r" \\ ".join(table) + r"\end{array}"] if rows else []

@@ -56,8 +56,11 @@ def summarise(estimate: Estimate) -> Summary:
         coefficients = tuple(map(rounded, numbers.tolist(), sensitivities.tolist()))
         if basis is None:
             values[original] = coefficients[0]
+            value, interval = coefficients[0].value, estimate.intervals.get(original.name)
+            # Whoever reads only the standard error must not be misled either, so two of them reach either end.
+            reaches = [abs(end - value) / 1.96 for end in interval or () if math.isfinite(end)]
             estimates[original.name] = ParameterEstimate(
-                original.name, coefficients[0].value, float(stderrs[0])
+                original.name, value, max([float(stderrs[0]), *reaches]), interval
             )
             warnings += wrong_sign(original, coefficients[0].value)
         else:

@@ -76,7 +76,7 @@ def fit(result: Fit, data: Trajectories, truth: Any = None) -> Any:
     states, time = states[~np.isnan(states).any(axis=1)], float(np.nanmedian(data.times))
     if not len(states):
         raise DataError("The data have no complete point to draw.")
-    true = None if truth is None else complete(truth, "plot.fit, for the truth,")
+    true = None if truth is None else complete(truth, "plot.fit, for the truth,", effects=True)
 
     def at(model: Model, points: np.ndarray) -> np.ndarray:
         """f and then Σ, in the order of the fitted model's states."""
@@ -86,7 +86,7 @@ def fit(result: Fit, data: Trajectories, truth: Any = None) -> Any:
             if set(own) == set(model._names)
             else list(range(len(own)))
         )
-        drift, covariance = coefficients(model, points[:, order], np.full(len(points), time))
+        drift, covariance = coefficients(model._individual, points[:, order], np.full(len(points), time))
         back = np.argsort(order)
         return np.concatenate([drift[:, None, back], covariance[:, back][:, :, back]], axis=1)
 
@@ -95,6 +95,8 @@ def fit(result: Fit, data: Trajectories, truth: Any = None) -> Any:
     figure = (_maps if states.shape[1] == len(model.state) == 2 else _slices)(result, true, states, at)
     if model.drift.has(sp.Symbol("t")) or model.covariance.has(sp.Symbol("t")):
         figure.suptitle(f"at t = {time:.4g}")
+    elif model._template.effects:
+        figure.suptitle("of a typical path")
     return figure
 
 

@@ -51,7 +51,11 @@ def states(
     >>> [axes.get_ylabel() for axes in sl.plot.states(model, data).axes]
     ['x', 'v (hidden)']
     """
-    given, model, data = model, complete(model, "plot.states"), aligned(model, data, "plot.states")
+    given, model, data = (
+        model,
+        complete(model, "plot.states", effects=True),
+        aligned(model, data, "plot.states"),
+    )
     one, equations = data._particles_as_paths()[path], model._template
     mean, std = smooth(given, one)
     means = [y.args[0] if isinstance(y, Exposure) else y for y in equations.observation_means or model.state]

@@ -16,7 +16,8 @@ _ADDED_IN_2: dict[str, Record] = {
 }
 _ADDED_IN_3: dict[str, Record] = {
     "SDE": {"declared": None},
-    "Equations": {"input_kinds": [], "starts": [], "start_time": None},
+    "ParameterEstimate": {"interval": None},
+    "Equations": {"input_kinds": [], "starts": [], "start_time": None, "effects": []},
 }
 
 
@@ -30,6 +31,7 @@ def _to_version_3(record: Record) -> Record:
         return _ADDED_IN_3.get(record["type"], {}) | record
     return record | {
         "remembered": None,
+        "effects": None,
         "kinds": ["rival" if text.startswith("A rival formula") else "remark" for text in record["notes"]],
     }
 

@@ -21,11 +21,11 @@ from sdelang.language.axes import Axis
 from sdelang.language.equations import Equations
 from sdelang.language.fitted import Coefficient, Expansion
 from sdelang.language.knowledge import Knowledge
-from sdelang.language.model import SDE
 from sdelang.language.modes import Modes
 from sdelang.language.neighbourhood import Neighbourhood
 from sdelang.language.observations import Exposure
 from sdelang.language.particles import ParticleSystem
+from sdelang.language.sde import SDE
 from sdelang.language.spaces import bspline, fourier, neural, piecewise, polynomial, space, span, sums, tensor
 from sdelang.language.spde import SPDE
 from sdelang.language.unknown import Covariance, Entry, Unknown
@@ -37,7 +37,7 @@ _DIAGNOSTICS = (
 )
 _FIT = (
     "model method loglik increments notes _free _estimates diagnostics coarse measurement_covariance "
-    "pair_density _modes _joint stray _strays _tails _tried _why _digest _kinds _remembered"
+    "pair_density _modes _joint stray _strays _tails _tried _why _digest _kinds _remembered _effects"
 )
 
 # For each tag, its class and attributes. In a file these have no leading underscore.
@@ -48,7 +48,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "Equations": (
         Equations,
         "state drift loading noises correlation bounds neighbourhood modes inputs observed observations errors "
-        "jump_increments jumps walls input_kinds starts start_time",
+        "jump_increments jumps walls input_kinds starts start_time effects",
     ),
     "Knowledge": (Knowledge, "bounds priors"),
     "NormalLaw": (laws.Normal, "mean std"),
@@ -78,7 +78,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "Grid": (tensor.Grid, "factors arities"),
     "Expansion": (Expansion, "name basis weights coefficients"),
     "Coefficient": (Coefficient, "value digits"),
-    "ParameterEstimate": (ParameterEstimate, "name value stderr"),
+    "ParameterEstimate": (ParameterEstimate, "name value stderr _interval"),
     "PerPathEstimate": (PerPathEstimate, "name value stderr mean mean_stderr spread"),
     "FunctionEstimate": (FunctionEstimate, "_expansion _arguments _covariance _stderrs density"),
     "Histogram": (Histogram, "density edges"),

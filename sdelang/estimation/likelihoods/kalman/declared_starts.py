@@ -7,6 +7,7 @@ import numpy as np
 from sdelang.codegen.printers.numpy import numpy_function
 from sdelang.data.trajectories import Trajectories
 from sdelang.derive.filtering.state_space import StateSpace
+from sdelang.derive.model.stationary_moments import stationary_covariances, stationary_means
 from sdelang.errors import DataError, ModelError
 from sdelang.estimation.likelihoods.kalman.kernels import start_kernel
 from sdelang.language.inputs import IMPULSE
@@ -44,23 +45,13 @@ def starting_moments(
     means, covariances = moments[..., ::2].copy(), moments[..., 1::2, None] * np.eye(count)
     if size:
         places = np.flatnonzero(np.isin(list(space.starts), space.stationary))
-        matrix = np.nan_to_num(slopes).clip(-1e100, 1e100).reshape(*shape, size, size)
-        unstable = np.linalg.eigvals(matrix).real.max(axis=-1) >= 0
-        matrix[unstable] = -np.eye(size)
-        centre = -_solved(matrix, drift)
+        matrix = slopes.reshape(*shape, size, size)
+        means[..., places] = centre = stationary_means(matrix, drift)
         noise = at(dict(zip(space.stationary, np.moveaxis(centre, -1, 0), strict=True)))[..., -size * size :]
-        # Lyapunov's equation, A P + P Aᵀ + Σ = 0, as a linear system in the entries of P.
-        spread = -_solved(np.kron(matrix, np.eye(size)) + np.kron(np.eye(size), matrix), noise)
-        means[..., places] = np.where(unstable[..., None], np.nan, centre)
-        covariances[..., places[:, None], places] = spread.reshape(matrix.shape)
+        covariances[..., places[:, None], places] = stationary_covariances(
+            matrix, noise.reshape(matrix.shape)
+        )
     return means, covariances
-
-
-def _solved(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """Return the solutions, which are NaN where a matrix is singular."""
-    regular = np.isfinite(np.linalg.slogdet(matrices)[1])[..., None]
-    safe = np.where(regular[..., None], matrices, np.eye(matrices.shape[-1]))
-    return np.where(regular, np.linalg.solve(safe, vectors[..., None])[..., 0], np.nan)
 
 
 def from_time(start: float, inputs: dict[int, str], data: Trajectories) -> Trajectories:

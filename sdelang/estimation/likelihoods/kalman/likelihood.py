@@ -18,7 +18,7 @@ from sdelang.errors import FitError
 from sdelang.estimation.combinations import Options
 from sdelang.estimation.driver.resolution import carried_over
 from sdelang.estimation.innovations import Innovations
-from sdelang.estimation.likelihood import Borrowed, Guesses, Likelihood, PathSums
+from sdelang.estimation.likelihood import Borrowed, Guesses, Likelihood, PathSums, Standing
 from sdelang.estimation.likelihoods.kalman import accuracy
 from sdelang.estimation.likelihoods.kalman.accuracy import divergence, loss_at
 from sdelang.estimation.likelihoods.kalman.differences import Differences
@@ -31,13 +31,14 @@ from sdelang.estimation.likelihoods.kalman.observability import (
 )
 from sdelang.estimation.likelihoods.kalman.problem import FilterProblem
 from sdelang.estimation.likelihoods.kalman.records import InMemory
-from sdelang.estimation.likelihoods.kalman.ridges import ridges
+from sdelang.estimation.likelihoods.kalman.scan import aliased
 from sdelang.estimation.likelihoods.kalman.starting import (
     needs_better_bases,
     scanned_starts,
     scattered_starts,
     with_starts,
 )
+from sdelang.estimation.likelihoods.kalman.sums import losses
 from sdelang.estimation.notes import CAUTION, NOT_POSITIVE, Note
 from sdelang.estimation.objective import Statistics
 from sdelang.estimation.optimise.cholesky import unit_scales
@@ -164,6 +165,11 @@ class KalmanLikelihood(Likelihood):
     def restarts(self, guesses: Guesses, theta: np.ndarray) -> Iterator[np.ndarray]:
         return scattered_starts(self.problem, guesses, theta)
 
+    def standing(self, theta: np.ndarray, converged: bool) -> Standing:
+        return (
+            Standing.SPURIOUS if aliased(self.problem, self.problem.trials(theta[None]))[0] else Standing.OPEN
+        )
+
     def adapted(self, theta: np.ndarray) -> tuple[Self, np.ndarray]:
         problem = self.problem
         if needs_better_bases(problem):
@@ -243,8 +249,9 @@ class KalmanLikelihood(Likelihood):
                 problem, subspace, fisher, subspace.displacement(scales[:, None] * directions[:, null])
             )
 
-    def notes_on_errors(self, theta: np.ndarray, factor: np.ndarray) -> Iterator[Note]:
-        return ridges(self.problem, theta, factor)
+    def losses(self, thetas: np.ndarray) -> np.ndarray:
+        problem = self.problem
+        return problem.records.total(problem.runner, functools.partial(losses, problem.trials(thetas)))
 
     def notes(self, theta: np.ndarray) -> Iterator[Note]:
         problem = self.problem

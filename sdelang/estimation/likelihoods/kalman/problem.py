@@ -37,13 +37,15 @@ _EXCERPT, _SAMPLE, _PROBE = 32_768, 3072, 192
 _LARGE = 40  # coefficients, from which a search starts without substeps
 
 
-def _tally(columns: Sequence[int], part: InMemory) -> np.ndarray:
-    """Return the number of frames with an observation, less one for each path; and then each column's observations."""
+def _tally(columns: Sequence[int], given: int, part: InMemory) -> np.ndarray:
+    """Return the frames with an observation, less those `given` in each path; and then each column's observations."""
     if not part.data._has_gaps:
-        return np.array([len(part.data._rows) - len(part.data), *[len(part.data._rows)] * len(columns)])
+        return np.array(
+            [len(part.data._rows) - given * len(part.data), *[len(part.data._rows)] * len(columns)]
+        )
     seen = np.array([~np.isnan(part.data._rows[:, column]) for column in columns])
     frames = np.add.reduceat(seen.any(axis=0), part.data._starts, dtype=int)
-    return np.array([np.maximum(frames - 1, 0).sum(), *seen.sum(axis=1)])
+    return np.array([np.maximum(frames - given, 0).sum(), *seen.sum(axis=1)])
 
 
 @functools.lru_cache(maxsize=64)
@@ -96,14 +98,14 @@ class FilterProblem(Problem):
         self._use(
             InMemory(prepare(data)) if isinstance(data, Trajectories) else InFiles(data, client, prepare)
         )
-        self._count, *seen = self.records.each(functools.partial(_tally, self.observed)).tolist()
-        if min(seen) < 2 or self._count < 2:
+        given = int(len(model._template.started) < len(model.state))
+        self._count, *seen = self.records.each(functools.partial(_tally, self.observed, given)).tolist()
+        steps = steps_within(self.excerpt._row_times(), self.excerpt._lengths)
+        if min(*seen, self._count) < 1 + given or not len(steps := steps[steps > 0]):
             raise DataError(
                 f"Too few points: {model._columns[int(np.argmin(seen))]} has {min(seen)} value(s), in paths that "
-                f"have {self._count} step(s) between observations. Use more data, or leave that column out."
+                f"have {self._count} usable step(s). Use more data, or leave that column out."
             )
-        steps = steps_within(self.excerpt._row_times(), self.excerpt._lengths)
-        steps = steps[steps > 0]
         self.usual_step = self.excerpt.dt or float(np.median(steps))
         self.shortest_step = float(np.quantile(steps, 0.05))
         return self._increments_of(self._rough_states()), ()

@@ -166,16 +166,7 @@ class Scan:
             if self._declared
             else True
         )
-        return np.where(np.isfinite(values) & ~self._aliased(trials) & allowed, values, np.inf)
-
-    def _aliased(self, trials: Trials) -> np.ndarray:
-        """Return which trials oscillate by over half a turn in a step, and so fit as well as a slower one."""
-        space = self._problem.space
-        if not space.has_transition_matrix:
-            return np.zeros(len(trials.constants), dtype=bool)
-        matrices = linear_coefficients(space, trials.constants)[0][:, : len(space.state), : len(space.state)]
-        turns = abs(np.linalg.eigvals(np.nan_to_num(matrices).clip(-1e100, 1e100)).imag).max(axis=1)
-        return turns * self._problem.shortest_step > math.pi
+        return np.where(np.isfinite(values) & ~aliased(self._problem, trials) & allowed, values, np.inf)
 
     def _best(self, point: Point, rivals: Sequence[Point]) -> Point:
         """Return the best of the point and its rivals. Break ties at the edge of a plateau, where scoring can move."""
@@ -197,3 +188,13 @@ class Scan:
             if values[chosen] < point.loss or on_plateau
             else point
         )
+
+
+def aliased(problem: FilterProblem, trials: Trials) -> np.ndarray:
+    """Return which trials oscillate by over half a turn in a step, and so fit as well as a slower one."""
+    space = problem.space
+    if not space.has_transition_matrix:
+        return np.zeros(len(trials.constants), dtype=bool)
+    matrices = linear_coefficients(space, trials.constants)[0][:, : len(space.state), : len(space.state)]
+    turns = abs(np.linalg.eigvals(np.nan_to_num(matrices).clip(-1e100, 1e100)).imag).max(axis=1)
+    return turns * problem.shortest_step > math.pi

@@ -7,6 +7,7 @@ import numpy as np
 import sympy as sp
 
 from sdelang.derive.model.dependence import estimands_in
+from sdelang.estimation.diagnostics.thresholds import INSIGNIFICANT
 from sdelang.estimation.likelihood import Borrowed, Guesses
 from sdelang.estimation.likelihoods.kalman.accuracy import divergence, loss_at
 from sdelang.estimation.likelihoods.kalman.observability import require_fixed_scales
@@ -15,7 +16,6 @@ from sdelang.estimation.likelihoods.kalman.scan import Point, Scan
 from sdelang.estimation.problem.declared import Declared
 
 _MOST_VARIED, _RIVALS = 3, 3
-_INSIGNIFICANT = 1.92  # half of χ² with one degree of freedom, at 95%
 # A start is given this many times the uncertainty that smoothing leaves in it. Wider ones spoil the linearisation.
 _WIDENED = 4.0
 
@@ -80,7 +80,7 @@ def _is_noiseless(problem: FilterProblem, theta: np.ndarray) -> bool:
     """Return whether the sample is explained as well, by a likelihood-ratio test, without any fitted dynamic noise."""
     quiet = theta.copy()
     quiet[problem.indices(problem.roles.variance_of)] = 0
-    return loss_at(problem, quiet, problem.sample) < loss_at(problem, theta, problem.sample) + _INSIGNIFICANT
+    return loss_at(problem, quiet, problem.sample) < loss_at(problem, theta, problem.sample) + INSIGNIFICANT
 
 
 def _variations(problem: FilterProblem, scan: Scan, best: Point, guesses: Guesses) -> list[Point]:
