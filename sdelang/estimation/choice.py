@@ -10,6 +10,7 @@ from sdelang.estimation.combinations import NETWORK, NOISY, ROBUST, Method, Opti
 from sdelang.estimation.estimator import Estimator
 from sdelang.estimation.estimators.differences.estimator import DifferenceEstimator
 from sdelang.estimation.estimators.gmm.estimator import MomentEstimator
+from sdelang.estimation.estimators.hidden_starts import HiddenStarts
 from sdelang.estimation.estimators.library.estimator import LibraryEstimator, has_shared_libraries
 from sdelang.estimation.estimators.maximum_likelihood import MaximumLikelihood
 from sdelang.estimation.estimators.neural.estimator import NeuralEstimator
@@ -22,10 +23,11 @@ from sdelang.estimation.likelihoods.kalman.likelihood import KalmanLikelihood
 from sdelang.estimation.likelihoods.mixture.likelihood import MixtureLikelihood
 from sdelang.language.model import Model, require_model
 
+_FILTER = MaximumLikelihood(KalmanLikelihood.of)
 _ESTIMATORS: dict[Route, Estimator] = {
     table.EULER: MaximumLikelihood(),
     table.MIXTURE: MaximumLikelihood(MixtureLikelihood.of),
-    table.KALMAN: MaximumLikelihood(KalmanLikelihood.of),
+    table.KALMAN: _FILTER,
     table.STAGEWISE: Stagewise(),
     table.MOMENTS: MomentEstimator(),
     table.DIFFERENCES: DifferenceEstimator(),
@@ -46,6 +48,8 @@ def estimator_for(model: Model, method: Method) -> Estimator:
         pooled = _ESTIMATORS[method.route]
         assert isinstance(pooled, MaximumLikelihood)
         return RandomEffects(pooled)
+    if method.route is table.KALMAN:
+        return HiddenStarts(_FILTER)
     return LibraryEstimator() if has_shared_libraries(model, method) else _ESTIMATORS[method.route]
 
 

@@ -67,6 +67,17 @@ class Knowledge:
         lows += [law._lowest for name, law in self.priors if name == parameter.name]
         return max(lows), min(highs)
 
+    def with_bounds_of_starts(self, equations: Equations) -> "Knowledge":
+        """Return the same with the bounds of each state passed on to a lone parameter in which its start is linear."""
+        implied = []
+        for k, start in equations.started.items():
+            if len(symbols := start.centre.free_symbols) == 1 and symbols <= set(equations.parameters):
+                (parameter,), ends = symbols, equations.bounds[k]
+                if (slope := start.centre.diff(parameter)).is_number and slope and ends != (-sp.oo, sp.oo):
+                    low, high = sorted((end - start.centre.subs(parameter, 0)) / slope for end in ends)
+                    implied.append((parameter.name, low, high))
+        return Knowledge((*implied, *self.bounds), self.priors)
+
     def about(self, parameters: Iterable[sp.Symbol]) -> "Knowledge":
         """Return what is declared of these parameters alone."""
         names = {p.name for p in parameters}

@@ -52,9 +52,10 @@ class Model:
     _values: dict[Any, Any]
     _declared: Knowledge | None = None
 
-    @property
+    @functools.cached_property
     def _knowledge(self) -> Knowledge:
-        return self._declared or Knowledge()
+        declared = self._declared or Knowledge()
+        return declared.with_bounds_of_starts(self._written) if self._template.starts else declared
 
     @property
     def state(self) -> tuple[sp.Symbol, ...]:

@@ -170,7 +170,8 @@ def test_exposures_after_a_known_start_have_their_joint_density(bend):
     assert sl.metrics.loglik(model, data) == pytest.approx(law.logpdf(values).sum(), abs=1e-3)
 
 
-def test_an_outbreak_with_unknown_susceptibles_is_said_to_be_a_ridge():
+@pytest.mark.parametrize("start", [{x: a * 38_000, v: 20}, None], ids=["declared", "hidden"])
+def test_an_outbreak_with_unknown_susceptibles_is_said_to_be_a_ridge(start):
     random, (healthy, ill), reported = np.random.default_rng(0), (22_800, 20), []
     for step in range(1600):
         reported += [random.binomial(ill, 0.06)] if step % 20 == 0 else []
@@ -181,13 +182,31 @@ def test_an_outbreak_with_unknown_susceptibles_is_said_to_be_a_ridge():
     model = sl.SDE(
         {x: -new, v: new - 2 * v * dt - sp.sqrt(2 * v) * sl.wiener("V")},
         observe={"cases": r * v + sp.sqrt(r * v) * e},
-        bounds={x: (0, None), v: (0, None), r: (0, 1), a: (0, 1)},
-        start={x: a * 38_000, v: 20},
+        bounds={x: (0, 38_000), v: (0, None), r: (0, 1)},
+        start=start,
     )
     result = sl.fit(model, data := sl.Trajectories(reported, dt=0.2))
     assert any("curved ridge in" in note for note in result.notes)
-    low, high = sl.profile(result, data, k).interval(0.99)
-    assert 2 < low < 4.5 < high < 12
+    assert abs(result[k].value - 4.5) < 1.96 * result[k].stderr and "at 95%, by its profile" in str(result[k])
+    assert bool(result.model._template.starts) == bool(start)
+    assert sl.metrics.loglik(result, data) == pytest.approx(result.loglik, abs=0.5)
+    low, high = sl.profile(result, data, k).interval(0.95)
+    assert low < 4.5 < high < 25 and high == pytest.approx(result[k]._interval[1], rel=0.05 if start else 0.2)
+
+
+@pytest.mark.filterwarnings("ignore:The residuals are correlated")  # as these 50 draws happen to be
+def test_absorption_and_elimination_are_said_to_be_exchangeable():
+    times = np.array([0, 0.25, 0.5, 1, 2, 4, 6, 8, 12, 16])
+    levels = 4 * (np.exp(-0.2 * times) - np.exp(-1.5 * times)) + np.random.default_rng(0).normal(
+        0, 0.05, (5, 10)
+    )
+    equations = {a: -g * a * dt, x: (g * a / v - k * x) * dt}
+    model = sl.SDE(
+        equations, observe=BLURRED, start={a: 10, x: 0}, bounds=dict.fromkeys([g, k, v], (0, None))
+    )
+    result = sl.fit(model, sl.Trajectories(levels[..., None], times=times))
+    assert sorted([result[g].value, result[k].value]) == pytest.approx([0.2, 1.5], rel=0.1)
+    assert "explained just as well" in str(result)
 
 
 def test_errors_that_are_fitted_already_are_not_advised_again():

@@ -131,3 +131,8 @@ INSIGNIFICANT = 1.92
 UNRESOLVED = 0.1
 # With fewer paths, the relative error of a spread, 1/√(2(paths − 1)), is over a quarter.
 FEW_INDIVIDUALS = 9
+
+
+# A hidden start is estimated if freeing it would widen an error by this factor, which lowers a 95% interval's coverage
+# to 90%. For that test it may be off by so many of the spreads that the filter gives it.
+START_MATTERS, START_DOUBT = 1.2, 5.0

@@ -39,7 +39,7 @@ def walk(
 
     `refit` goes from a value and the last fit's state to the log-likelihood there and the new state.
     """
-    (last, top), reached = peak, 0.0
+    (last, top), reached, cliff = peak, 0.0, list[tuple[float, float]]()
     for _ in range(steps):
         if reached > depth or last == limit:
             return
@@ -53,6 +53,10 @@ def walk(
         if rise < 3 * pace:
             yield value, loglik
             last, state, reached = value, following, reached + rise
+        elif rise < math.inf:
+            cliff = [(value, loglik)]
+    # The steps ran out before a drop that was too steep to follow, which still shows that the interval ends.
+    yield from (point for point in cliff if reached <= depth and (point[0] - last) * step > 0)
 
 
 def signed_roots(values: np.ndarray, logliks: np.ndarray) -> np.ndarray:

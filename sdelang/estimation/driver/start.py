@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ from sdelang.estimation.driver.maximise import Start, maximise
 from sdelang.estimation.likelihood import Borrowed, Guesses, Likelihood, Standing
 from sdelang.estimation.optimise.fisher_scoring import Descent, descend
 from sdelang.estimation.parameters.priors import add_priors
-from sdelang.estimation.problem.initial_values import default_theta
+from sdelang.estimation.problem.initial_values import default_theta, read_initial
 from sdelang.estimation.problem.problem import Problem
 from sdelang.estimation.problem.subspace import Subspace, constant_noise
 from sdelang.estimation.selection.pastis import powers_in
@@ -193,10 +193,17 @@ def _from_grid(likelihood: Likelihood, guesses: Guesses) -> list[Guesses]:
     return [{p: float(descent.theta[problem.places[p].start]) for p in parameters} for descent in best]
 
 
-def at_its_values(likelihood: Likelihood) -> tuple[Likelihood, np.ndarray]:
-    """Return the likelihood of a model without unknowns, made as accurate as the data need, and its θ."""
+def at_its_values(
+    likelihood: Likelihood, starts: Mapping[str, float] | None = None
+) -> tuple[Likelihood, np.ndarray]:
+    """Return the likelihood of a model without unknowns, made as accurate as the data need, and its θ.
+
+    `starts` may say where hidden states begin, by name.
+    """
     with likelihood.computing():
         if likelihood.separable:
             return likelihood, default_theta(likelihood.problem, {})
-        likelihood, _, (theta,), *_ = best_proposal(likelihood, {}, {}, sparse=False)
+        likelihood, _, (theta,), *_ = best_proposal(
+            likelihood, read_initial(likelihood.problem, starts), {}, sparse=False
+        )
         return likelihood.refined(theta), theta

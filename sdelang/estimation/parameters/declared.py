@@ -4,10 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from sdelang.errors import ModelError
 from sdelang.estimation.diagnostics import thresholds
 from sdelang.estimation.notes import CAUTION, Note
 from sdelang.estimation.optimise.solution import Solution
 from sdelang.estimation.problem.declared import Declared
+from sdelang.language.starts import require_possible_starts
 
 
 def notes_on_declared(solution: Solution) -> Iterator[Note]:
@@ -31,6 +33,11 @@ def notes_on_declared(solution: Solution) -> Iterator[Note]:
                 )
             else:
                 yield Note(text)
+    try:
+        if problem.model._template.starts:
+            require_possible_starts(problem.model_at(theta)._written)
+    except ModelError as error:
+        yield Note(f"At this estimate {error} Give bounds to the parameters of that start.", CAUTION)
     for prior in declared.priors:
         _, slope, curvature, standard = prior.at(theta)
         share = curvature * np.sum(solution.covariance_factor[prior.place] ** 2)
