@@ -60,6 +60,7 @@ if TYPE_CHECKING:
         pair_sum as pair_sum,
     )
     from sdelang.language.particles import ParticleSystem as ParticleSystem
+    from sdelang.language.regimes import regime as regime
     from sdelang.language.sde import SDE as SDE
     from sdelang.language.spaces.bspline import BSpline as BSpline
     from sdelang.language.spaces.fourier import Fourier as Fourier
@@ -109,6 +110,7 @@ _MODULES = {
     "language.jumps": "jumps",
     "language.laws": "laws",
     "language.model": "Model",
+    "language.regimes": "regime",
     "language.sde": "SDE",
     "language.observations": "exposure normal",
     "language.pairs": "distance other pair_mean pair_sum",

@@ -10,6 +10,7 @@ from sdelang.data.trajectories import Trajectories
 from sdelang.errors import warn
 from sdelang.estimation.context import Context
 from sdelang.estimation.result.fit import Fit
+from sdelang.estimation.smooth import smoothed_moments
 from sdelang.language.inputs import IMPULSE
 from sdelang.language.model import Model
 from sdelang.simulation.replay import usual_step
@@ -30,6 +31,7 @@ class Ends(NamedTuple):
     doubts: (
         np.ndarray | None
     )  # for effects: how the states and those values move together, as (paths, both, effects)
+    regimes: np.ndarray | None  # the chance of each
     absorbed: np.ndarray
     step: float | None  # the data's usual one
 
@@ -59,7 +61,26 @@ class Ends(NamedTuple):
                     warn(
                         f"The data have an impulse of {u} from the last reading on. It acts only if inputs= gives it."
                     )
-        return cls(times, lags, states, roots, inputs, context.by_path, _doubts(context), absorbed, step)
+        return cls(
+            times,
+            lags,
+            states,
+            roots,
+            inputs,
+            context.by_path,
+            _doubts(context),
+            _regimes(context),
+            absorbed,
+            step,
+        )
+
+
+def _regimes(context: Context) -> np.ndarray | None:
+    if not context.model._template.regimes:
+        return None
+    *_, data, chances = smoothed_moments(context, "forecast")
+    assert chances is not None
+    return chances[data._first_known(chances, last=True)]
 
 
 def _doubts(context: Context) -> np.ndarray | None:

@@ -41,7 +41,7 @@ def futures(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the times ahead, and the futures at them as (paths, samples, times, dim)."""
     best, usual, states = (
-        as_measured(complete(given, "forecast", effects=True)._individual, given),
+        as_measured(complete(given, "forecast", drawn=True)._individual, given),
         ends.step or horizon / 100,
         ends.states,
     )
@@ -69,6 +69,10 @@ def futures(
             driven, (start, lag), alive = with_constant_states(model, constants), keys[paths[0]], slice(None)
             if ends.doubts is not None:
                 starts = scattered(driven, starts, ends.doubts[paths].repeat(each, axis=0), 1, random)
+            if ends.regimes is not None:
+                limits = ends.regimes[paths].repeat(each, axis=0).cumsum(axis=1)[:, :-1]
+                starts = np.column_stack([starts, np.sum(random.random((len(starts), 1)) > limits, axis=1)])
+                driven = with_constant_states(driven, driven._template.drawn)
             if lag:
                 starts = _caught_up(
                     driven, starts, ends.inputs[paths].repeat(each, axis=0), start, lag, step, random
@@ -188,7 +192,9 @@ def _substeps(given: Model | Fit, model: Model, ends: Ends, step: float, horizon
     ):
         return max(round(step / usual), 1)
     plain = model._kind == "sde" and not model._template.inputs
-    rate = fastest_rate(model._latent, ends.states) if plain else 0.0
+    chain = model._template.chain
+    models = [model.subs({chain.symbol: k}) for k in range(len(chain.rates))] if chain else [model]
+    rate = max(fastest_rate(own._latent, ends.states) for own in models) if plain else 0.0
     pulses = substeps_to_see(forcing_of(model), start, start + horizon, step)
     return int(
         np.clip(max(rate * step / _RATIO, _SUBSTEPS * max(step / usual, pulses)), _SUBSTEPS, _MOST_SUBSTEPS)

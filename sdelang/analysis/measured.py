@@ -36,7 +36,7 @@ def states_at_an_end(
     means = data._rows[..., list(match_columns(model._columns, data))]
     means = means[..., : means.shape[-1] - model._template.inputs]
     if model._template.observed or (last and _end_in_part(model, data, means)):
-        means, covariances, data = smoothed_moments(context, verb)
+        means, covariances, data, _ = smoothed_moments(context, verb)
     rows = data._first_known(means, last)
     if len(paths := data._path_of(rows)) < len(data):
         raise DataError(

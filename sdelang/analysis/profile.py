@@ -51,6 +51,7 @@ class Profile:
     values: np.ndarray
     logliks: np.ndarray
     _limits: tuple[float, float]
+    _noise: float = 0.0  # the Monte Carlo error of each log-likelihood
 
     @property
     def _roots(self) -> np.ndarray:
@@ -78,7 +79,7 @@ class Profile:
         """
         if not 0 < level <= 0.999:
             raise DataError(f"interval takes a probability between 0 and 0.999, such as 0.95; got {level!r}.")
-        return interval_of(self.values, self.logliks, self._limits, level)
+        return interval_of(self.values, self.logliks, self._limits, level, self._noise)
 
     @for_printing
     def __repr__(self) -> str:
@@ -156,13 +157,13 @@ def profile(result: Fit, data: Trajectories, parameter: Any) -> Profile:
             points |= walk(refit, estimates, (estimates[name], top), side * step, limit, _DEPTH)
     if len(points) < 2:
         raise FitError(f"The fit failed at every other value of {name}, so it has no profile.")
-    if points[best := max(points, key=points.__getitem__)] > top + _BETTER:
+    if points[best := max(points, key=points.__getitem__)] > top + _BETTER + 4 * result.loglik_stderr:
         warn(
             f"The likelihood is higher at {name} = {best:.4g} than at the estimate. "
             f"Fit again with initial={{{name}: {best:.4g}}}."
         )
     values = np.array(sorted(points))
-    return Profile(name, values, np.array([points[value] for value in values]), limits)
+    return Profile(name, values, np.array([points[value] for value in values]), limits, result.loglik_stderr)
 
 
 def _is_signless(model: Model, parameter: sp.Symbol) -> bool:

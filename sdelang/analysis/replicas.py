@@ -28,6 +28,7 @@ def replicas(
     context = context._replace(model=as_measured(context.model, result))
     first_times, states, roots = states_at_an_end(context, False, "bootstrap")
     model, draws = in_draws(as_measured(result.model, result))
+    draws = draws[: len(result.model._template.effects)]
     equations, data, by_path = model._template, context.data, {} if draws else context.by_path
     kinds = list(equations.between_samples.values())
     inputs = dict(

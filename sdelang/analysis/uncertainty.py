@@ -22,9 +22,9 @@ def require_fit(result: Any, verb: str) -> None:
         raise ModelError(f"{verb} takes the result of sl.fit or sl.learn, not {type(result).__name__}.")
 
 
-def complete(model: Model | Fit, verb: str, effects: bool = False) -> Model:
+def complete(model: Model | Fit, verb: str, drawn: bool = False) -> Model:
     model = model.model if isinstance(model, Fit) else model
-    require_complete(model, verb, effects)
+    require_complete(model, verb, drawn)
     return model
 
 
@@ -87,7 +87,7 @@ def drawn(given: Model | Fit, count: int, random: np.random.Generator) -> Iterat
     if not len(
         directions := [change for change in directions_of(given) if not _revives_a_term(given, change)]
     ):
-        yield complete(given, "this", effects=True)
+        yield complete(given, "this", drawn=True)
         return
     assert isinstance(given, Fit)
     for change in random.normal(size=(count // 2, len(directions))) @ np.array(directions):

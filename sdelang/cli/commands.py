@@ -55,8 +55,14 @@ def _data_for(model: Any, options: Namespace) -> Any:
 def fit(options: Namespace) -> str:
     check_outputs(options, [*options.data, options.model])
     spaces = {name: space_from(text) for name, text in _given(options, "drift", "diffusion").items()}
-    spaces.update(_given(options, "structure"))
-    spaces.update({name: True for name in ("auto", "inertia", "memory", "jumps") if getattr(options, name)})
+    spaces.update(_given(options, "structure", "regimes"))
+    spaces.update(
+        {
+            name: True
+            for name in ("auto", "inertia", "memory", "jumps", "volatility")
+            if getattr(options, name)
+        }
+    )
     spaces.update(_given(options, "walls") | ({"bounds": dict(options.bounds)} if options.bounds else {}))
     if (spaces and options.model) or (options.set and not options.model):
         raise ModelError(
@@ -70,7 +76,19 @@ def fit(options: Namespace) -> str:
         # The files are still wanted if nobody reads this.
         with contextlib.suppress(*[OSError] * bool(options.save or options.plot)):
             print(data, end="\n\n", flush=True)
-    chosen = _given(options, "method", "sparse", "coarse", "noisy", "modes", "seed", "robust", "per_path")
+    chosen = _given(
+        options,
+        "method",
+        "sparse",
+        "coarse",
+        "noisy",
+        "modes",
+        "seed",
+        "robust",
+        "per_path",
+        "samples",
+        "substep",
+    )
     chosen["initial"] = dict(options.initial or ())
     result = sl.fit(model, data, **chosen) if model else sl.learn(data, **spaces, **chosen)
 
@@ -107,6 +125,7 @@ def _formatted(item: Any, options: Namespace) -> str:
             "noisy",
             "increments",
             "loglik",
+            "loglik_stderr",
             "aic",
             "bic",
             "measurement_covariance",

@@ -141,6 +141,8 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     )
     add("--memory", action="store_true", help="without --model: the noise is coloured")
     add("--jumps", action="store_true", help="without --model: the columns also jump")
+    add("--regimes", type=int, metavar="N", help="without --model: the dynamics switch between N regimes")
+    add("--volatility", action="store_true", help="without --model: the size of the noise is a hidden state")
     add(
         "--bounds",
         type=bound,
@@ -154,13 +156,20 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add(
         "--per-path", nargs="+", action="extend", metavar="NAME", help="parameters with a value for each path"
     )
-    add("--method", choices=["likelihood", "two-stage", "least-squares", "filter"])
+    add("--method", choices=["likelihood", "two-stage", "least-squares", "filter", "monte-carlo"])
+    add("--samples", type=int, metavar="N", help="of a particle filter")
+    add(
+        "--substep",
+        type=number,
+        metavar="STEP",
+        help="for a particle filter to take Euler's steps of this length",
+    )
     add("--sparse", action=argparse.BooleanOptionalAction, help="select terms; the default without --model")
     add("--coarse", action="store_true", help="allow for long steps")
     add("--noisy", action="store_true", help="allow for measurement noise")
     add("--initial", type=setting, nargs="+", action="extend", metavar="NAME=VALUE", help="starting values")
     add("--modes", type=modes, help="the SPDE modes to use, such as 60:100 or 1,2,5")
-    add("--seed", type=int, help="for training networks")
+    add("--seed", type=int, help="for training networks, and for a particle filter")
     add("--split", type=number, metavar="STEP", help="leave out steps longer than this, such as nights")
     add("--thin", type=int, metavar="N", help="keep every N-th point")
     add("--scan", action="store_true", help="read the data in pieces, for files larger than memory")

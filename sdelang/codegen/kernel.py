@@ -11,6 +11,8 @@ from sdelang.language.spaces.basis import Patch
 
 # How many paths or data points native code takes at once: one AVX-512 register of doubles.
 LANES = 8
+# How many samples a particle filter moves in one call.
+BLOCK = 64
 
 # Functions that native code takes from the C library, a lane at a time: NumPy's or scipy's
 # name, then C's.
@@ -108,6 +110,24 @@ class Filter:
     @property
     def recorded(self) -> int:
         return len(self.update.outputs) - self.carried
+
+
+@dataclass(frozen=True)
+class Sieve:
+    """The kernels of a particle filter. Each takes a sample's carry and then its draws, and returns the next carry.
+
+    The carry ends with the logarithm of the weight. The constants may change from call to call, so whatever is the
+    same for all the samples, such as a term in the time alone, is computed once.
+    """
+
+    begin: Kernel
+    step: Kernel
+    weigh: Kernel
+    sorted_by: int  # the part of the carry that the weights depend on most directly
+
+    @property
+    def carried(self) -> int:
+        return len(self.step.outputs)
 
 
 class Read(NamedTuple):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -42,8 +43,10 @@ def _assessed(
     return at_its_values(likelihood.on(likelihood.problem.conditioned(first, tails)))
 
 
-def _loglik(given: Model | Fit, model: Model, data: Trajectories, first: int = 0) -> Loglik:
-    if resolve(model, options := _options(given)).route is DIFFERENCES:
+def _loglik(
+    given: Model | Fit, model: Model, data: Trajectories, first: int = 0, options: Options | None = None
+) -> Loglik:
+    if resolve(model, options := options or _options(given)).route is DIFFERENCES:
         raise ModelError(
             "loglik is not supported for particles with observe=, which are not fitted by a likelihood."
         )
@@ -52,14 +55,21 @@ def _loglik(given: Model | Fit, model: Model, data: Trajectories, first: int = 0
         return likelihood.loglik(theta)
 
 
-def loglik_on(given: Model | Fit, data: Trajectories) -> Loglik:
-    """Return the log-likelihood of these data."""
+def loglik_on(given: Model | Fit, data: Trajectories, **sampling: Any) -> Loglik:
+    """Return the log-likelihood of these data. Any option of a particle filter asks for one."""
+    options = (
+        replace(_options(given), method="monte-carlo", coarse=False, noisy=False, **sampling)
+        if sampling
+        else _options(given)
+    )
     context = in_context(given, data, "loglik")
     if context.roots is not None:
-        marginal = over_effects(given, context.data).statistics
+        marginal = over_effects(given, context.data, options).statistics
         return Loglik(-marginal.value, marginal.count, 0)
     model, data = context.driven()
-    return _loglik(given, model, bridged(model, data, given._method).data if isinstance(given, Fit) else data)
+    return _loglik(
+        given, model, bridged(model, data, given._method).data if isinstance(given, Fit) else data, 0, options
+    )
 
 
 def innovations_on(given: Model | Fit, data: Trajectories) -> tuple[Innovations, list[int]]:

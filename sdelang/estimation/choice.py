@@ -15,19 +15,26 @@ from sdelang.estimation.estimators.library.estimator import LibraryEstimator, ha
 from sdelang.estimation.estimators.maximum_likelihood import MaximumLikelihood
 from sdelang.estimation.estimators.neural.estimator import NeuralEstimator
 from sdelang.estimation.estimators.random_effects import RandomEffects
+from sdelang.estimation.estimators.sampled import Sampled
 from sdelang.estimation.estimators.stagewise import Stagewise
 from sdelang.estimation.feasibility import require_feasible
 from sdelang.estimation.increments.walls import beyond_walls
 from sdelang.estimation.likelihood import Likelihood
 from sdelang.estimation.likelihoods.kalman.likelihood import KalmanLikelihood
 from sdelang.estimation.likelihoods.mixture.likelihood import MixtureLikelihood
+from sdelang.estimation.likelihoods.regimes.likelihood import RegimeLikelihood
+from sdelang.estimation.likelihoods.sampling.likelihood import SampledLikelihood
+from sdelang.estimation.optimise.observed import with_observed_information_if_few
 from sdelang.language.model import Model, require_model
 
 _FILTER = MaximumLikelihood(KalmanLikelihood.of)
+_SAMPLED = MaximumLikelihood(SampledLikelihood.of)
 _ESTIMATORS: dict[Route, Estimator] = {
     table.EULER: MaximumLikelihood(),
     table.MIXTURE: MaximumLikelihood(MixtureLikelihood.of),
     table.KALMAN: _FILTER,
+    table.FORWARD: MaximumLikelihood(RegimeLikelihood.of, finish=with_observed_information_if_few),
+    table.SAMPLED: _SAMPLED,
     table.STAGEWISE: Stagewise(),
     table.MOMENTS: MomentEstimator(),
     table.DIFFERENCES: DifferenceEstimator(),
@@ -44,6 +51,8 @@ _BEYOND_WALLS = (
 
 def estimator_for(model: Model, method: Method) -> Estimator:
     """Return the route's estimator, or the faster one for many states where that solves the same problem."""
+    if method.route is table.SAMPLED:
+        return Sampled(_SAMPLED)
     if table.EFFECTS in method.features:
         pooled = _ESTIMATORS[method.route]
         assert isinstance(pooled, MaximumLikelihood)
@@ -55,7 +64,7 @@ def estimator_for(model: Model, method: Method) -> Estimator:
 
 def likelihood_for(model: Model, data: Trajectories, options: Options) -> Likelihood:
     """Return the likelihood of the route that these options take. Routes that have none are judged by Euler's."""
-    estimator = _ESTIMATORS[resolve(model, options).route]
+    estimator = _ESTIMATORS[resolve(model, options, data).route]
     return (estimator if isinstance(estimator, MaximumLikelihood) else MaximumLikelihood()).likelihood_of(
         model, data, options
     )
@@ -68,6 +77,10 @@ def choose(model: Model, data: Any, options: Options) -> tuple[Method, Estimator
         require_trajectories(data, "fit")
     _require_sound_options(model, data, options)
     method = resolve(model, options, data)
+    if (options.samples or options.substep) and method.route is not table.SAMPLED:
+        raise ModelError(
+            'samples= and substep= are for a particle filter. Leave them out, or use method="monte-carlo".'
+        )
     if NETWORK in method.features:
         require_torch("A Neural space")
     exact = isinstance(data, Trajectories) and method.features.isdisjoint({NOISY, ROBUST})

@@ -6,8 +6,14 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from sdelang.data.trajectories import OnDisk
+import numpy as np
+import sympy as sp
+
+from sdelang.data.columns import match_columns
+from sdelang.data.trajectories import OnDisk, Trajectories
+from sdelang.derive.model.exposures import exposures_in
 from sdelang.derive.moments.conditions import Correction
+from sdelang.derive.observations import reached_states
 from sdelang.errors import ModelError, UnsupportedError
 from sdelang.language.inputs import LINEAR
 from sdelang.language.model import Model
@@ -35,10 +41,14 @@ class Feature(enum.Enum):
     HELD = "a held or impulse input"
     START = "start="
     EFFECTS = "effects="
+    REGIMES = "regimes"
+    MONTE_CARLO = 'method="monte-carlo"'
 
 
 JUMPS, WALLS, PER_PATH, ROBUST, COARSE, NOISY, OBSERVE, FILTER, TWO_STAGE, LEAST_SQUARES = list(Feature)[:10]
-NETWORK, PARTICLES, FIELD, SCAN, CLIENT, PRIORS, HELD, START, EFFECTS = list(Feature)[10:]
+NETWORK, PARTICLES, FIELD, SCAN, CLIENT, PRIORS, HELD, START, EFFECTS, REGIMES, MONTE_CARLO = list(Feature)[
+    10:
+]
 Features = frozenset[Feature]
 
 
@@ -52,6 +62,7 @@ class Route:
     is_likelihood: bool = True  # whether it maximises one
     is_filter: bool = False  # whether it follows the states through each step, and through gaps
     needs: Feature | None = None  # it serves nothing without this
+    bars: Feature | None = None  # it cannot be wrapped by this
 
 
 _FILES, _STAGES, _CORRECTED = {SCAN, CLIENT}, {TWO_STAGE, LEAST_SQUARES}, {COARSE, NOISY}
@@ -60,6 +71,19 @@ MIXTURE = Route("a Poisson mixture", ({JUMPS, COARSE, WALLS, PRIORS, *_FILES},),
 KALMAN = Route(
     "a Gaussian filter", ({OBSERVE, FILTER, PRIORS, HELD, START, *_FILES},), "filter", is_filter=True
 )
+FORWARD = Route(
+    "the forward recursion",
+    ({REGIMES, OBSERVE, FILTER, PRIORS, HELD, *_FILES},),
+    is_filter=True,
+    needs=REGIMES,
+)
+SAMPLED = Route(
+    "a particle filter",
+    ({MONTE_CARLO, JUMPS, WALLS, OBSERVE, PRIORS, HELD, START, REGIMES},),
+    "monte-carlo",
+    is_filter=True,
+    bars=PER_PATH,
+)
 STAGEWISE = Route("least squares in stages", ({*_STAGES, WALLS, PARTICLES, FIELD, *_FILES},), None, False)
 MOMENTS = Route(
     "moment conditions", ({*_CORRECTED, WALLS, PARTICLES, *_FILES}, {*_CORRECTED, FIELD, SCAN}), None, False
@@ -67,7 +91,7 @@ MOMENTS = Route(
 DIFFERENCES = Route("velocities by differences", ({OBSERVE, PARTICLES},), "moment", False)
 NEURAL = Route("training by Adam", ({NETWORK, *_STAGES, WALLS, PARTICLES, FIELD},), None, False)
 # The first that serves is taken, so the cheapest come first.
-ROUTES = (EULER, STAGEWISE, MOMENTS, MIXTURE, KALMAN, DIFFERENCES, NEURAL)
+ROUTES = (EULER, STAGEWISE, MOMENTS, MIXTURE, KALMAN, FORWARD, SAMPLED, DIFFERENCES, NEURAL)
 
 # No route sees these. Strays are set aside before any route, and effects, fixed or random, wrap any likelihood.
 _BEFORE_ANY_ROUTE, _AROUND_A_LIKELIHOOD = {ROBUST}, {PER_PATH, EFFECTS}
@@ -82,13 +106,17 @@ _NEVER = {
     PRIORS: {PARTICLES, FIELD},
     TWO_STAGE: {LEAST_SQUARES},
     PARTICLES: {FIELD},
+    FILTER: {MONTE_CARLO},
 }
 
+# From this count on, Poisson's skewness is under 0.2. So is a negative binomial's, if its size is four times as large.
+_LARGE_COUNT = 25
 _METHODS: Mapping[str, set[Feature]] = {
     "likelihood": set(),
     "two-stage": {TWO_STAGE},
     "least-squares": {LEAST_SQUARES},
     "filter": {FILTER},
+    "monte-carlo": {MONTE_CARLO},
 }
 # For each `Fit.method` that is no argument of `fit`, the argument that leads to it.
 ARGUMENTS = {route.name: "likelihood" for route in ROUTES if route.name and route.name not in _METHODS}
@@ -102,13 +130,19 @@ _WAYS_OUT = (
     *(
         ({option, filtered}, _NOT_NEEDED)
         for option in _CORRECTED
-        for filtered in (OBSERVE, FILTER, HELD, START)
+        for filtered in (OBSERVE, FILTER, HELD, START, REGIMES, MONTE_CARLO)
     ),
     (
         {NETWORK, SCAN},
         "A Neural space needs data in memory. Use sl.read on some of the files, or BSpline() for it.",
     ),
     ({NETWORK}, "Use BSpline() for it."),
+    ({JUMPS, NOISY}, 'Declare the errors with observe={x: x + r*e}, where e = sl.normal("e").'),
+    (
+        {MONTE_CARLO},
+        "A particle filter also serves unasked for small counts, skewed laws and a hidden volatility. Leave the other "
+        'out, or use method="filter", which takes a law by its mean and variance.',
+    ),
     *(({method}, "Leave method out.") for method in (FILTER, *_STAGES)),
     *(({PRIORS, option}, f"A prior needs a likelihood. {_WITH_A_LIKELIHOOD}") for option in _CORRECTED),
     *(({EFFECTS, option}, f"Effects need a likelihood. {_WITH_A_LIKELIHOOD}") for option in _CORRECTED),
@@ -137,6 +171,8 @@ class Options:
     noisy: bool = False
     robust: bool = False
     per_path: tuple[str, ...] = ()
+    samples: int | None = None
+    substep: float | None = None
     repeated: bool = False  # whether it is one of many refits, whose errors nobody reads
 
     @property
@@ -205,6 +241,8 @@ def features_of(model: Model, options: Options, data: object = None) -> Features
         CLIENT: options.client is not None,
         PRIORS: model._knowledge.about(model.parameters).priors,
         EFFECTS: equations.effects,
+        REGIMES: equations.regimes,
+        MONTE_CARLO: options.method == "likelihood" and needs_sampling(model, data),
         HELD: set(equations.input_kinds) - {LINEAR},
         # A likelihood of increments is conditional on each first point, so a start that is a number adds nothing to it.
         START: equations.start_time is not None
@@ -215,6 +253,29 @@ def features_of(model: Model, options: Options, data: object = None) -> Features
     return frozenset(itertools.compress(present, present.values())).union(_METHODS[options.method])
 
 
+def needs_sampling(model: Model, data: object) -> bool:
+    """Return whether no Gaussian filter can serve: for a hidden volatility, a skewed law, or regimes in an exposure."""
+    equations = model._template
+    if model._kind != "sde" or not equations.observed:
+        return False
+    if equations.regimes and (equations.laws or exposures_in(equations)):
+        return True
+    return reached_states(equations, True) > reached_states(equations, False) or has_skewed_law(model, data)
+
+
+def has_skewed_law(model: Model, data: object) -> bool:
+    """Return whether some column's law is far from normal. Large counts are not, unless they are overdispersed."""
+    if not model._template.laws or not isinstance(data, Trajectories):
+        return bool(model._template.laws)
+    columns = match_columns(model._columns, data)
+    for k, law in model._written.observation_laws.items():
+        size = getattr(law, "size", sp.oo)
+        mild = law._counts and size.is_number and size >= 4 * _LARGE_COUNT
+        if not (mild and np.nanmin(data._rows[..., columns[k]], initial=np.inf) >= _LARGE_COUNT):
+            return True
+    return False
+
+
 def route_for(features: Features) -> Route | None:
     """Return the cheapest route that serves these features, if there is one."""
     if any(not features.isdisjoint(_NEVER.get(feature, ())) for feature in features):
@@ -222,7 +283,7 @@ def route_for(features: Features) -> Route | None:
     supplied = (_SUPPLIES.get(feature, ()) for feature in features)
     asked = features.difference(_BEFORE_ANY_ROUTE, _AROUND_A_LIKELIHOOD, *supplied)
     routes = (route for route in ROUTES if route.is_likelihood or features.isdisjoint(_AROUND_A_LIKELIHOOD))
-    routes = (route for route in routes if route.needs in {None, *features})
+    routes = (route for route in routes if route.needs in {None, *features} and route.bars not in features)
     return next((route for route in routes if any(asked <= handled for handled in route.handles)), None)
 
 

@@ -12,10 +12,13 @@ from sdelang.data.columns import match_columns
 from sdelang.data.trajectories import Trajectories, require_trajectories
 from sdelang.errors import DataError, warn
 from sdelang.estimation.choice import likelihood_for
-from sdelang.estimation.combinations import Options
+from sdelang.estimation.combinations import SAMPLED, Options, resolve
+from sdelang.estimation.driver.start import at_its_values
 from sdelang.estimation.estimators.per_path import varying_parameters
 from sdelang.estimation.estimators.random_effects import at_known_values, typical_model
+from sdelang.estimation.estimators.sampled import over_sampled_effects
 from sdelang.estimation.filled_in import without_filled
+from sdelang.estimation.likelihoods.sampling.likelihood import SampledLikelihood
 from sdelang.estimation.parameters.effects import profile
 from sdelang.estimation.parameters.marginal import Pass, root_of
 from sdelang.estimation.result.estimates import PerPathEstimate
@@ -32,6 +35,7 @@ class Context(NamedTuple):
     data: Trajectories  # on the fit's clock, and without stray or filled-in points
     by_path: dict[str, np.ndarray]  # the values of the parameters that differ between paths
     roots: np.ndarray | None = None  # of the covariances of those, for random effects
+    options: Options = Options()  # those of a fit by a filter, which a later filter takes too
 
     def driven(self) -> tuple[Model, Trajectories]:
         """Return the model in which those parameters are inputs, and data that hold them as columns."""
@@ -59,21 +63,41 @@ def in_context(
     given: Model | Fit, data: Trajectories, verb: str, strays: np.ndarray | None = None
 ) -> Context:
     """Return the context for a question. `strays` may say which points to do without, in place of the fit."""
-    require_complete(model := given.model if isinstance(given, Fit) else given, verb, effects=True)
+    require_complete(model := given.model if isinstance(given, Fit) else given, verb, drawn=True)
     data = aligned(given, data, verb)
     kept = without_filled(model, data)[0] if isinstance(given, Fit) else data
     kept = without_points(model, kept, strays_in(given, kept) if strays is None else strays)
+    begins = given._origin.begins if isinstance(given, Fit) else None
+    if begins is not None and (
+        first := data._clock.at(data._starts, data._lengths).max()
+    ) > begins + 1e-9 * abs(begins):
+        warn(
+            f"The model's start is taken to hold at t = {first:g} here, but at {begins:g} in the fit. If these "
+            f"data are a later part of a path, give them whole, or declare t_start={begins:g}."
+        )
+    filtered = isinstance(given, Fit) and given._method.route.is_filter
+    options = (
+        replace(given._options, robust=False, per_path=())
+        if isinstance(given, Fit) and filtered
+        else Options()
+    )
     if effects := model._template.random_effects:
         _, means, covariances, _ = over_effects(given, kept).posterior
         by_path = {effect.deviation.name: values for effect, values in zip(effects, means.T, strict=True)}
-        return Context(model._individual, kept, by_path, root_of(covariances))
-    return Context(model, kept, _own_values(given, data, kept) if isinstance(given, Fit) else {})
+        return Context(model._individual, kept, by_path, root_of(covariances), options)
+    return Context(
+        model, kept, _own_values(given, data, kept) if isinstance(given, Fit) else {}, None, options
+    )
 
 
-def over_effects(given: Model | Fit, data: Trajectories) -> Pass:
+def over_effects(given: Model | Fit, data: Trajectories, options: Options | None = None) -> Pass:
     """Return the marginal likelihood of a finished model with effects, and what these data say of each path's own."""
-    model, options = (given.model, given._options) if isinstance(given, Fit) else (given, Options())
-    return at_known_values(likelihood_for(typical_model(model)[0], data, replace(options, robust=False)))
+    model, own = (given.model, given._options) if isinstance(given, Fit) else (given, Options())
+    if resolve(model, options := replace(options or own, robust=False), data).route is SAMPLED:
+        likelihood, theta = at_its_values(likelihood_for(model, data, options))
+        assert isinstance(likelihood, SampledLikelihood)
+        return over_sampled_effects(likelihood, theta)
+    return at_known_values(likelihood_for(typical_model(model)[0], data, options))
 
 
 def strays_in(given: Model | Fit, data: Trajectories) -> np.ndarray:

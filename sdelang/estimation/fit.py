@@ -1,9 +1,11 @@
 """Fitting a model to trajectories."""
 
 import itertools
+import math
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,7 @@ from sdelang.data.columns import match_columns
 from sdelang.data.labels import default_names
 from sdelang.data.trajectories import OnDisk, Trajectories
 from sdelang.data.views import with_errors_and_doses
-from sdelang.errors import FitError, warn
+from sdelang.errors import FitError, ModelError, warn
 from sdelang.estimation.bridging import bridged
 from sdelang.estimation.choice import choose
 from sdelang.estimation.combinations import ROBUST, Method, Options
@@ -27,8 +29,10 @@ from sdelang.estimation.result.origin import Origin, marks_of, steps_into
 from sdelang.estimation.short_paths import with_law_of_starts
 from sdelang.estimation.strays import Strays, set_aside
 from sdelang.language.model import Model
+from sdelang.language.regimes import with_free_shares
 from sdelang.language.symbols import t
 from sdelang.progress import progress
+from sdelang.simulation.arguments import count_of
 
 _BROKE_DOWN = (
     "The fit broke down: the model's variances or derivatives are singular or not finite on these data. Give starting "
@@ -50,6 +54,8 @@ def fit(
     modes: Any = None,
     robust: bool = False,
     per_path: Sequence[Any] | None = None,
+    samples: int | None = None,
+    substep: float | None = None,
 ) -> Fit:
     """Estimate every parameter and unknown of a model that has no value.
 
@@ -59,11 +65,12 @@ def fit(
         An SDE, a particle system or an SPDE.
     data : Trajectories or Scan
         Columns are matched to the states, or to what is observed, by name, or else by position.
-    method : {"likelihood", "two-stage", "least-squares", "filter"}
+    method : {"likelihood", "two-stage", "least-squares", "filter", "monte-carlo"}
         "likelihood" maximises the Gaussian likelihood of the increments in f and Σ together. "two-
         stage" fits Σ to ΔxΔxᵀ/Δt and then weighs the drift by it. "least-squares" fits the drift
         without weights, and then Σ to the residuals. "filter" follows the mean and covariance
-        through each step, however long, and bridges gaps. A model with `observe=` always uses it.
+        through each step, however long, and bridges gaps. A model with `observe=` uses it,
+        or else "monte-carlo", a particle filter, as for small counts, a hidden volatility, or jumps with errors.
     initial : dict, optional
         Starting values for nonlinear parameters, and for hidden states. They are seldom needed, since they
         are searched for.
@@ -75,7 +82,7 @@ def fit(
     noisy : bool
         Allow for measurement errors that are independent from point to point, and estimate them.
     seed : int, optional
-        Makes the training of networks repeatable. Other fits use no randomness.
+        Makes the training of networks repeatable. A particle filter's is 0 by default, and other fits need none.
     client : dask.distributed.Client, optional
         For data from `scan`. Each worker reads its own files.
     modes : slice or sequence of int, optional
@@ -84,6 +91,10 @@ def fit(
         Set stray points aside: those that go out and come straight back. On clean data it changes nothing.
     per_path : list of parameters, optional
         These have a value of their own for each path.
+    samples : int, optional
+        Of a particle filter. By default there are enough for its log-likelihood to be good to about 0.3.
+    substep : float, optional
+        Makes a particle filter take Euler's steps of this length, as a published fit may have.
 
     Returns
     -------
@@ -100,13 +111,21 @@ def fit(
     (2.0, 0.5)
     """
     options = options_of(method=method, initial=initial, sparse=sparse, coarse=coarse, noisy=noisy, seed=seed,
-                         client=client, modes=modes, robust=robust, per_path=per_path)  # fmt: skip
+                         client=client, modes=modes, robust=robust, per_path=per_path, samples=samples,
+                         substep=substep)  # fmt: skip
     return announced(fit_quietly(model, data, options))
 
 
 def options_of(per_path: Any = None, **arguments: Any) -> Options:
     """Return the record of these arguments of `fit`."""
     listed = [] if per_path is None else per_path if isinstance(per_path, list | tuple | set) else [per_path]
+    if arguments.get("samples") is not None:
+        arguments["samples"] = count_of(arguments["samples"], "samples")
+    if not (
+        isinstance(substep := arguments.get("substep"), Real | None)
+        and (substep is None or 0 < float(substep) < math.inf)
+    ):
+        raise ModelError(f"substep must be a positive number, in the data's unit of time; got {substep!r}.")
     switches: dict[str, Any] = {name: bool(arguments.get(name)) for name in ("coarse", "noisy", "robust")}
     return Options(
         **arguments | switches, per_path=tuple(dict.fromkeys(str(getattr(p, "name", p)) for p in listed))
@@ -127,6 +146,8 @@ def fit_quietly(model: Model, data: Data, options: Options) -> Fit:
         if isinstance(data, Trajectories | OnDisk) and isinstance(model, Model):
             data = data._for(model._columns)
         method, estimator = choose(model, data, options)
+        if model._template.regimes and (model.parameters or model.unknowns):
+            model = model._with_equations(with_free_shares(model._template))
         model, on_starts = with_law_of_starts(model, data, method)
         findings = [*undeclared_inputs(model, data), *switched_inputs(model, data)]
         # The fit may fail for these reasons, so they cannot wait for its end.
@@ -217,6 +238,9 @@ def _checked(
 def _origin(model: Model, data: Data, options: Options, strays: Strays | None) -> Origin:
     """Return what later questions need to know of these data."""
     origin = Origin(tuple(data._epoch() or ()))
+    if isinstance(data, Trajectories) and model._template.starts and model._template.start_time is None:
+        firsts = data._clock.at(data._starts, data._lengths)
+        origin = replace(origin, begins=None if np.ptp(firsts) else float(firsts[0]))
     if not isinstance(data, Trajectories) or not (strays or options.per_path):
         return origin
     column = match_columns(model._columns, data)[0]

@@ -10,9 +10,16 @@ from sdelang.data.labels import default_names
 from sdelang.data.trajectories import OnDisk, Trajectories, require_trajectories
 from sdelang.errors import ModelError, UnsupportedError
 from sdelang.estimation.automatic.auto import learn_automatically
-from sdelang.estimation.automatic.candidates import Candidates, first_order, with_inertia, with_memory
+from sdelang.estimation.automatic.candidates import (
+    Candidates,
+    first_order,
+    with_inertia,
+    with_memory,
+    with_regimes,
+    with_volatility,
+)
 from sdelang.estimation.automatic.smooth_columns import smooth_columns
-from sdelang.estimation.combinations import JUMPS, OBSERVE, Options, combine
+from sdelang.estimation.combinations import Options
 from sdelang.estimation.estimators.library.estimator import FEWEST_STATES
 from sdelang.estimation.estimators.library.structure import is_global
 from sdelang.estimation.feasibility import SpaceUse, require_room
@@ -24,6 +31,7 @@ from sdelang.language.spaces.fourier import Fourier
 from sdelang.language.spaces.polynomial import Polynomial
 from sdelang.language.spaces.space import Space
 from sdelang.language.spaces.span import Span
+from sdelang.simulation.arguments import count_of
 
 _DRIFT, _DIFFUSION = Polynomial(3), Polynomial(2)
 _MOST_COLUMNS_WITH_HIDDEN_STATES = 3
@@ -40,6 +48,8 @@ def learn(
     inertia: bool = False,
     memory: bool = False,
     jumps: bool = False,
+    regimes: int = 1,
+    volatility: bool = False,
     bounds: Mapping[Any, tuple[Any, Any]] | None = None,
     walls: Any = "truncate",
     **options: Any,
@@ -68,6 +78,12 @@ def learn(
         states are x and then n. `r` is estimated too, and Σ is constant unless `diffusion` is given.
     jumps : bool
         Each column also jumps, at a constant `rate`, by normal sizes of `jump_mean` and `jump_std`.
+    regimes : int
+        So many regimes each have their own f and Σ, numbered as in `f_0`, and switch at rates such as `rate_0_1`.
+        Σ is constant in each, unless `diffusion` is given.
+    volatility : bool
+        For one column: its noise is `sigma` times exp(h/2), where the hidden h relaxes at the rate `kappa` and has
+        a noise of size `xi`. The drift is linear unless `drift` is given, and no terms are selected.
     bounds, walls
         As for `SDE`, by the names of the columns. A periodic column gets a Fourier library, unless spaces are given.
     **options
@@ -96,17 +112,34 @@ def learn(
     _require_room(data.dim, drift, diffusion, Options(options.get("method", "likelihood"), sparse))
     library = _within(Candidates(names, drift, diffusion, structure), bounds, walls, data.names or names)
     library = library._replace(plain_noise=diffusion is _DIFFUSION)
+    hidden = {"regimes": count_of(regimes, "regimes") > 1, "volatility": volatility}
     if auto:
-        _require_open_choice(data, {"inertia": inertia, "memory": memory, "jumps": jumps} | options)
+        _require_open_choice(data, {"inertia": inertia, "memory": memory, "jumps": jumps} | hidden | options)
         plain = first_order(library, smooth_columns(library, cast(Trajectories, data)))
         chosen = {name: value for name, value in options.items() if value}
         return learn_automatically(
             library, plain, cast(Trajectories, data), options_of(sparse=sparse, **chosen)
         )
-    if (inertia or memory) and jumps and not combine(frozenset({JUMPS, OBSERVE})):
+    kinds = {"inertia": inertia, "memory": memory and not inertia, "jumps": jumps} | hidden
+    if (
+        len(asked := [f"{name}=" + ("" if name == "regimes" else "True") for name in kinds if kinds[name]])
+        > 1
+    ):
         raise UnsupportedError(
-            "jumps=True is not supported with inertia=True or memory=True. Leave one of them out."
+            f"{asked[1]} is not supported with {asked[0]}. Leave one out, or write the model out."
         )
+    if volatility:
+        return fit(
+            with_volatility(library if drift is not _DRIFT else library._replace(drift=Polynomial(1))),
+            data,
+            **options,
+        )
+    if regimes > 1:
+        options = {name: value for name, value in options.items() if name != "coarse" or not value} | (
+            {"method": "filter"} if options.get("coarse") else {}
+        )
+        noisy = bool(options.pop("noisy", False))
+        return fit(with_regimes(library, int(regimes), noisy), data, sparse=sparse, **options)
     if inertia or memory:
         # The filter allows for both anyway.
         options = {name: value for name, value in options.items() if name not in ("coarse", "noisy")}
@@ -120,7 +153,7 @@ def learn(
 
 def _require_open_choice(data: Any, options: Mapping[str, Any]) -> None:
     require_trajectories(data, "auto=True")
-    for name in ("inertia", "memory", "jumps", "coarse", "noisy", "method"):
+    for name in ("inertia", "memory", "jumps", "regimes", "volatility", "coarse", "noisy", "method"):
         if options.get(name):
             raise ModelError(f"auto=True chooses {name} itself. Leave one of the two out.")
 

@@ -44,6 +44,9 @@ class Statistics:
     score_variance: np.ndarray | None = None  # for sandwich errors, where the loss is no likelihood
     residuals: ResidualSums | None = None
     prior: float = 0.0  # the part of the value that a prior adds
+    scatter: float = (
+        0.0  # the standard errors by which sampling blurs the step to the minimum, and so the value
+    )
 
     @functools.cached_property
     def usable(self) -> bool:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import sympy as sp
 
 from sdelang.data.trajectories import Trajectories
-from sdelang.estimation.combinations import PER_PATH, Method
+from sdelang.estimation.combinations import KALMAN, PER_PATH, SAMPLED, Method
 from sdelang.estimation.diagnostics import thresholds
 from sdelang.estimation.notes import Note
 from sdelang.language.model import Model
@@ -15,7 +15,7 @@ from sdelang.language.starts import NORMAL, Start
 def with_law_of_starts(model: Model, data: object, method: Method) -> tuple[Model, list[Note]]:
     """Return the model in which each start that would bias the fit has a normal law, and a note of that."""
     equations = model._template
-    if not (method.route.is_filter and equations.observed and isinstance(data, Trajectories)):
+    if not (method.route in (KALMAN, SAMPLED) and equations.observed and isinstance(data, Trajectories)):
         return model, []
     if PER_PATH in method.features or len(data) < thresholds.SHORT_PATHS * data._lengths.mean():
         return model, []

@@ -6,7 +6,8 @@ import numpy as np
 
 from sdelang.data.trajectories import Trajectories
 from sdelang.errors import ModelError
-from sdelang.estimation.combinations import Options
+from sdelang.estimation.choice import likelihood_for
+from sdelang.estimation.combinations import FORWARD, SAMPLED, features_of, route_for
 from sdelang.estimation.context import Context, in_context
 from sdelang.estimation.driver.start import at_its_values
 from sdelang.estimation.likelihoods.kalman.likelihood import KalmanLikelihood
@@ -17,13 +18,20 @@ from sdelang.estimation.result.fit import Fit
 from sdelang.language.model import Model
 
 
-class Smoothed(NamedTuple):
+class _Moments(NamedTuple):
+    mean: Trajectories
+    std: Trajectories
+
+
+class Smoothed(_Moments):
     """Every state at the times of the data, given all the observations. Made by `smooth`.
 
     Attributes
     ----------
     mean, std : Trajectories
         With the states' names. They are NaN before a path's first observation, and after its last.
+    regimes : ndarray or None
+        For a model with regimes, the chance of each: (paths, times, regimes).
 
     Examples
     --------
@@ -34,8 +42,7 @@ class Smoothed(NamedTuple):
     (array([0., 1., 2., 3.]), array([0., 1., 0., 0.]))
     """
 
-    mean: Trajectories
-    std: Trajectories
+    regimes: np.ndarray | None = None
 
 
 def smooth(model: Model | Fit, data: Trajectories) -> Smoothed:
@@ -63,28 +70,40 @@ def smooth(model: Model | Fit, data: Trajectories) -> Smoothed:
     array([0.04, 0.25])
     """
     context = in_context(model, data, "smooth")
-    mean, covariance, filled = smoothed_moments(context, "smooth")
+    mean, covariance, filled, regimes = smoothed_moments(context, "smooth")
     model, clock = context.model, filled._clock.since(data._clock.epoch)
     std, names = np.sqrt(np.einsum("nii->ni", covariance).clip(0)), model._names[: len(model.state)]
     gaps = bool(np.isnan(mean).any())
-    return Smoothed(
+    smoothed = Smoothed(
         *(
             Trajectories._unchecked(np.ascontiguousarray(table), filled._lengths, clock, names, gaps)
             for table in (mean, std)
         )
     )
+    smoothed.regimes = (
+        None
+        if regimes is None
+        else Trajectories._unchecked(regimes, filled._lengths, clock, None, True).values
+    )
+    return smoothed
 
 
-def smoothed_moments(context: Context, verb: str) -> tuple[np.ndarray, np.ndarray, Trajectories]:
-    """Return the mean and the covariance at each row, and the data, which may have gained missing frames."""
+def smoothed_moments(
+    context: Context, verb: str
+) -> tuple[np.ndarray, np.ndarray, Trajectories, np.ndarray | None]:
+    """Return the mean and the covariance at each row, the data with any missing frames, and the regimes' chances."""
     model, data = context.driven()
     if model._kind != "sde":
         raise ModelError(f"{verb} is not supported for particles or fields. It takes an SDE.")
-    likelihood, theta = at_its_values(KalmanLikelihood.of(model, data, Options()))
+    features = features_of(model, context.options, data)
+    own = route_for(features) in (FORWARD, SAMPLED)
+    likelihood, theta = at_its_values(
+        (likelihood_for if own else KalmanLikelihood.of)(model, data, context.options)
+    )
     problem = likelihood.problem
     assert isinstance(problem, FilterProblem) and isinstance(problem.records, InMemory)
     part = problem.records
-    mean, covariance = problem.smoothed(theta, part)
+    mean, covariance, regimes = problem.smoothed_with_regimes(theta, part)
     starts, stops = observed_spans(part.data, problem.observed)
     if np.count_nonzero(np.isfinite(mean).all(axis=1)) < (stops - starts).sum():
         raise likelihood.undefined(theta)
@@ -92,10 +111,11 @@ def smoothed_moments(context: Context, verb: str) -> tuple[np.ndarray, np.ndarra
     if model._template.start_time is not None:
         firsts = data._clock.at(data._starts, data._lengths)
         kept = filled._row_times() >= (firsts - 1e-6 * problem.usual_step).repeat(filled._lengths)
+        regimes = None if regimes is None else regimes[kept]
         lengths = np.add.reduceat(kept, filled._starts, dtype=int)
         mean, covariance, filled = (
             mean[kept],
             covariance[kept],
             filled._stretches(filled._ends - lengths, filled._ends),
         )
-    return mean.clip(*model._template.limits[: mean.shape[1]].T), covariance, filled
+    return mean.clip(*model._template.limits[: mean.shape[1]].T), covariance, filled, regimes

@@ -14,8 +14,10 @@ from sdelang.language.calls import calls_in
 from sdelang.language.effects import Effect
 from sdelang.language.inputs import IMPULSE, LINEAR
 from sdelang.language.jumps import Source
+from sdelang.language.laws import Law, law_of
 from sdelang.language.modes import Modes
 from sdelang.language.neighbourhood import Neighbourhood
+from sdelang.language.regimes import Chain
 from sdelang.language.starts import Start
 from sdelang.language.symbols import t
 from sdelang.language.walls import Walls
@@ -50,6 +52,8 @@ class Equations:
     starts: Rows = ()  # for each state, a `Start` or nothing
     start_time: float | None = None  # when those hold, if not at each path's first time
     effects: Rows = ()  # an `Effect` for each parameter that is drawn for each path
+    laws: Rows = ()  # for each column, any law that is not normal. Its observation then stands in for that
+    regimes: Rows = ()  # a `Chain`
 
     def map(self, change: Callable[[sp.Expr], sp.Expr]) -> "Equations":
         def rows(matrix: Rows) -> Rows:
@@ -65,6 +69,8 @@ class Equations:
             jumps=rows(self.jumps),
             starts=rows(self.starts),
             effects=rows(self.effects),
+            laws=rows(self.laws),
+            regimes=rows(self.regimes),
         )
 
     @property
@@ -73,7 +79,7 @@ class Equations:
             *self.drift,
             *itertools.chain(*self.loading, *self.correlation, *self.bounds, *self.jumps),
             *self.observations,
-            *itertools.chain(*self.starts, *self.effects),
+            *itertools.chain(*self.starts, *self.effects, *self.laws, *self.regimes),
         ]
 
     @property
@@ -95,6 +101,28 @@ class Equations:
     @property
     def random_effects(self) -> list[Effect]:
         return [Effect(*row) for row in self.effects]
+
+    @property
+    def chain(self) -> Chain | None:
+        return Chain(self.regimes[0][0], self.regimes[1], self.regimes[2:]) if self.regimes else None
+
+    @property
+    def drawn(self) -> list[sp.Symbol]:
+        """The parameters that take no value, since each path draws them: the effects, and any regime."""
+        return [row[0] for row in (*self.effects, *self.regimes[:1]) if row[0] not in self.state]
+
+    @property
+    def observation_laws(self) -> dict[int, Law]:
+        """The laws that are not normal, by the number of their column."""
+        return {k: law_of(row) for k, row in enumerate(self.laws) if row}
+
+    @property
+    def drawn_observations(self) -> list[sp.Expr]:
+        """Each column as a function of the states and of the standard normal errors."""
+        drawn = list(self.observations)
+        for k, law in self.observation_laws.items():
+            drawn[k] = law._drawn(next(error for error in self.errors if drawn[k].has(error)))
+        return drawn
 
     @property
     def unstarted(self) -> "Equations":
@@ -135,6 +163,14 @@ class Equations:
             walls=self.walls and (*self.walls, *[("truncate", "truncate")] * count),
         ).with_sources(source._replace(loading=(*source.loading, *zeros)) for source in self.sources)
 
+    def with_constant_states(self, symbols: Sequence[sp.Symbol]) -> "Equations":
+        """Return the equations with these symbols as last states that have no drift, no noise and no start."""
+        moved, known, longer = len(self.moved), len(self.state), self.with_inputs(symbols)
+        order = [*range(moved), *range(known, len(longer.state)), *range(moved, known)]
+        return replace(
+            longer.of_states(order), inputs=self.inputs, starts=self.starts, start_time=self.start_time
+        )
+
     def with_noises(self, loading: Rows, correlation: Rows) -> "Equations":
         """Return the equations with other noises, one for each row of `correlation`."""
         noises = sp.symbols(f"dW:{len(correlation)}")
@@ -144,7 +180,9 @@ class Equations:
         self, names: Sequence[str], observations: Sequence[sp.Expr], errors: Sequence[sp.Symbol] = ()
     ) -> "Equations":
         """Return the equations with these columns of data in place of any that they had."""
-        return replace(self, observed=tuple(names), observations=tuple(observations), errors=tuple(errors))
+        return replace(
+            self, observed=tuple(names), observations=tuple(observations), errors=tuple(errors), laws=()
+        )
 
     def of_states(self, chosen: Sequence[int]) -> "Equations":
         """Return the equations of the `chosen` states, in that order, with none of them an input."""

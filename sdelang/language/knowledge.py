@@ -27,9 +27,7 @@ class Knowledge:
             raise ModelError(
                 "priors is a dict from parameter to law, as in priors={k: sl.laws.Normal(1, 0.5)}."
             )
-        parameters = {
-            p.name: p for p in equations.parameters if p not in (row[0] for row in equations.effects)
-        }
+        parameters = {p.name: p for p in equations.parameters if p not in equations.drawn}
         for argument, key in [
             *(("bounds", key) for key in bounds),
             *(("priors", key) for key in priors or ()),
@@ -67,16 +65,22 @@ class Knowledge:
         lows += [law._lowest for name, law in self.priors if name == parameter.name]
         return max(lows), min(highs)
 
-    def with_bounds_of_starts(self, equations: Equations) -> "Knowledge":
-        """Return the same with the bounds of each state passed on to a lone parameter in which its start is linear."""
+    def with_implied_bounds(self, equations: Equations) -> "Knowledge":
+        """Return the same with bounds for each lone parameter in which a start, a rate or a chance is linear."""
+        ranges = [(start.centre, equations.bounds[k]) for k, start in equations.started.items()]
+        if chain := equations.chain:
+            ranges += [(rate, (0, sp.oo)) for row in chain.rates for rate in row]
+            ranges += [(share, (0, 1)) for share in chain.declared_shares]
+        for law in equations.observation_laws.values():
+            ranges += [(getattr(law, name), (0, 1 if name == "p" else sp.oo)) for name in law._positive]
         implied = []
-        for k, start in equations.started.items():
-            if len(symbols := start.centre.free_symbols) == 1 and symbols <= set(equations.parameters):
-                (parameter,), ends = symbols, equations.bounds[k]
-                if (slope := start.centre.diff(parameter)).is_number and slope and ends != (-sp.oo, sp.oo):
-                    low, high = sorted((end - start.centre.subs(parameter, 0)) / slope for end in ends)
+        for value, ends in ranges:
+            if len(symbols := value.free_symbols) == 1 and symbols <= set(equations.parameters):
+                (parameter,) = symbols
+                if (slope := value.diff(parameter)).is_number and slope and ends != (-sp.oo, sp.oo):
+                    low, high = sorted((end - value.subs(parameter, 0)) / slope for end in ends)
                     implied.append((parameter.name, low, high))
-        return Knowledge((*implied, *self.bounds), self.priors)
+        return Knowledge((*dict.fromkeys(implied), *self.bounds), self.priors)
 
     def about(self, parameters: Iterable[sp.Symbol]) -> "Knowledge":
         """Return what is declared of these parameters alone."""

@@ -23,6 +23,7 @@ from sdelang.language.knowledge import Knowledge
 from sdelang.language.numerics.exponentials import absorb_factors
 from sdelang.language.pairs import check_pairs
 from sdelang.language.parsing import unify
+from sdelang.language.regimes import Choice, in_regime, require_valid_chain
 from sdelang.language.starts import require_possible_starts
 from sdelang.language.symbols import as_expression, check_semidefinite
 from sdelang.language.tracked import Tracked
@@ -55,7 +56,8 @@ class Model:
     @functools.cached_property
     def _knowledge(self) -> Knowledge:
         declared = self._declared or Knowledge()
-        return declared.with_bounds_of_starts(self._written) if self._template.starts else declared
+        implies = self._template.starts or self._template.regimes or self._template.laws
+        return declared.with_implied_bounds(self._written) if implies else declared
 
     @property
     def state(self) -> tuple[sp.Symbol, ...]:
@@ -74,8 +76,8 @@ class Model:
 
     @functools.cached_property
     def parameters(self) -> tuple[sp.Symbol, ...]:
-        """The symbols that still have no value, ordered by name. An effect is none, since it is drawn."""
-        drawn = [effect.symbol for effect in self._template.random_effects]
+        """The symbols that still have no value, ordered by name. Effects and regimes are drawn instead."""
+        drawn = self._template.drawn
         return tuple(p for p in self._template.parameters if p not in self._values and p not in drawn)
 
     @functools.cached_property
@@ -111,7 +113,7 @@ class Model:
         values : dict, or one key
             Keys are parameters, unknowns or their names. A parameter takes a number, an expression, or a
             torch tensor to differentiate by. An unknown takes a function of sympy arguments, such as
-            `lambda x: -x`. An effect that is given a value is no longer drawn.
+            `lambda x: -x`. An effect or a regime that is given a value is no longer drawn.
         value : optional
             The value, if `values` is one key.
 
@@ -128,6 +130,14 @@ class Model:
         dx = -2*x*dt + 0.5*dW
         """
         pairs = dict(values) if value is None else {values: value}
+        if (chain := self._template.chain) and (
+            keys := [key for key in pairs if str(key) == chain.symbol.name]
+        ):
+            if (number := pairs.pop(keys[0])) not in range(len(chain.rates)):
+                raise ModelError(
+                    f"The regimes of {chain.symbol} are 0 to {len(chain.rates) - 1}; got {number!r}."
+                )
+            return self._with_equations(in_regime(self._template, int(number))).subs(pairs)
         drawn = tuple(row for row in self._template.effects if row[0].name not in map(str, pairs))
         if drawn != self._template.effects:
             return self._with_equations(replace(self._template, effects=drawn)).subs(pairs)
@@ -160,6 +170,8 @@ class Model:
             model._values = {_twin(key, model._template): v for key, v in model._values.items()}
         if model._template.starts:
             require_possible_starts(model._written)
+        if model._template.regimes and (chain := model._written.chain):
+            require_valid_chain(chain)
         for source in model._template.sources:
             require_valid_rate(source.increment.name, model._fill(source.rate, exactly))
         correlation = sp.Matrix(model._template.correlation)
@@ -211,6 +223,10 @@ class Model:
         if equations.jumps and self._kind != "sde":
             raise ModelError("Jumps are not supported for particles or fields. They need an sl.SDE.")
         for expression in itertools.filterfalse(is_plain_call, dict.fromkeys(equations.expressions)):
+            if not equations.regimes and expression.has(Choice):
+                raise ModelError(
+                    "Regimes are not supported for particles or fields, or in subs. They need an sl.SDE."
+                )
             check_pairs(expression, equations.neighbourhood is not None)
             if equations.modes is None and expression.has(Field):
                 raise ModelError(f"The term {expression} holds a field. Declare the model with sl.SPDE.")
@@ -263,7 +279,7 @@ class Model:
     def _display(self) -> printing.Display:
         display = printing.Display()
         display.add_equations(self._template.map(lambda e: self._fill(e, display.write)))
-        display.add_knowledge(self._knowledge.about(self.parameters))
+        display.add_knowledge((self._declared or Knowledge()).about(self.parameters))
         return display
 
     @for_printing
@@ -313,13 +329,13 @@ def require_model(model: Any, verb: str) -> None:
         raise ModelError(f"{verb} takes a model such as sl.SDE(...), not {type(model).__name__}.{hint}")
 
 
-def require_complete(model: Any, verb: str, effects: bool = False) -> None:
-    """Refuse a model that has parameters or unknowns without a value, or `effects` that the verb cannot take."""
+def require_complete(model: Any, verb: str, drawn: bool = False) -> None:
+    """Refuse a model with parameters or unknowns that have no value, or with `drawn` ones unless those are fine."""
     require_model(model, verb)
-    if model._template.effects and not effects:
-        name = model._template.effects[0][0]
+    if model._template.drawn and not drawn:
+        name = model._template.drawn[0]
         raise ModelError(
-            f"{verb} is not supported for a model with effects, since each path has its own {name}. "
+            f"{verb} is not supported with effects or regimes: each path has its own {name}. "
             f"Choose one with model.subs({{{name}: ...}})."
         )
     missing = [item.name for item in (*model.parameters, *model.unknowns)]

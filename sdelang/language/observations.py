@@ -8,6 +8,7 @@ import sympy as sp
 from sdelang.errors import ModelError
 from sdelang.language.calculus import differentiate
 from sdelang.language.jumps import Jump
+from sdelang.language.laws import Law, Normal as NormalLaw, as_law, is_law
 from sdelang.language.pairs import Word
 from sdelang.language.symbols import Noise, as_expression, dt, t
 
@@ -94,23 +95,34 @@ def exposure(value: Any, share: Any = 1) -> sp.Expr:
     return Exposure(value, share)
 
 
-def read_observations(observe: Any, inputs: Iterable[sp.Symbol]) -> dict[str, sp.Expr]:
-    """By the name of their column."""
+def read_observations(observe: Any, inputs: Iterable[sp.Symbol]) -> tuple[dict[str, sp.Expr], dict[str, Law]]:
+    """Return what each column holds, and the laws of those that are not normal. These get a normal stand-in."""
     if not isinstance(observe, Mapping) or not observe:
         raise ModelError("observe is a dict from data column to expression, as in observe={x: x + r*e}.")
     found: dict[str, sp.Expr] = {}
+    laws: dict[str, Law] = {}
     for key, given in observe.items():
         name = getattr(key, "name", key)
         if not isinstance(name, str) or name in found or name in map(str, inputs):
             raise ModelError(
                 f"{key!r} cannot be an observed column. Use a symbol or a name, once, that is not an input."
             )
+        if is_law(given):
+            law, error = as_law(given, f"The observation {name}", counts=True), Normal(f"e_{name}")
+            if sp.Tuple(*law._arguments).has(Normal):
+                raise ModelError(
+                    f"The law of {name} holds an error of measurement. Its own scatter is that error."
+                )
+            laws |= {} if isinstance(law, NormalLaw) else {name: law}
+            given = law._moments[0] + error * (
+                law.std if isinstance(law, NormalLaw) else sp.sqrt(law._moments[1])
+            )
         found[name] = expression = as_expression(given, f"The observation {name}")
         if any(isinstance(s, Noise | Jump) or s.name == dt.name for s in expression.free_symbols):
             raise ModelError(
                 f'The observation {name} holds a differential. Write its error with e = sl.normal("e").'
             )
-    return found
+    return found, laws
 
 
 def require_gaussian(name: str, observation: sp.Expr, errors: tuple[sp.Symbol, ...]) -> None:

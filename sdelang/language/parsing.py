@@ -15,10 +15,12 @@ from sdelang.language.equations import Equations, Rows, natural_order
 from sdelang.language.fields import Field
 from sdelang.language.inputs import read_inputs
 from sdelang.language.jumps import Jump
+from sdelang.language.laws import KINDS, Law
 from sdelang.language.modes import Modes
 from sdelang.language.numerics.exponentials import absorb_factors
 from sdelang.language.observations import Exposure, Normal, read_observations, require_gaussian
 from sdelang.language.pairs import PairSum
+from sdelang.language.regimes import Choice, with_regime
 from sdelang.language.stratonovich import to_ito
 from sdelang.language.symbols import Noise, as_expression, dt, t
 from sdelang.language.unknown import Unknown
@@ -41,17 +43,26 @@ def parse(equations: Any, bounds: Any, calculus: str, observe: Any = None, input
     parsed = parse_sides((*state, *driving), sides + [sp.S.Zero] * len(driving), bounds)
     parsed = replace(parsed, inputs=len(driving), input_kinds=kinds)
     if observe is not None:
-        parsed = _with_observations(parsed, read_observations(observe, driving))
+        parsed = _with_observations(parsed, *read_observations(observe, driving))
+    if (switching := with_regime(parsed)) is not parsed:
+        parsed = unify(switching)
     return to_ito(parsed) if calculus == "stratonovich" else parsed
 
 
-def _with_observations(equations: Equations, observations: Mapping[str, sp.Expr]) -> Equations:
+def _with_observations(
+    equations: Equations, observations: Mapping[str, sp.Expr], laws: Mapping[str, Law]
+) -> Equations:
     given = sp.Tuple(*observations.values())
     errors = {e: sp.Symbol(e.name) for e in sorted(given.atoms(Normal), key=natural_order)}
     others = {*equations.state, *equations.parameters, *given.free_symbols} - errors.keys()
     if twice := sorted({e.name for e in errors} & {s.name for s in others}):
         raise ModelError(f"{twice[0]} names both an error of measurement and a symbol. Rename one of them.")
     plain = tuple(given.xreplace(errors))
+    rows = (
+        (sp.Integer(KINDS.index(type(law))), *law._arguments) if law else ()
+        for law in map(laws.get, observations)
+    )
+    equations = replace(equations, laws=tuple(rows) if laws else ())
     found = unify(
         replace(equations, observed=tuple(observations), observations=plain, errors=tuple(errors.values()))
     )
@@ -148,6 +159,9 @@ def _split(side: sp.Expr, differentials: set[sp.Symbol], x: sp.Symbol) -> dict[s
         factor, rest = side.as_independent(*differentials, as_Add=False)
         if not rest.is_Mul:
             return {d: factor * c for d, c in _split(rest, differentials, x).items()}
+    if isinstance(side, Choice):
+        parts = [_split(value, differentials, x) for value in side.args[1:]]
+        return {d: Choice(side.args[0], *(p.get(d, 0) for p in parts)) for d in set().union(*parts)}
     if isinstance(side, PairSum):
         return {d: side.func(c) for d, c in _split(side.args[0], differentials, x).items()}
     if isinstance(side, sp.Piecewise) and not any(p.cond.free_symbols & differentials for p in side.args):
@@ -203,6 +217,7 @@ def unify(equations: Equations) -> Equations:
             *equations.loading,
             *equations.correlation,
             *equations.jumps,
+            *equations.regimes,
             equations.observations,
         )
     ):

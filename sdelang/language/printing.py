@@ -12,6 +12,7 @@ from sdelang.language.equations import Equations
 from sdelang.language.fitted import Coefficient
 from sdelang.language.inputs import HOLD, IMPULSE, LINEAR
 from sdelang.language.knowledge import Knowledge
+from sdelang.language.laws import KINDS
 from sdelang.language.names import latex_name, latex_text
 from sdelang.language.pairs import Distance
 from sdelang.language.symbols import dt
@@ -115,6 +116,7 @@ class Display:
         when = [] if equations.start_time is None else [f", when t = {equations.start_time:g}"]
         self._remarks += [[equations.state[k], *start.words, *when] for k, start in equations.started.items()]
         self._remarks += [effect.words for effect in equations.random_effects]
+        self._remarks += [equations.chain.words] if equations.chain else []
         self._add_measurements(equations)
         if (modes := equations.modes) is not None:
             self._remarks += [
@@ -132,7 +134,13 @@ class Display:
 
     def _add_measurements(self, equations: Equations) -> None:
         self._remarks += [[u, _INPUTS[kind]] for u, kind in equations.between_samples.items()]
-        for name, observation in zip(equations.observed, equations.observations, strict=True):
+        for k, (name, observation) in enumerate(zip(equations.observed, equations.observations, strict=True)):
+            if equations.laws and (row := equations.laws[k]):
+                arguments = [part for argument in row[1:] for part in (", ", argument)][1:]
+                self._remarks.append(
+                    ["observed: ", sp.Symbol(name), f" is {KINDS[row[0]].__name__}(", *arguments, ")"]
+                )
+                continue
             errors = [part for e in equations.errors if observation.has(e) for part in (" and ", e)][1:]
             ending = [", with ", *errors, " standard normal"] if errors else []
             # The error goes last, as on paper.

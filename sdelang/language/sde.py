@@ -36,7 +36,8 @@ class SDE(Model):
         From state or parameter to (low, high). A symbol with positive=True is bounded by zero anyway.
     observe : dict, optional
         From each column of the data to what it holds: an expression in the states, with errors from `normal`
-        and averages from `exposure`. A state that no column gives is hidden. Such a model is fitted by a filter.
+        and averages from `exposure`, or one of `sl.laws`.
+        A state that no column gives is hidden. Such a model is fitted by a filter.
     inputs : list or dict of sympy symbols, optional
         Measured columns that drive the system or size its errors, and have no equation. A dict says what each does
         between samples: "linear", as in a list; "hold"; or "impulse", which acts at once with that weight.

@@ -10,7 +10,8 @@ import sympy as sp
 
 from sdelang.errors import ModelError
 from sdelang.language.calls import Call
-from sdelang.language.laws import LogNormal, Normal, as_law
+from sdelang.language.laws import LogNormal, Normal, as_law, is_law
+from sdelang.language.regimes import Choice
 from sdelang.language.symbols import as_expression
 
 if TYPE_CHECKING:
@@ -34,10 +35,7 @@ class Start(NamedTuple):
     @property
     def moments(self) -> tuple[sp.Expr, sp.Expr]:
         """The mean and the variance."""
-        if self.kind != LOGNORMAL:
-            return self.centre, self.spread**2
-        inflation = sp.exp(self.spread**2)
-        return self.centre * sp.exp(self.spread**2 / 2), self.centre**2 * inflation * (inflation - 1)
+        return LogNormal(*self[1:])._moments if self.kind == LOGNORMAL else (self.centre, self.spread**2)
 
     @property
     def words(self) -> list[Any]:
@@ -73,16 +71,18 @@ def _read(name: str, given: Any, equations: "Equations") -> Start:
         if given != "stationary":
             raise ModelError(f'{what} is a number, an expression, a law or "stationary"; got {given!r}.')
         return Start(STATIONARY)
-    if not (hasattr(given, "_arguments") or hasattr(given, "pspace")):
+    if not is_law(given):
         start = Start(NORMAL, as_expression(given, what))
     elif isinstance(law := as_law(given, what), Normal | LogNormal):
         start = Start(NORMAL if isinstance(law, Normal) else LOGNORMAL, *law._arguments)
     else:
         raise ModelError(f"{what} may have a Normal or a LogNormal law; got {law}.")
     barred = {symbol.name for symbol in (*equations.moved, *equations.errors, *equations.impulses)}
-    if sp.Tuple(*start).has(Call) or barred & {symbol.name for symbol in sp.Tuple(*start).free_symbols}:
+    if sp.Tuple(*start).has(Call, Choice) or barred & {
+        symbol.name for symbol in sp.Tuple(*start).free_symbols
+    }:
         raise ModelError(
-            f"{what} may hold parameters and inputs, but no state, error, impulse or unknown function."
+            f"{what} may hold parameters and inputs, but no state, error, impulse, regime or unknown function."
         )
     return start
 
@@ -99,8 +99,17 @@ def require_possible_starts(equations: "Equations") -> None:
         own = sp.Tuple(equations.drift[k], *equations.loading[k])
         others = [y for j, y in enumerate(equations.moved) if j not in settled]
         moving = sorted({symbol.name for symbol in own.free_symbols} & {"t", *map(str, others)})
+        moving += ["a regime"] * own.has(Choice)
         if moving or not equations.drift[k].has(*(equations.state[j] for j in settled)):
             cause = f"it depends on {moving[0]}" if moving else "nothing pulls it back"
             raise ModelError(
                 f"{x} has no stationary law to start from, since {cause}. Give it a value or a law."
             )
+
+
+def free_start(state: sp.Symbol, several: bool) -> Start:
+    """Return a start that is all to be estimated: a number, or for `several` paths a normal law."""
+    centre, spread = (
+        sp.Symbol(f"{words} {state}") for words in ("the start of", "the spread of the start of")
+    )
+    return Start(NORMAL, centre, spread if several else sp.S.Zero)

@@ -11,6 +11,7 @@ from sdelang.data.trajectories import Trajectories
 from sdelang.errors import DataError, ModelError, warn
 from sdelang.estimation.assessment import loglik_on
 from sdelang.estimation.context import aligned
+from sdelang.estimation.fit import options_of
 from sdelang.estimation.result.fit import Fit
 from sdelang.language.model import Model
 from sdelang.report.states import states_behind
@@ -21,7 +22,14 @@ from sdelang.simulation.replay import replay, usual_step
 _POINTS, _SUBSTEPS = 1000, 20
 
 
-def loglik(model: Model | Fit, data: Trajectories) -> float:
+def loglik(
+    model: Model | Fit,
+    data: Trajectories,
+    *,
+    samples: int | None = None,
+    seed: int | None = None,
+    substep: float | None = None,
+) -> float:
     """The log-likelihood of data that the model should not have seen.
 
     It is Euler's, or the filter's for a model with `observe=` and for a fit with method="filter". A fit reads
@@ -33,6 +41,8 @@ def loglik(model: Model | Fit, data: Trajectories) -> float:
         With no unknowns left.
     data : Trajectories
         Held out from the fit.
+    samples, seed, substep : optional
+        As for `fit`. Any of them asks for one pass of a particle filter.
 
     Returns
     -------
@@ -48,7 +58,12 @@ def loglik(model: Model | Fit, data: Trajectories) -> float:
     >>> sl.metrics.loglik(model, data) > sl.metrics.loglik(other, data)
     True
     """
-    found = loglik_on(model, data)
+    checked = vars(options_of(samples=samples, seed=seed, substep=substep))
+    found = loglik_on(
+        model,
+        data,
+        **{name: checked[name] for name in ("samples", "seed", "substep") if checked[name] is not None},
+    )
     if failed := max(found.not_positive, found.undefined):
         warn(
             f"The model is not defined, or its Σ is not positive, "
@@ -117,7 +132,7 @@ def resimulation(
     True
     """
     data = aligned(model, data, "resimulation")
-    fitted, model = model if isinstance(model, Fit) else None, complete(model, "resimulation", effects=True)
+    fitted, model = model if isinstance(model, Fit) else None, complete(model, "resimulation", drawn=True)
     if model._template.impulses:
         raise ModelError(
             "resimulation is not supported for impulses, whose times an even grid would miss. Use sl.plot.residuals."

@@ -1,6 +1,5 @@
 """Code that users can take away."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,7 @@ from sdelang.language.model import Model, require_complete, require_model
 from sdelang.report.fitting_source import fitting_source
 from sdelang.simulation.declared_start import start_kernel
 from sdelang.simulation.individuals import in_draws, with_constant_states
-from sdelang.simulation.kernels import drift_and_diffusion_kernels, exported_step
+from sdelang.simulation.kernels import drift_and_diffusion_kernels, exported_step, first_regime_kernel
 from sdelang.simulation.measuring import observation_kernels
 from sdelang.terminal import in_ascii
 
@@ -63,10 +62,9 @@ def export(model: Model, backend: str = "numba", *, kernel: str = "simulate") ->
         )
     if kernel == "fit":
         return in_ascii(fitting_source(model, vectorised=backend == "numba"))
-    require_complete(model, 'export, unless kernel="fit",', effects=True)
+    require_complete(model, 'export, unless kernel="fit",', drawn=True)
     declared, (started, draws) = model, in_draws(model)
     model = with_constant_states(started, draws)
-    model = model._with_equations(replace(model._template, starts=started._template.starts))
     values = values_of(model)
     exported = Exported(
         constants=values.constants.tolist(),
@@ -108,6 +106,7 @@ def export(model: Model, backend: str = "numba", *, kernel: str = "simulate") ->
             len(draws),
             start_kernel(model, len(draws)),
             declared._template.start_time,
+            first_regime_kernel(values.system, values.shapes) if equations.regimes else None,
         )
     return module_source(
         exported, *drift_and_diffusion_kernels(values.system, values.shapes), _DIALECTS[backend], stepwise

@@ -20,7 +20,7 @@ def states_behind(given: Model | Fit, data: Trajectories, verb: str) -> Trajecto
         return data
     if model._kind == "particles":
         return with_velocities(model, data)
-    mean, _, data = smoothed_moments(context := in_context(given, data, verb), verb)
+    mean, _, data, _ = smoothed_moments(context := in_context(given, data, verb), verb)
     inputs = match_columns(context.driven()[0]._columns, data)[
         len(model._template.observed) : len(model._columns)
     ]

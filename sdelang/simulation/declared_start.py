@@ -54,7 +54,7 @@ def drawn_start(model: Model, key: int, paths: int, given: Mapping[sp.Symbol, An
     equations, dim = model._written, len(model.state)
     normals, states = random.normals(key ^ _START_KEY, paths, 0, dim).T, np.full((paths, dim), np.nan)
     for k, start in equations.started.items():
-        centre, spread = _values(start[1:], given).T
+        centre, spread = evaluated(start[1:], given).T
         draws = spread * normals[:, k]
         states[:, k] = centre * np.exp(draws) if start.kind == LOGNORMAL else centre + draws
     if chosen := [k for k, start in equations.started.items() if start.kind == STATIONARY]:
@@ -63,7 +63,7 @@ def drawn_start(model: Model, key: int, paths: int, given: Mapping[sp.Symbol, An
     return states.clip(*equations.limits[:dim].T)
 
 
-def _values(expressions: Iterable[sp.Expr], given: Mapping[sp.Symbol, Any]) -> np.ndarray:
+def evaluated(expressions: Iterable[sp.Expr], given: Mapping[sp.Symbol, Any]) -> np.ndarray:
     """Return the values as (1 or paths, expressions)."""
     function = sp.lambdify(list(given), list(expressions), ["scipy", "numpy"], dummify=True)
     return np.column_stack(np.broadcast_arrays(*function(*given.values()))).astype(float)
@@ -84,7 +84,7 @@ def _stationary_law(
             "With several states, inputs or effects, a stationary start needs a linear drift and a constant noise, "
             "without jumps. Give x0, and discard the first part of the paths."
         )
-    size, table = len(chosen), _values(itertools.chain(*parts), given)
+    size, table = len(chosen), evaluated(itertools.chain(*parts), given)
     matrices, noises = (
         part.reshape(-1, size, size) for part in (table[:, : size**2], table[:, -(size**2) :])
     )

@@ -97,10 +97,12 @@ def _given_tensors(
     widest = torch.float32 if device.type == "mps" else torch.float64
     dtype = x0.dtype if torch.is_tensor(x0) and x0.is_floating_point() else widest
     if dtype != torch.float64 and (
-        model._template.jumps or model._template.at_walls("reflect", "absorb").any()
+        model._template.jumps
+        or model._template.regimes
+        or model._template.at_walls("reflect", "absorb").any()
     ):
         raise SimulationError(
-            "Jumps and walls need float64, since they use a draw's last digits. Pass x0.double()."
+            "Jumps, regimes and walls need float64, since they use a draw's last digits. Pass x0.double()."
         )
 
     def tensor(values: Any) -> torch.Tensor:

@@ -1,24 +1,31 @@
 """Paths that differ in their parameters. Those ride along as states that never move, so that any kernel takes them."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import sympy as sp
+from scipy import special
 
 from sdelang.codegen.runtime import random
 from sdelang.language.effects import at_deviations
 from sdelang.language.model import Model
+from sdelang.simulation.declared_start import evaluated
 
 # Gives the effects a stream of their own, so that the noise does not depend on them.
 _EFFECT_KEY = 0x165667B19E3779F9
 
 
 def in_draws(model: Model) -> tuple[Model, list[sp.Symbol]]:
-    """Return the model whose effects are written in standard normal draws, and the symbols of those."""
+    """Return the model whose effects are written in standard normal draws; and those, followed by any regime."""
     effects = model._template.random_effects
     draws = [sp.Symbol(f"the draw of {effect.symbol}", real=True) for effect in effects]
     deviations = [effect.spread * draw for effect, draw in zip(effects, draws, strict=True)]
-    return model._with_equations(at_deviations(model._template, deviations)) if effects else model, draws
+    regime = model._template.drawn[len(effects) :]
+    return model._with_equations(at_deviations(model._template, deviations)) if effects else model, [
+        *draws,
+        *regime,
+    ]
 
 
 def drawn_effects(key: int, paths: int, count: int) -> np.ndarray:
@@ -26,12 +33,19 @@ def drawn_effects(key: int, paths: int, count: int) -> np.ndarray:
     return random.normals(key ^ _EFFECT_KEY, paths, 0, count) if count else np.empty((0, paths))
 
 
+def with_first_regime(model: Model, states: np.ndarray, given: Mapping[sp.Symbol, Any]) -> np.ndarray:
+    """Return the states with the last, a standard normal draw, turned into a regime. `given` has time and inputs."""
+    chain = model._written.chain
+    assert chain is not None
+    shares = evaluated(chain.shares, {**given, **dict(zip(model.state, states.T, strict=True))})
+    regimes = np.sum(special.ndtr(states[:, -1:]) > shares.cumsum(axis=1)[:, :-1], axis=1)
+    return np.column_stack([states[:, :-1], regimes])
+
+
 def with_constant_states(model: Model, constants: list[sp.Symbol]) -> Model:
     """Return the model with these symbols as last states that never move, so that each path can have its own."""
     if not constants:
         return model
-    equations = model._template
-    moved, known, longer = len(equations.moved), len(equations.state), equations.with_inputs(constants)
-    order = [*range(moved), *range(known, len(longer.state)), *range(moved, known)]
-    longer = replace(longer.of_states(order), inputs=known - moved)
-    return model._with_equations(longer)._without({symbol.name for symbol in constants})
+    return model._with_equations(model._template.with_constant_states(constants))._without(
+        set(map(str, constants))
+    )

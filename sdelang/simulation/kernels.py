@@ -17,6 +17,7 @@ from sdelang.derive.model.values import model_constants
 from sdelang.derive.schemes import update
 from sdelang.derive.schemes.jumps import MOST_JUMPS
 from sdelang.derive.schemes.step import NOISE_SCALE
+from sdelang.derive.schemes.switching import first_regime
 from sdelang.language.spaces.basis import Shaped
 
 START_TIME, STEP_NUMBER = real("start_time"), real("step_number")
@@ -57,6 +58,13 @@ def coefficient_kernel(system: System, shapes: tuple[Shaped, ...]) -> Kernel:
 def rate_kernel(system: System, shapes: tuple[Shaped, ...]) -> Kernel:
     """The rate of each source of jumps."""
     return _at_a_point(system, shapes, Assignments(), [source.rate for source in system.equations.sources])
+
+
+def first_regime_kernel(system: System, shapes: tuple[Shaped, ...]) -> Kernel:
+    """The regime at the start, from a state that holds a standard normal draw in its place."""
+    chain = system.equations.chain
+    assert chain is not None
+    return _at_a_point(system, shapes, Assignments(), [first_regime(chain, chain.symbol)])
 
 
 def exported_step(system: System, shapes: tuple[Shaped, ...]) -> Kernel:

@@ -29,7 +29,7 @@ def _paced(model: Model, constants: list[sp.Symbol], driving: list[sp.Symbol]) -
 
     The `constants` become states that never move, and the `driving` symbols become further inputs.
     """
-    equations = model._template.map(lambda e: e.xreplace({t: _CLOCK}))
+    equations = model._template.unstarted.map(lambda e: e.xreplace({t: _CLOCK}))
     quiet = dict.fromkeys(equations.impulses, sp.S.Zero)
 
     def paced_drift(f: sp.Expr) -> sp.Expr:
@@ -40,6 +40,9 @@ def _paced(model: Model, constants: list[sp.Symbol], driving: list[sp.Symbol]) -
         drift=tuple(map(paced_drift, equations.drift)),
         loading=tuple(tuple(g * sp.sqrt(_PACE) for g in row) for row in equations.loading),
     ).with_sources(source._replace(rate=source.rate * _PACE) for source in equations.sources)
+    if chain := paced.chain:
+        rates = tuple(tuple(rate * _PACE for rate in row) for row in chain.rates)
+        paced = replace(paced, regimes=chain._replace(rates=rates).rows)
     return with_constant_states(model._with_equations(paced.with_inputs(driving)), constants)
 
 

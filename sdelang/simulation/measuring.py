@@ -81,7 +81,7 @@ def observation_kernels(system: System, shapes: tuple[Shaped, ...]) -> tuple[Ker
     expander, means = Expander(shapes, held), reals("exposed", len(exposures))
     exposed = tuple(expander(own.value) for own in exposures.values())
     averaged = dict(zip(exposures, means, strict=True))
-    observed = tuple(expander(y.xreplace(averaged)) for y in equations.observations)
+    observed = tuple(expander(y.xreplace(averaged)) for y in equations.drawn_observations)
     shared = model_constants(system, expander), tuple(expander.assignments.definitions.items())
     return (
         Kernel((*free, TIME), *shared, exposed),

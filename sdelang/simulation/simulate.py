@@ -18,7 +18,7 @@ from sdelang.simulation import arguments, fields, particles, paths as independen
 from sdelang.simulation.damping import check_damping
 from sdelang.simulation.declared_start import declared_time, drawn_start
 from sdelang.simulation.events import absorbed, check_truncation
-from sdelang.simulation.individuals import drawn_effects, in_draws, with_constant_states
+from sdelang.simulation.individuals import drawn_effects, in_draws, with_constant_states, with_first_regime
 from sdelang.simulation.inputs import input_values, with_impulses_as_rates
 from sdelang.simulation.measuring import observe
 from sdelang.simulation.taming import check_taming
@@ -84,7 +84,8 @@ def simulate(
         For each input of the model: a number, an expression in `t`, a dict from time to value, or an array over
         the steps or the saved times, with one row or one for each path.
     hidden : bool
-        For a model with `observe=`, return the states of the same paths, and not what is observed.
+        For a model with `observe=`, return the states of the same paths, and not what is observed. Any regime
+        follows the states.
 
     Returns
     -------
@@ -98,7 +99,7 @@ def simulate(
     >>> sl.simulate(model, 0, t_end=1, dt=0.01, paths=5, seed=0)
     Trajectories of x: 5 paths of 101 points, step 0.01, no gaps
     """
-    require_complete(model, "simulate", effects=True)
+    require_complete(model, "simulate", drawn=True)
     kind = _KINDS[model._kind]
     if (method := kind.METHODS[0] if method is None else method) not in kind.METHODS:
         raise SimulationError(
@@ -108,13 +109,13 @@ def simulate(
         raise SimulationError(
             f'backend must be "numba" or "torch", and only torch has a device; got {backend!r}.'
         )
-    if arguments.is_stationary(x0) and model._template.effects:
+    if arguments.is_stationary(x0) and model._template.drawn:
         x0, model = None, model._with_equations(with_starts(model._template, x0, None))
     if x0 is None and model._template.starts:
         t_start = declared_time(model, t_start)
         # The stationary law of a single state is known whatever its form.
         if model._template.starts == (Start(STATIONARY),) and not (
-            model._template.inputs or model._template.effects
+            model._template.inputs or model._template.drawn
         ):
             x0 = "stationary"
     declared = x0 is None and bool(model._template.starts)
@@ -139,15 +140,18 @@ def simulate(
         )
     if backend == "torch":
         require_torch('backend="torch"')
+    regime = [symbol.name for symbol in model._template.drawn[len(model._template.effects) :]]
     names, states, (model, draws) = model._names, len(model.state), in_draws(model)
     drawn = drawn_effects(key, count, len(draws))
+    firsts = [*drawn, *([] if driving is None else driving[:, 0].T), schedule.start]
+    given = dict(zip([*draws, *model._template.between_samples, t], firsts, strict=False))
     if declared:
-        firsts = [*drawn, *([] if driving is None else driving[:, 0].T), schedule.start]
-        given = dict(zip([*draws, *model._template.between_samples, t], firsts, strict=True))
         x0 = start = drawn_start(model, key, count, given)
     start = np.broadcast_to(start, (count, *start.shape[1:]))
     if draws:
         model, start = with_constant_states(model, draws), np.hstack([start, drawn.T])
+    if regime:
+        start = with_first_regime(model, start, given)
     request = arguments.Request(
         model, start, schedule, key, increments, method, backend, device, x0, noise, driving, len(draws)
     )
@@ -162,7 +166,8 @@ def simulate(
     if model._template.observed and not hidden:
         values, names = observe(request, saved), model._columns
     elif draws:
-        values = values[..., [*range(states), *range(len(model.state), len(model._names))]]
+        shown = [*names[:states], *regime * hidden, *names[states:]]
+        values, names = values[..., list(map(model._names.index, shown))], tuple(shown)
     if (gone := absorbed(model, saved)) is not None:
         values = values.clone() if backend == "torch" else values
         values[gone] = math.nan

@@ -64,6 +64,14 @@ def test_a_linear_model_is_the_analysis_of_variance():
     assert list(result) == ["m", "s", "w"] and result.diagnostics.clean
 
 
+def test_an_effect_is_dropped_by_fixing_its_spread():
+    model = sl.SDE({x: c * dt + s * dW}, effects={c: L.Normal(m, w), s: L.LogNormal(1, r)})
+    data = trends()[0]
+    assert sl.fit(model.subs({r: 0}), data).loglik == pytest.approx(
+        sl.fit(TRENDS.subs({s: 1}), data).loglik, abs=0.01
+    )
+
+
 def test_a_spread_that_the_data_lack_is_zero():
     data, steps = trends(spread=0, seed=1)
     assert steps.mean(axis=1).var() < steps.var(axis=1, ddof=1).mean() / steps.shape[1]

@@ -214,3 +214,16 @@ def test_errors_that_are_fitted_already_are_not_advised_again():
     data = sl.Trajectories(5 * np.exp(-np.arange(200) / 50) + errors, dt=1)
     with pytest.warns(sl.SdelangWarning, match="fitted errors of measurement do not explain"):
         sl.fit(sl.SDE({x: -k * x * dt}, observe=BLURRED, start={x: a}), data)
+
+
+@pytest.mark.parametrize("in_drift", [True, False])
+def test_a_level_far_from_zero_is_found_under_a_stationary_start(in_drift):
+    values = [0.0]
+    for kick in np.random.default_rng(3).normal(0, 0.1, 99):
+        values.append(0.87 * values[-1] + kick)
+    equations = {x: k * (a - x) * dt + s * dW} if in_drift else {x: -k * x * dt + s * dW}
+    model = sl.SDE(equations, observe={"y": x if in_drift else a + x}, start="stationary")
+    near, far = (sl.fit(model, sl.Trajectories(level + np.array(values), dt=1)) for level in (0, 37))
+    assert (far[a].value - 37, far.loglik) == pytest.approx((near[a].value, near.loglik), abs=1e-3)
+    with pytest.warns(sl.SdelangWarning, match="declare t_start=0"):
+        sl.smooth(far, sl.Trajectories(37 + np.array(values[50:]), times=np.arange(50.0, 100)))

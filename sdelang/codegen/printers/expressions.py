@@ -13,6 +13,7 @@ from sympy.core.relational import Relational
 
 from sdelang.errors import ModelError
 from sdelang.language.primitives import Denominator, Dot, IfPositive, Nearest, Norm, Power
+from sdelang.language.regimes import Choice
 
 _SAME_NAME = ("exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "erf", "erfc", "gamma", "sign")
 _FUNCTIONS = {
@@ -40,6 +41,7 @@ _IDENTITIES: dict[type, Any] = {
     sp.frac: lambda x: x - sp.floor(x),
     sp.Heaviside: lambda x, middle=sp.S.Half: IfPositive(x, 1, IfPositive(-x, 0, middle)),
     Norm: lambda *parts: sp.sqrt(sp.Add(*(part**2 for part in parts))),
+    Choice: Choice.written_out,
     sp.ITE: lambda test, a, b: (test & a) | (~test & b),
     # Everything here is real; sympy adds these where it cannot prove that.
     sp.re: lambda x: x,

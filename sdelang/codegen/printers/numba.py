@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from sdelang.codegen.kernel import Kernel, Read, Recurrence
+from sdelang.codegen.kernel import BLOCK, Kernel, Read, Recurrence
 from sdelang.codegen.printers.expressions import ATOM, Lines, Text
 
 SHARED = {"numbers": "Doubles", "table": "Doubles", "hooks": "Integers"}
@@ -167,4 +167,24 @@ def print_recurrence(recurrence: Recurrence) -> Printed:
         straight_line("advance", f"state, {passed}", states, lines),
         straight_line("recall", "history, width, step, path", states, [recall]),
         entry_point({"history": "Doubles", "noise": "Doubles"}, "width paths first_step steps", loops),
+    )
+
+
+def print_in_place(kernel: Kernel) -> Printed:
+    """A loop over one block of samples, whose state the outputs replace. The further inputs are rows of `noise`."""
+    body, carried = VectorLines(kernel), len(kernel.outputs)
+    results = [body.vector(output) + "," for output in kernel.outputs]
+    lines = [
+        *(f"x{k} = load(state, first + lane + {k * BLOCK})" for k in range(carried)),
+        *(f"x{k} = load(noise, lane + {(k - carried) * BLOCK})" for k in range(carried, len(kernel.inputs))),
+        *body.lines,
+        *("results = [", *indented(results), "]"),
+        f"for k in range({carried}):",
+        f"    store(state, first + lane + k * {BLOCK}, results[k])",
+    ]
+    passed = ", ".join([*SHARED, "state, noise, first, lane"])
+    loop = [f"for lane in range(0, {BLOCK}, LANES):", f"    move({passed})"]
+    return body.printed(
+        straight_line("move", passed, 0, lines),
+        entry_point({"state": "Doubles", "noise": "Doubles"}, "first", loop),
     )

@@ -19,20 +19,28 @@ class Compiled:
     def __init__(self, printed: Printed) -> None:
         self._prelude = numpy_function(printed.prelude)
         self._callbacks = [_callback(implementation(f), len(f.variables)) for f in printed.specials]
-        self._hooks = np.array([ctypes.cast(c, ctypes.c_void_p).value for c in self._callbacks], np.int64)
+        self.hooks = np.array([ctypes.cast(c, ctypes.c_void_p).value for c in self._callbacks], np.int64)
         self.function = loader.load(printed.source)
 
     def arguments(self, constants: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, ...]:
         """The three arguments that every generated function starts with."""
-        return np.array(self._prelude((), constants, table), dtype=float), table, self._hooks
+        return np.array(self._prelude((), constants, table), dtype=float), table, self.hooks
 
     def arguments_of_runs(self, constants: np.ndarray, tables: np.ndarray) -> tuple[np.ndarray, ...]:
         """The same with a row for each run. The prelude must not read the table."""
-        numbers = self._prelude((), constants.T, None)
-        rows = np.empty((len(constants), len(numbers)))
+        return (
+            self.numbers_of_calls(constants.T, None, len(constants)),
+            np.ascontiguousarray(tables),
+            self.hooks,
+        )
+
+    def numbers_of_calls(self, constants: Any, table: np.ndarray | None, count: int) -> np.ndarray:
+        """The first argument with a row for each call. Each constant is one number, or has one for each call."""
+        numbers = self._prelude((), constants, table)
+        rows = np.empty((count, len(numbers)))
         for k, number in enumerate(numbers):
             rows[:, k] = number
-        return rows, np.ascontiguousarray(tables), self._hooks
+        return rows
 
 
 def _callback(function: Callable[..., np.ndarray], arity: int) -> Any:

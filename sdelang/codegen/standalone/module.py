@@ -210,6 +210,10 @@ def _define_steps(writer: Writer, extended: stepwise.Stepwise, dim: int) -> list
             dim,
             "OWN",
         )
+    if extended.first_regime:
+        writer.define(
+            "first_regime", "For x whose regime is a standard normal draw.", extended.first_regime, dim, "1"
+        )
     return [
         comment("Observed: " + (", ".join(map(repr, extended.columns)) or "the states")),
         "# The last of the DIM states are the inputs. Each exposure lasts for its share of a saved step.",
@@ -219,6 +223,7 @@ def _define_steps(writer: Writer, extended: stepwise.Stepwise, dim: int) -> list
         "# The STATES after the model's OWN are standard normal draws for its effects. An impulse acts over one step.",
         f"OWN, IMPULSES = {dim - extended.inputs - extended.draws}, {list(extended.impulses)}",
         f"HAS_START, START_TIME = {extended.start is not None}, {extended.start_time}",
+        f"SWITCHES = {extended.first_regime is not None}  # whether the last of the STATES is a regime",
         f"COLUMNS, ERRORS, SHARES = {len(extended.columns)}, {extended.errors}, np.array({list(extended.shares)})",
     ]
 

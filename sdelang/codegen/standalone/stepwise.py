@@ -21,6 +21,7 @@ class Stepwise(NamedTuple):
     draws: int  # of the effects, which are the last states before the inputs
     start: Kernel | None  # then a standard normal for each state that is no draw
     start_time: float | None
+    first_regime: Kernel | None  # from a state whose regime is still a standard normal draw
 
 
 SIMULATE = '''
@@ -50,11 +51,13 @@ def simulate(x0, t_end, dt, paths=None, seed=None, noise=None, t_start=0.0, inpu
     if declared:
         first = start(xp.concatenate([x, array(random.normal(size=(paths, OWN)))], axis=1), t_start)
         x = xp.clip(xp.concatenate([first, x[:, OWN:]], axis=1), array(LOW), array(HIGH))
+    if SWITCHES:
+        x = xp.concatenate([x[:, : STATES - 1], first_regime(x, t_start), x[:, STATES:]], axis=1)
     means, saved = exposed(x, t_start) if len(SHARES) else x[:, :0], []
     for step in range(steps + 1):
         t, place = t_start + step * dt, step % save_every
         if not place:
-            row = xp.clip(x, array(LOW), array(HIGH))[:, [*range(OWN), *range(STATES, DIM)]]
+            row = xp.clip(x, array(LOW), array(HIGH))[:, [*range(OWN), *range(STATES - (SWITCHES and hidden), DIM)]]
             if COLUMNS and not hidden:
                 errors = array(random.normal(size=(paths, ERRORS)))
                 seen = observed(xp.concatenate([x, means, errors], axis=1), t)

@@ -74,6 +74,9 @@ class StateSpace:
         self.means = expanded(y.xreplace(averaged) for y in means)
         self.errors = [expanded(entry.xreplace(averaged) for entry in row) for row in errors]
         self._starts = {k: expanded(start.moments) for k, start in equations.started.items()}
+        regimes = equations.chain
+        # The rates of any regimes row by row, and then their chances at the start.
+        self.switching = expanded([*itertools.chain(*regimes.held_rates), *regimes.shares] if regimes else [])
         self.learned_noise = any(entry.has(Call) for row in equations.covariance for entry in row)
         ends = zip(self.state, equations.bounds, strict=False)
         self.bounded = {x for x, (low, high) in ends if not (low.is_infinite and high.is_infinite)}
@@ -123,7 +126,11 @@ class StateSpace:
         """Whether the states move by a linear equation with constant coefficients, driven linearly by any inputs."""
         moving, rates = (*self.variables, *self.inputs), [*self.drift, *self.exposed]
         found = self.nonlinear_in(rates, list(itertools.chain(*self.covariance)), moving)
-        return not self.nonlinear and found.isdisjoint(moving) and TIME not in found | self.sources(*rates)
+        return (
+            not (self.nonlinear or self.switching)
+            and found.isdisjoint(moving)
+            and TIME not in found | self.sources(*rates)
+        )
 
     @functools.cached_property
     def direct(self) -> dict[int, int]:

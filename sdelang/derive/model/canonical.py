@@ -20,11 +20,12 @@ from sdelang.language.equations import Equations
 from sdelang.language.numerics.exponentials import absorb_factors
 from sdelang.language.numerics.singularities import with_limits
 from sdelang.language.observations import Exposure
+from sdelang.language.regimes import Choice
 from sdelang.language.symbols import t
 
 TIME, STEP = real("time"), real("step")
 EVEN_STEP = real("even_step")  # of evenly sampled data, where it is a constant
-_TAKES_ANY_NUMBER = (sp.Add, sp.Mul, sp.Max, sp.Min, Relational, ExprCondPair, Call)
+_TAKES_ANY_NUMBER = (sp.Add, sp.Mul, sp.Max, sp.Min, Relational, ExprCondPair, Call, Choice)
 
 
 @dataclass(frozen=True)
@@ -112,6 +113,8 @@ def anonymise(equations: Equations) -> Anonymised:
             (names[symbol], kind, *(lifter.entry(entry, (0,)) for entry in law))
             for symbol, kind, *law in equations.effects
         ),
+        laws=tuple((*row[:1], *(lifter.entry(entry, ()) for entry in row[1:])) for row in equations.laws),
+        regimes=tuple(tuple(lifter.entry(entry, (0,)) for entry in row) for row in equations.regimes),
         start_time=None if equations.start_time is None else 0.0,
     )
     system = System(lifted, parameters, reals("c", len(lifter.literals)))

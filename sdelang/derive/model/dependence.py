@@ -80,6 +80,7 @@ class Roles:
             *self.measured,
             *itertools.chain(*(source.expressions for source in self.jumps)),
             *self.starts,
+            *itertools.chain(*self.system.equations.regimes[1:]),
         )
 
     @property
@@ -190,6 +191,7 @@ class Roles:
         laws = itertools.chain(*(source._replace(std=source.std**2).expressions for source in self.jumps))
         expressions = (*self.drift, *itertools.chain(*self.covariance), *self.measured, *laws, *self.starts)
         expressions += tuple(effect.spread**2 for effect in self.system.equations.random_effects)
+        expressions += tuple(itertools.chain(*self.system.equations.regimes, *self.system.equations.laws))
         free = (p for p in self.free if isinstance(p, sp.Symbol))
         return tuple(p for p in free if all(e.xreplace({p: -p}) == e for e in expressions))
 

@@ -1,6 +1,7 @@
 """The numbers of a model, in the order that its kernels take them."""
 
 import functools
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -60,7 +61,9 @@ def known_parameters(model: Model) -> dict[sp.Symbol, float]:
     """The values that the model has, by the system's symbols."""
     anonymised = anonymise(model._template)
     pairs = zip(anonymised.system.parameters, anonymised.parameters, strict=True)
-    return {ours: float(model._values[theirs]) for ours, theirs in pairs if theirs in model._values}
+    # A regime is nothing to estimate. Whatever serves only one regime at a time sets its own value.
+    values = dict.fromkeys(itertools.chain(*model._template.regimes[:1]), 0) | model._values
+    return {ours: float(values[theirs]) for ours, theirs in pairs if theirs in values}
 
 
 def free_estimands(model: Model) -> tuple[Estimand, ...]:

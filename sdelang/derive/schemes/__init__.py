@@ -1,7 +1,7 @@
 """Time-stepping schemes. Each maps a `Step` to the change of the state over it."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import sympy as sp
@@ -14,6 +14,7 @@ from sdelang.derive.schemes.implicit import implicit
 from sdelang.derive.schemes.jumps import jump_changes
 from sdelang.derive.schemes.milstein import milstein
 from sdelang.derive.schemes.step import NOISE_SCALE, Step, companion_draws
+from sdelang.derive.schemes.switching import switched
 from sdelang.derive.schemes.tamed import tamed
 from sdelang.derive.schemes.taylor import taylor
 from sdelang.derive.schemes.walls import walled_states, within_walls
@@ -29,6 +30,9 @@ SCHEMES: dict[str, Callable[[Step], list[sp.Expr]]] = {
 # What a run that has failed is tried again with. The paths stay the same.
 RETRIES = {"implicit": "implicit 16", "implicit 16": "implicit 48"}
 _ALL = SCHEMES | {f"implicit {count}": functools.partial(implicit, iterations=count) for count in (16, 48)}
+
+# From a step, the states before and after it, and the counts of its jumps, to other states after it.
+Steering = Callable[[Step, Sequence[sp.Expr], list[sp.Expr], list[sp.Expr]], list[sp.Expr]]
 
 
 @dataclass(frozen=True)
@@ -54,17 +58,26 @@ def start_step(equations: Equations) -> Step:
     )
 
 
-def update(equations: Equations, scheme: str, most_jumps: int = 0) -> Update:
-    """After the noises' draws come any companions, one for each source of jumps, and one for each state with a wall."""
+def update(equations: Equations, scheme: str, most_jumps: int = 0, steer: Steering | None = None) -> Update:
+    """After the noises' draws come any companions, and one for each source of jumps, walled state and chain."""
     before, assignments = held_within_bounds(equations)
     step = start_step(equations)
     after = [x + change for x, change in zip(before, _ALL[scheme](step), strict=True)]
     companions = companion_draws(len(equations.noises) if scheme == "taylor" else 0)
     for_jumps, for_walls = equations.jump_increments, reals("for_wall", len(walled_states(equations)))
-    if for_jumps:
-        changes = jump_changes(equations, for_jumps, most_jumps, step.assignments)
-        after = [x + change for x, change in zip(after, changes, strict=True)]
+    changes, counts = jump_changes(equations, for_jumps, most_jumps, step.assignments)
+    after = [x + change for x, change in zip(after, changes, strict=True)]
+    if steer:
+        after = steer(step, before, after, counts)
+    for_chain = reals("for_chain", int(bool(equations.regimes)))
+    if chain := equations.chain:
+        after[equations.state.index(chain.symbol)] = switched(chain, for_chain[0], step.assignments)
     if equations.walls:
         after = within_walls(equations, step, before, after, for_walls)
     assignments.definitions |= step.assignments.definitions
-    return Update(before, (*equations.noises, *companions, *for_jumps, *for_walls), assignments, tuple(after))
+    return Update(
+        before,
+        (*equations.noises, *companions, *for_jumps, *for_walls, *for_chain),
+        assignments,
+        tuple(after),
+    )

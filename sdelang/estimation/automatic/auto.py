@@ -27,10 +27,12 @@ from sdelang.estimation.combinations import (
     FILTER,
     NOISY,
     OBSERVE,
+    SAMPLED,
     Feature,
     Options,
     combine,
     features_of,
+    route_for,
 )
 from sdelang.estimation.diagnostics.record import FLAGS
 from sdelang.estimation.diagnostics.thresholds import CLASS_MARGIN
@@ -112,7 +114,11 @@ class _Search:
 
     def allows(self, model: SDE, *features: Feature) -> bool:
         """Return whether a fit of this model could have these features too."""
-        return combine(features_of(model, self.options).union(features))
+        # A particle filter is far too dear for a library.
+        return (
+            combine(asked := features_of(model, self.options).union(features))
+            and route_for(asked) is not SAMPLED
+        )
 
     def _noted(self, trial: Trial) -> Trial:
         self.trials.append(trial)

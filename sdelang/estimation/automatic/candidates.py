@@ -1,4 +1,4 @@
-"""The models that `learn` writes: first order, with inertia, or with coloured noise."""
+"""The models that `learn` writes: first order, or with inertia, coloured noise, regimes or a hidden volatility."""
 
 import functools
 from collections.abc import Sequence
@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
+from sdelang.errors import ModelError
 from sdelang.language.jumps import jumps
 from sdelang.language.observations import exposure, normal
+from sdelang.language.regimes import regime
 from sdelang.language.sde import SDE
 from sdelang.language.spaces.polynomial import Polynomial
 from sdelang.language.spaces.space import Space
@@ -53,16 +55,20 @@ class Candidates(NamedTuple):
         stem = self.unused(stem)
         return [f"{stem}_{name}" for name in self.names] if len(self.names) > 1 else [stem]
 
-    def drifts(self, arguments: Sequence[sp.Symbol]) -> list[sp.Expr]:
+    def drifts(self, arguments: Sequence[sp.Symbol], suffix: str = "") -> list[sp.Expr]:
         names = (
             self.each("f")
             if self.structure is None
             else [f"{self.unused('f')}_{name}" for name in self.names]
         )
-        return [Unknown(name, self.drift)(*_ordered(self.drift, arguments)) for name in names]
+        return [Unknown(name + suffix, self.drift)(*_ordered(self.drift, arguments)) for name in names]
 
-    def noises(self, count: int, arguments: Sequence[sp.Symbol]) -> list[sp.Expr]:
-        sigma, noise, taken = self.unused("Sigma"), self.unused("W", "d"), _ordered(self.diffusion, arguments)
+    def noises(self, count: int, arguments: Sequence[sp.Symbol], suffix: str = "") -> list[sp.Expr]:
+        sigma, noise, taken = (
+            self.unused("Sigma") + suffix,
+            self.unused("W", "d") + suffix * (count > 1),
+            _ordered(self.diffusion, arguments),
+        )
         if count == 1 and self.structure is None:
             return [sp.sqrt(Unknown(sigma, self.diffusion)(*taken)) * wiener(noise)]
         matrix = Covariance(sigma, self.diffusion, count, self.structure or "full")
@@ -147,3 +153,29 @@ def with_memory(library: Candidates) -> SDE:
         observe=library.observations(),
         **library.limits,
     )
+
+
+@functools.lru_cache(maxsize=32)
+def with_regimes(library: Candidates, count: int, noisy: bool) -> SDE:
+    """Return the model in which each regime has its own drift and noise, and any can follow any other."""
+    library = library._replace(diffusion=Polynomial(0)) if library.plain_noise else library
+    state, stem, numbers = library.state, library.unused("rate"), range(count)
+    chain = regime(library.unused("z"), [[sp.Symbol(f"{stem}_{i}_{j}") for j in numbers] for i in numbers])
+    drifts = zip(*(library.drifts(state, f"_{k}") for k in numbers), strict=True)
+    noises = zip(*(library.noises(len(state), state, f"_{k}") for k in numbers), strict=True)
+    sides = {x: chain(*f) * dt + chain(*noise) for x, f, noise in zip(state, drifts, noises, strict=True)}
+    return SDE(sides, observe=library.observations() if noisy else None, **library.limits)
+
+
+@functools.lru_cache(maxsize=32)
+def with_volatility(library: Candidates) -> SDE:
+    """Return the model whose variance has a logarithm that is a hidden Ornstein–Uhlenbeck process."""
+    if len(state := library.state) > 1:
+        raise ModelError(
+            "volatility=True takes one column. Choose it with sl.read(..., state=...), or write the model out."
+        )
+    (x,), (f,), h = state, library.drifts(state), sp.Symbol(library.unused("h"))
+    sigma, kappa, xi = (sp.Symbol(library.unused(name), positive=True) for name in ("sigma", "kappa", "xi"))
+    first, second = (wiener(library.unused(name, "d")) for name in "WB")
+    equations = {x: f * dt + sigma * sp.exp(h / 2) * first, h: -kappa * h * dt + xi * second}
+    return SDE(equations, observe={x: x}, **library.limits)

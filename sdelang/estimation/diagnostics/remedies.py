@@ -115,3 +115,8 @@ FILTER_LIMIT = StepLimit(
     math.pi,
     ", so that motion is hardly resolved, and a faster or slower one may fit as well. Sample more finely.",
 )
+
+
+SWITCHING_LIMIT = EULER_LIMIT._replace(
+    remedies=(Remedy('Use method="filter".', [FILTER]), Remedy("Sample more finely."))
+)

@@ -121,7 +121,8 @@ SHORT_PATHS = 2.25
 
 # A parabola rises by 2 at two standard errors. Four times that is a ridge, on which they are out by a factor of two.
 # Products and ratios of parameters bend it by the square of their relative error, so only loose ones are tried.
-RIDGE, LOOSE = 8.0, 0.1
+# A quarter of it is a plateau, on which they are out by as much the other way.
+RIDGE, PLATEAU, LOOSE = 8.0, 0.5, 0.1
 
 
 # Half of χ² with one degree of freedom at 95%: a loss that is higher by less is not rejected.
@@ -136,3 +137,7 @@ FEW_INDIVIDUALS = 9
 # A hidden start is estimated if freeing it would widen an error by this factor, which lowers a 95% interval's coverage
 # to 90%. For that test it may be off by so many of the spreads that the filter gives it.
 START_MATTERS, START_DOUBT = 1.2, 5.0
+
+
+# Switches in a step. A step with one is half of each regime, so from here a tenth of the time goes to the wrong one.
+FAST_SWITCHES = 0.2

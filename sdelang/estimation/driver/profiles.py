@@ -66,10 +66,16 @@ def signed_roots(values: np.ndarray, logliks: np.ndarray) -> np.ndarray:
 
 
 def interval_of(
-    values: np.ndarray, logliks: np.ndarray, limits: tuple[float, float], level: float
+    values: np.ndarray, logliks: np.ndarray, limits: tuple[float, float], level: float, noise: float = 0.0
 ) -> tuple[float, float]:
-    """Return the outermost values that a likelihood-ratio test does not reject, or the limits where it rejects none."""
-    roots, cut = signed_roots(values, logliks), special.ndtri((1 + level) / 2)
+    """Return the outermost values that a likelihood-ratio test does not reject, or the limits where it rejects none.
+
+    A drop is the difference of two values with this Monte Carlo `noise`, and the test allows for one error of it.
+    """
+    roots, cut = (
+        signed_roots(values, logliks),
+        math.sqrt(special.ndtri((1 + level) / 2) ** 2 + 2 * math.sqrt(2) * noise),
+    )
     curve, (low, high) = interpolate.PchipInterpolator(values, roots), limits
     return (
         float(curve.solve(-cut, extrapolate=False).min()) if roots[0] < -cut else low,
@@ -113,7 +119,7 @@ def review_of_errors(
 
 @np.errstate(all="ignore")
 def _on_a_ridge(solution: Solution) -> list[int]:
-    """Return the places of the parameters at whose 95% limits the loss is far above its parabola."""
+    """Return the places of the parameters at whose 95% limits the loss is far from its parabola."""
     objective, theta, factor = solution.objective, solution.descent.theta, solution.covariance_factor
     problem, stderrs = objective.problem, np.linalg.norm(factor, axis=1)
     if objective.separable and (not objective.nonlinear or problem.roles.relabels_linear_drift):
@@ -128,7 +134,10 @@ def _on_a_ridge(solution: Solution) -> list[int]:
         return []
     moves = 2 * factor[places] @ factor.T / stderrs[places, None]
     top, *others = objective.losses(np.vstack([theta, theta + moves, theta - moves]))
-    return np.compress(~(np.reshape(others, (2, -1)) < top + thresholds.RIDGE).all(axis=0), places).tolist()
+    rises = np.reshape(others, (2, -1)) - top
+    return np.compress(
+        ~((rises < thresholds.RIDGE) & (rises > thresholds.PLATEAU)).all(axis=0), places
+    ).tolist()
 
 
 def apart(problem: Problem, first: np.ndarray, second: np.ndarray, stderrs: np.ndarray) -> list[int]:

@@ -123,7 +123,10 @@ def _confirmed(
     for theta in itertools.islice(likelihood.restarts(guesses, best.theta), _MOST_RESTARTS):
         rival = _tried(likelihood, theta, subspace)
         others.append(rival)
-        if rival.value < best.value - _SAME_OPTIMUM and rival.standing is not Standing.SPURIOUS:
+        better = rival.value < (
+            math.inf if best.standing is Standing.SPURIOUS else best.value - _SAME_OPTIMUM
+        )
+        if better and rival.standing is not Standing.SPURIOUS:
             best, others[-1], hits = rival, best, 0
         # The best of a model with effects may be either of two that are equal without them, so all starts are tried.
         if (

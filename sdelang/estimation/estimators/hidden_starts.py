@@ -17,10 +17,11 @@ from sdelang.estimation.estimators.maximum_likelihood import MaximumLikelihood
 from sdelang.estimation.innovations import Innovations
 from sdelang.estimation.likelihoods.kalman.problem import FilterProblem
 from sdelang.estimation.likelihoods.kalman.sums import normal_equations
-from sdelang.estimation.notes import CAUTION, Note
+from sdelang.estimation.notes import CAUTION, Note, notes_of
 from sdelang.estimation.optimise.identifiability import listing
+from sdelang.estimation.result.covariance import places_of
 from sdelang.language.model import Model
-from sdelang.language.starts import NORMAL, Start
+from sdelang.language.starts import STATIONARY, Start, free_start
 
 _NUDGE = 1e-3
 
@@ -77,21 +78,29 @@ class HiddenStarts(Estimator[Started]):
         summary, model = self.plain.summarise(estimate.estimate), estimate.model
         if not (added := _added(model, summary.model)):
             return summary
-        kept = [name in map(str, model.parameters) for name in summary.estimates]
-        starts = listing(
-            [f"{x} at {summary.estimates[start.centre.name].value:.3g}" for x, start in added.items()]
-        )
-        note = Note(
-            f"The errors count the doubt about the hidden start, which was fitted: {starts}. See start=."
-        )
+        dropped = {str(symbol) for start in added.values() for symbol in sp.Tuple(*start).free_symbols}
+        estimates = {name: own for name, own in summary.estimates.items() if name not in dropped}
+        kept = [
+            name not in dropped
+            for name, place in places_of(summary.estimates).items()
+            for _ in range(place.start, place.stop)
+        ]
+        fitted = [
+            f"{x} at {summary.estimates[start.centre.name].value:.3g}"
+            for x, start in added.items()
+            if start.kind != STATIONARY
+        ]
+        note = f"The errors count the doubt about the hidden start, which was fitted: {listing(fitted)}. See start=."
         return summary._replace(
-            model=model._with({p: summary.model._values[p] for p in model.parameters}),
-            estimates={p.name: summary.estimates[p.name] for p in model.parameters},
+            model=model._with(
+                {key: summary.model._values[key] for key in (*model.parameters, *model.unknowns)}
+            ),
+            estimates=estimates,
             loglik=estimate.loglik,
             increments=estimate.increments,
-            degrees_of_freedom=summary.degrees_of_freedom - kept.count(False),
-            notes=(note, *summary.notes),
-            extras={**summary.extras, "_joint": summary.extras["_joint"][kept]},
+            degrees_of_freedom=summary.degrees_of_freedom - len(dropped),
+            notes=(*notes_of([note] if fitted else []), *summary.notes),
+            extras={**summary.extras, "_joint": summary.extras["_joint"][np.array(kept, dtype=bool)]},
         )
 
 
@@ -130,10 +139,7 @@ def _with_free_starts(estimate: Estimate) -> tuple[Model, dict[str, float]]:
     rows = list(equations.starts or [()] * len(model.state))
     firsts = problem.smoothed(estimate.theta, problem.sample)[0][problem.sample.data._starts]
     for k in problem.space.needs_initial_value:
-        mean, std = (
-            sp.Symbol(f"{name} {model.state[k]}") for name in ("the start of", "the spread of the start of")
-        )
-        rows[k] = tuple(Start(NORMAL, mean, std if len(firsts) > 1 else sp.S.Zero))
+        rows[k] = _, mean, std = tuple(free_start(model.state[k], len(firsts) > 1))
         guesses[mean.name] = float(firsts[:, k].mean())
         guesses |= (
             {std.name: float(firsts[:, k].std() or problem.tuning.spreads[k])} if len(firsts) > 1 else {}

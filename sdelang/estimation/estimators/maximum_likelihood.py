@@ -39,6 +39,7 @@ _ZERO, _FREE = 0.02, 1e-3
 class MaximumLikelihood(Estimator[Estimate]):
     likelihood_of: Callable[[Model, Data, Options], Likelihood] = euler_likelihood_of
     rough: bool = False  # for a pilot that only supplies weights, the accuracy of a sample will do
+    finish: Callable[[Solution], Solution] | None = None  # gives better errors than the descent's own
 
     def estimate(self, model: Model, data: Data, options: Options) -> Estimate:
         likelihood = self.likelihood_of(model, data, options)
@@ -68,6 +69,11 @@ class MaximumLikelihood(Estimator[Estimate]):
         with solving(problem.size):
             try:
                 solution = maximise(likelihood, start, sparse=options.sparse, rough=self.rough)
+                solution = (
+                    self.finish(solution)
+                    if self.finish and not (self.rough or options.repeated)
+                    else solution
+                )
             except FitError as error:
                 raise likelihood.explained(error, (*attempt.thetas, start.theta)[0]) from None
             descent = solution.descent

@@ -214,7 +214,8 @@ def _with_spreads(model: Model, objective: Marginal, theta: np.ndarray, places: 
 
     def misfit(values: np.ndarray) -> np.ndarray:
         theta[places] = values
-        return np.log(abs(spreads_at(objective.problem, theta)[0]) / wanted)
+        # A spread that is fixed at zero has nothing to find.
+        return np.log(abs(spreads_at(objective.problem, theta)[0]) / wanted + 1e-100)
 
     theta[places] = optimize.least_squares(misfit, theta[places], x_scale="jac").x
     return theta

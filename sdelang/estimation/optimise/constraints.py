@@ -37,6 +37,8 @@ class Constrained:
             added += loss
             score[prior.place] += slope
             information[prior.place, prior.place] += curvature
+        if here.score_variance is not None:
+            here = replace(here, score_variance=here.score_variance + information - here.information)
         return replace(
             here, value=here.value + added, prior=here.prior + added, score=score, information=information
         )

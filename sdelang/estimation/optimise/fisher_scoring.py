@@ -111,7 +111,7 @@ def _descend(
         distance = math.sqrt(max(-score @ newton, 0.0))
         step = _with_secants(factor, score, secants)
         rate = min(distance / previous, 1.0) if previous else 1.0
-        if distance < near or (
+        if distance < max(near, here.scatter) or (
             distance * rate < tolerance and distance < min(max(_NEAR, 300 * tolerance), 0.5)
         ):
             # This step is not checked, so it must be as small as the distance says.
@@ -202,5 +202,5 @@ class _Search:
         return self.evaluate(self.subspace.move(self.theta, step))
 
     def _lowers(self, there: Statistics, slope: float) -> bool:
-        rounding = 1e-13 * (abs(self.here.value) + self.here.count)
+        rounding = 1e-13 * (abs(self.here.value) + self.here.count) + self.here.scatter
         return there.usable and there.value <= self.here.value + 0.05 * min(slope, 0) + rounding

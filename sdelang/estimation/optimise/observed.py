@@ -8,6 +8,7 @@ from sdelang.estimation.optimise.solution import Solution
 from sdelang.estimation.problem.declared import Declared
 from sdelang.estimation.problem.subspace import Subspace
 
+_MANY = 2000  # rows for each coefficient
 _STEP = 0.1  # in standard errors
 _FLAT = 1e-3  # a curvature, as a share of the expected one, that the differences cannot tell from none
 
@@ -25,3 +26,9 @@ def with_observed_information(solution: Solution) -> Solution:
         information = objective(theta).information[np.ix_(moving, moving)]
         refuse_dependent(objective.problem, Subspace(moving), information, factor[moving] @ axes[:, flat])
     return solution.sandwich(axes / np.where(flat, 1, sizes) @ axes.T)
+
+
+def with_observed_information_if_few(solution: Solution) -> Solution:
+    """Return the same, unless the rows are so many that the outer product of their scores is as good."""
+    few = solution.descent.statistics.count < _MANY * solution.covariance_factor.shape[1]
+    return with_observed_information(solution) if few else solution

@@ -180,10 +180,10 @@ def _of_part(
             likelihood, theta, spreads, order, starts.get(key, 0 * likelihood.problem.offsets)
         )
     paths = likelihood.problem.paths
-    return key, integral, _first_values(paths, match_columns(likelihood.problem.model._columns, paths))
+    return key, integral, first_values(paths, match_columns(likelihood.problem.model._columns, paths))
 
 
-def _first_values(data: Trajectories, columns: Sequence[int]) -> np.ndarray:
+def first_values(data: Trajectories, columns: Sequence[int]) -> np.ndarray:
     """Return each path's first value in these columns, or NaN if it has none."""
     firsts = np.full((len(data), len(columns)), np.nan)
     for k, column in enumerate(columns):

@@ -73,6 +73,8 @@ class Fit:
         With no unknowns left.
     loglik, aic, bic : float
         The Gaussian log-likelihood of the increments, constants included, and its criteria.
+    loglik_stderr : float
+        The Monte Carlo error of `loglik`, which is 0 unless a particle filter gave it.
     increments : int
         How many were used.
     method, coarse, noisy
@@ -125,6 +127,8 @@ class Fit:
     _kinds: tuple[str, ...] = ()  # of the notes
     _remembered: Origin | None = None  # older files have none
     _effects: dict[str, PerPathEstimate] | None = None
+    loglik_stderr: float = 0.0
+    _sampling: tuple[int, int, float | None] | None = None  # a particle filter's samples, seed and step
 
     @property
     def _origin(self) -> Origin:
@@ -148,9 +152,13 @@ class Fit:
     @property
     def _options(self) -> Options:
         """Those that would make this fit again."""
+        samples, seed, substep = self._sampling or (None,) * 3
         return Options(
             ARGUMENTS.get(self.method, self.method),
             modes=self._modes,
+            samples=samples,
+            seed=seed,
+            substep=substep,
             coarse=self.coarse,
             # With observe=, the errors of measurement are the model's own.
             noisy=self.noisy and not self.model._template.observed,
@@ -341,7 +349,10 @@ class Fit:
         options = [f"{name}=True" for name in ("coarse", "noisy") if getattr(self, name)]
         line = f"{self.method} fit of {self.increments:,} increments"
         if self._method.reports_loglik:
-            line += f": log-likelihood {self.loglik:,.2f}, AIC {self.aic:,.2f}, BIC {self.bic:,.2f}"
+            doubt = (
+                f" ± {self.loglik_stderr:.2f} from {self._sampling[0]:,} samples" if self._sampling else ""
+            )
+            line += f": log-likelihood {self.loglik:,.2f}{doubt}, AIC {self.aic:,.2f}, BIC {self.bic:,.2f}"
         elif options:
             line = f"fit with {' and '.join(options)} of {self.increments:,} increments"
         rivals = [note for note in self._notes if note.kind == RIVAL]

@@ -19,6 +19,7 @@ class Origin:
     labels: tuple[str, ...] = ()  # of the paths, if they have values of their own
     marks: np.ndarray | None = None  # for such paths, checksums of how each begins and ends
     strays: np.ndarray | None = None  # the step into each stray point: the value before it, and its own
+    begins: float | None = None  # when a declared start held, if that was the same for all the paths
 
     @property
     def epoch(self) -> Epoch | None:

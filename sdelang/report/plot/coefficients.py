@@ -76,7 +76,7 @@ def fit(result: Fit, data: Trajectories, truth: Any = None) -> Any:
     states, time = states[~np.isnan(states).any(axis=1)], float(np.nanmedian(data.times))
     if not len(states):
         raise DataError("The data have no complete point to draw.")
-    true = None if truth is None else complete(truth, "plot.fit, for the truth,", effects=True)
+    true = None if truth is None else complete(truth, "plot.fit, for the truth,", drawn=True)
 
     def at(model: Model, points: np.ndarray) -> np.ndarray:
         """f and then Σ, in the order of the fitted model's states."""

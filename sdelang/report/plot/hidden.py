@@ -53,7 +53,7 @@ def states(
     """
     given, model, data = (
         model,
-        complete(model, "plot.states", effects=True),
+        complete(model, "plot.states", drawn=True),
         aligned(model, data, "plot.states"),
     )
     one, equations = data._particles_as_paths()[path], model._template

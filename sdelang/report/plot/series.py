@@ -53,7 +53,7 @@ def paths(*items: Model | Fit | Trajectories, count: int = 3, seed: int | None =
     data: Any = next((item for item in items if isinstance(item, Trajectories)), None)
     require_trajectories(data, "plot.paths")
     given = [item for item in items if not isinstance(item, Trajectories)]
-    models = [complete(item, "plot.paths", effects=True) for item in given]
+    models = [complete(item, "plot.paths", drawn=True) for item in given]
     data = aligned(given[0], data, "plot.paths") if given else data
     labels = [f"{'fit' if isinstance(item, Fit) else 'model'} {k}" for k, item in enumerate(given, 1)]
     some = data[: 1 if data.particles else count]
@@ -179,7 +179,7 @@ def residuals(result: Fit | Model, data: Trajectories) -> Any:
     'their autocorrelation'
     """
     require_trajectories(data, "plot.residuals")
-    complete(result, "plot.residuals", effects=True)
+    complete(result, "plot.residuals", drawn=True)
     innovations, noisy = innovations_on(result, data)
     white, keep = innovations.values, innovations.keep
     if not white.size or np.count_nonzero(keep) < 3:

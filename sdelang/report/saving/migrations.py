@@ -17,7 +17,14 @@ _ADDED_IN_2: dict[str, Record] = {
 _ADDED_IN_3: dict[str, Record] = {
     "SDE": {"declared": None},
     "ParameterEstimate": {"interval": None},
-    "Equations": {"input_kinds": [], "starts": [], "start_time": None, "effects": []},
+    "Equations": {
+        "input_kinds": [],
+        "starts": [],
+        "start_time": None,
+        "effects": [],
+        "laws": [],
+        "regimes": [],
+    },
 }
 
 
@@ -32,6 +39,8 @@ def _to_version_3(record: Record) -> Record:
     return record | {
         "remembered": None,
         "effects": None,
+        "loglik_stderr": 0.0,
+        "sampling": None,
         "kinds": ["rival" if text.startswith("A rival formula") else "remark" for text in record["notes"]],
     }
 

@@ -25,6 +25,7 @@ from sdelang.language.modes import Modes
 from sdelang.language.neighbourhood import Neighbourhood
 from sdelang.language.observations import Exposure
 from sdelang.language.particles import ParticleSystem
+from sdelang.language.regimes import Choice
 from sdelang.language.sde import SDE
 from sdelang.language.spaces import bspline, fourier, neural, piecewise, polynomial, space, span, sums, tensor
 from sdelang.language.spde import SPDE
@@ -37,7 +38,8 @@ _DIAGNOSTICS = (
 )
 _FIT = (
     "model method loglik increments notes _free _estimates diagnostics coarse measurement_covariance "
-    "pair_density _modes _joint stray _strays _tails _tried _why _digest _kinds _remembered _effects"
+    "pair_density _modes _joint stray _strays _tails _tried _why _digest _kinds _remembered "
+    "_effects loglik_stderr _sampling"
 )
 
 # For each tag, its class and attributes. In a file these have no leading underscore.
@@ -48,7 +50,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "Equations": (
         Equations,
         "state drift loading noises correlation bounds neighbourhood modes inputs observed observations errors "
-        "jump_increments jumps walls input_kinds starts start_time effects",
+        "jump_increments jumps walls input_kinds starts start_time effects laws regimes",
     ),
     "Knowledge": (Knowledge, "bounds priors"),
     "NormalLaw": (laws.Normal, "mean std"),
@@ -83,7 +85,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "FunctionEstimate": (FunctionEstimate, "_expansion _arguments _covariance _stderrs density"),
     "Histogram": (Histogram, "density edges"),
     "Diagnostics": (Diagnostics, _DIAGNOSTICS),
-    "Origin": (Origin, "dates labels marks strays"),
+    "Origin": (Origin, "dates labels marks strays begins"),
     "Fit": (Fit, _FIT),
 }
 
@@ -98,6 +100,7 @@ _OWN = [
     fields.Laplacian,
     fields.Divergence,
     Exposure,
+    Choice,
 ]
 
 # The operations that an expression may apply. Nothing else is ever looked up by a name from a file.

@@ -1,6 +1,7 @@
 """Choosing the substep and the overlap of stretches: each is refined until a finer one changes nothing."""
 
 import functools
+from typing import TypeVar
 
 import numpy as np
 
@@ -18,6 +19,7 @@ _ERROR, _LINEAR_ERROR = 2e-3, 1e-10
 _MOST_SUBSTEPS, _LONGEST_OVERLAP = 1024, 20_000
 # In the log-likelihood of each point.
 _FORGOTTEN, _LINEAR_FORGOTTEN = 1e-7, 1e-13
+Kind = TypeVar("Kind", bound=FilterProblem)
 _FLOOR = 1e-2  # of a learned variance, as a share of its mean
 
 
@@ -81,8 +83,10 @@ def unsettled_error(problem: FilterProblem, theta: np.ndarray) -> float:
     return _discrepancy(*(_with_substeps(problem, theta, n) for n in (count // 2, count)))
 
 
-def with_enough_overlap(problem: FilterProblem, theta: np.ndarray, records: Records) -> FilterProblem:
-    limit = (_FORGOTTEN if problem.space.nonlinear else _LINEAR_FORGOTTEN) * problem.increments.count
+def with_enough_overlap(problem: Kind, theta: np.ndarray, records: Records) -> Kind:
+    limit = (
+        _FORGOTTEN if problem.space.nonlinear or problem.space.switching else _LINEAR_FORGOTTEN
+    ) * problem.increments.count
     value = loss_at(problem, theta, records) if problem.tuning.overlap else 0.0
     while overlap := problem.tuning.overlap:
         longer = problem.tuned(overlap=3 * overlap if overlap < _LONGEST_OVERLAP else None)
@@ -93,7 +97,7 @@ def with_enough_overlap(problem: FilterProblem, theta: np.ndarray, records: Reco
     return problem
 
 
-def with_floors(problem: FilterProblem, theta: np.ndarray) -> FilterProblem:
+def with_floors(problem: Kind, theta: np.ndarray) -> Kind:
     """Return the problem with floors under a learned Σ, whose zero at one point would make the likelihood unbounded."""
     if not (problem.space.learned_noise and problem.space.nonlinear):
         return problem

@@ -1,9 +1,11 @@
 """The filter's innovations on the excerpt, for the checks."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
+from sdelang.data.trajectories import Trajectories
 from sdelang.estimation.diagnostics.remedies import FILTER_LIMIT
 from sdelang.estimation.innovations import Innovations, Series
 from sdelang.estimation.likelihoods.euler.innovations import arguments_of
@@ -14,11 +16,26 @@ from sdelang.estimation.likelihoods.kalman.records import InMemory
 _NUDGE = 1e-3  # in standard errors
 
 
+class Predictions(NamedTuple):
+    """What a filter that is not Gaussian predicts, as (rows, columns). A variance of 0 marks what does not count."""
+
+    data: Trajectories
+    scores: np.ndarray  # the probability integral transforms, as normal ones
+    means: np.ndarray
+    variances: np.ndarray
+    rate: float  # the fastest
+
+
 @np.errstate(all="ignore")
-def filter_innovations(problem: FilterProblem, theta: np.ndarray) -> Innovations:
-    data, count = problem.excerpt, len(problem.space.means)
-    values, variances = innovations_at(problem, theta, part := InMemory(data))
-    seen = data._rows[:, list(problem.columns[:count])]
+def filter_innovations(
+    problem: FilterProblem, theta: np.ndarray, given: Predictions | None = None
+) -> Innovations:
+    data, count = given.data if given else problem.excerpt, len(problem.space.means)
+    seen, part = data._rows[:, list(problem.columns[:count])], InMemory(data)
+    values, variances = (
+        (seen - given.means, given.variances) if given else innovations_at(problem, theta, part)
+    )
+    scores = given.scores if given else problem.tuning.law.as_normal(values / np.sqrt(variances))
     times = data._row_times()
     names = problem.model._columns[:count]
     counts = variances > 0
@@ -27,8 +44,8 @@ def filter_innovations(problem: FilterProblem, theta: np.ndarray) -> Innovations
     # The innovations on either side of a gap are as independent as any, so gaps are closed up.
     if apart := np.count_nonzero(counts.all(axis=1)) < np.count_nonzero(counts.any(axis=1)) / 2:
         # The columns are seldom seen together, so their innovations make one series.
-        values, variances, seen, counts = (
-            table.reshape(-1, 1) for table in (values, variances, seen, counts)
+        scores, values, variances, seen, counts = (
+            table.reshape(-1, 1) for table in (scores, values, variances, seen, counts)
         )
         times, begins, names = times.repeat(count), begins.repeat(count), (" and ".join(names),)
     chosen = counts.all(axis=1) | begins
@@ -60,7 +77,7 @@ def filter_innovations(problem: FilterProblem, theta: np.ndarray) -> Innovations
         return np.nan_to_num(np.array(slopes) / _NUDGE)
 
     return Innovations(
-        np.where(keep, problem.tuning.law.as_normal(along(values) / roots), 0),
+        np.where(keep, along(scores), 0),
         keep,
         series,
         problem.increments,
@@ -70,9 +87,10 @@ def filter_innovations(problem: FilterProblem, theta: np.ndarray) -> Innovations
         step_limit=FILTER_LIMIT,
         predicted=np.where(keep, (changes - along(values)) / roots, 0),
         checks=frozenset({"drift form", "noise form", "variance", "strays", "paths"}),
-        rate=fastest_rate(problem, theta),
+        rate=given.rate if given else fastest_rate(problem, theta),
         fitted_errors=bool(errors) and all(error.has(*problem.scalars) for error in errors),
         resolution=problem.shortest_step,
         paths=np.cumsum(begins)[chosen][None] if len(data._rows) >= problem.increments.count else None,
-        derivatives=derivatives,
+        robust_errors=given is not None,
+        derivatives=None if given else derivatives,
     )

@@ -25,7 +25,7 @@ from sdelang.language.primitives import Dot, IfPositive
 # The fields of a tape, but for the observations and the inputs.
 END, COUNTS, TRANSITION = real("end"), real("counts"), real("transition")
 # How many more observed values are spent on finding the states, and so do not count.
-_SKIPPED = real("skipped")
+SKIPPED = real("skipped")
 _RANK = real("rank")  # of the diffuse part
 
 
@@ -33,7 +33,11 @@ _RANK = real("rank")  # of the diffuse part
 def fields_of(space: StateSpace) -> dict[str, tuple[sp.Symbol, ...]]:
     """Return what the filter reads at each step, in the order of the tape."""
     timed = TIME in space.sources(
-        *space.drift, *space.exposed, *space.means, *itertools.chain(*space.covariance, *space.errors)
+        *space.drift,
+        *space.exposed,
+        *space.means,
+        *itertools.chain(*space.covariance, *space.errors),
+        *space.switching,
     )
     return {
         "seen": reals("seen", len(space.means)),
@@ -51,11 +55,11 @@ def starts_diffuse(space: StateSpace) -> list[int]:
     return [i for i, x in enumerate(space.state) if x not in space.nonlinear and i not in space.starts]
 
 
-def _numbered(stem: str) -> Iterator[sp.Symbol]:
+def numbered(stem: str) -> Iterator[sp.Symbol]:
     return (real(f"{stem}{k}") for k in itertools.count())
 
 
-def _kernel(
+def kernel_of(
     space: StateSpace,
     inputs: Sequence[sp.Symbol],
     given: Mapping[sp.Symbol, sp.Expr],
@@ -77,6 +81,25 @@ def _kernel(
     return Kernel(tuple(inputs), constants, tuple(ordered.items()), tuple(outputs))
 
 
+def _input_ends(space: StateSpace) -> tuple[sp.Symbol, ...]:
+    """Return each input at the start of a step, and then each just before its end."""
+    fields, kinds = fields_of(space), space.equations.between_samples.values()
+    first = fields["inputs before"]
+    return *first, *(
+        b if kind == LINEAR else a for kind, a, b in zip(kinds, first, fields["inputs"], strict=True)
+    )
+
+
+def point_of(
+    space: StateSpace, mean: Sequence[sp.Expr], place: sp.Expr, inputs: Iterable[sp.Expr] = ()
+) -> dict[sp.Symbol, sp.Expr]:
+    """Return the variables, the inputs and the time, at this mean and this share of the way through a step."""
+    ends, count = _input_ends(space), len(space.inputs)
+    inputs = inputs or (a + place * (b - a) for a, b in zip(ends[:count], ends[count:], strict=True))
+    values = (*space.held(mean), *inputs, END - (1 - place) * STEP)
+    return dict(zip((*space.variables, *space.inputs, TIME), values, strict=True))
+
+
 @functools.lru_cache(maxsize=64)
 def filter_kernels(space: StateSpace, smoothing: bool = False) -> Filter:
     """Return the filter, which records each column's innovation and variance: 0 if uncounted, and −1 if undefined.
@@ -84,26 +107,17 @@ def filter_kernels(space: StateSpace, smoothing: bool = False) -> Filter:
     For `smoothing` it records instead the moments before each update, and then after it.
     """
     size, dim, fields = len(space.variables), len(space.state), fields_of(space)
-    before = Moments.of(_numbered("moment"), size, bool(starts_diffuse(space)) and not smoothing, smoothing)
-    first, kinds = fields["inputs before"], space.equations.between_samples.values()
-    last = [b if kind == LINEAR else a for kind, a, b in zip(kinds, first, fields["inputs"], strict=True)]
-
-    def at(
-        mean: Sequence[sp.Expr], place: sp.Expr, inputs: Iterable[sp.Expr] = ()
-    ) -> dict[sp.Symbol, sp.Expr]:
-        inputs = inputs or (a + place * (b - a) for a, b in zip(first, last, strict=True))
-        values = (*space.held(mean), *inputs, END - (1 - place) * STEP)
-        return dict(zip((*space.variables, *space.inputs, TIME), values, strict=True))
-
+    before = Moments.of(numbered("moment"), size, bool(starts_diffuse(space)) and not smoothing, smoothing)
+    at = functools.partial(point_of, space)
     if space.has_transition_matrix:
         entries = (space.assignments.let(Dot(TRANSITION + k, 1)) for k in itertools.count())
         carry, given = before.flat, {}
-        predicted = by_transition(space, before, entries, (*first, *last)).flat
+        predicted = by_transition(space, before, entries, _input_ends(space)).flat
     else:
         method = RungeKutta(space, before)
         carry, given, predicted = list(method.carry), at(method.now.mean, method.place), method.evaluated()
     after, innovations, rank = update(space, before, fields["seen"], _RANK)
-    recorded, skipped = [], _SKIPPED
+    recorded, skipped = [], SKIPPED
     for innovation in innovations:
         counts = space.assignments.let(IfPositive(skipped, 0, innovation.finite * COUNTS))
         variance = IfPositive(innovation.variance, innovation.variance, -1)
@@ -111,18 +125,18 @@ def filter_kernels(space: StateSpace, smoothing: bool = False) -> Filter:
         skipped = space.assignments.let(skipped - innovation.present)
     if smoothing:
         recorded = [*before.flat, *after._replace(cross=[]).flat]
-    renewed = _for_the_next_step(_kicked(space, after), {k: k for k in range(dim)} | space.delayed).flat
+    renewed = _for_the_next_step(kicked(space, after), {k: k for k in range(dim)} | space.delayed).flat
     renewed += [] if space.has_transition_matrix else [*[sp.S.Zero] * len(renewed), *renewed]
-    inputs = (*carry, _SKIPPED, _RANK, EVALUATION, *itertools.chain(*fields.values()))
+    inputs = (*carry, SKIPPED, _RANK, EVALUATION, *itertools.chain(*fields.values()))
     return Filter(
-        _kernel(space, inputs, given, (*predicted, _SKIPPED, _RANK)),
-        _kernel(
+        kernel_of(space, inputs, given, (*predicted, SKIPPED, _RANK)),
+        kernel_of(
             space, inputs, at(before.mean, sp.S.One, fields["inputs"]), (*renewed, skipped, rank, *recorded)
         ),
     )
 
 
-def _kicked(space: StateSpace, after: Moments) -> Moments:
+def kicked(space: StateSpace, after: Moments) -> Moments:
     """Return the moments once the impulses have acted, which is just after the observation of the same row."""
     kicks = [sp.Add(*(space.derivative(f, u) * u for u in space.equations.impulses)) for f in space.drift]
     return after._replace(
@@ -149,7 +163,7 @@ def _for_the_next_step(after: Moments, sources: Mapping[int, int]) -> Moments:
 def coefficient_kernel(space: StateSpace) -> Kernel:
     """Return f, what is exposed, h, and then Σ and R row by row, at the variables, the inputs and the time."""
     outputs = (*space.drift, *space.exposed, *space.means, *itertools.chain(*space.covariance, *space.errors))
-    return _kernel(space, (*space.variables, *space.inputs, TIME), {}, outputs)
+    return kernel_of(space, (*space.variables, *space.inputs, TIME), {}, outputs)
 
 
 @functools.lru_cache(maxsize=64)
@@ -157,7 +171,7 @@ def jacobian_kernel(space: StateSpace) -> Kernel:
     """Return the derivatives of f, and then of what is exposed, by the states and the inputs."""
     by = (*space.state, *space.inputs)
     outputs = [space.derivative(f, x) for f in (*space.drift, *space.exposed) for x in by]
-    return _kernel(space, (*space.variables, *space.inputs, TIME), {}, outputs)
+    return kernel_of(space, (*space.variables, *space.inputs, TIME), {}, outputs)
 
 
 @functools.lru_cache(maxsize=64)
@@ -170,4 +184,4 @@ def start_kernel(space: StateSpace) -> Kernel:
         *(space.derivative(space.drift[i], space.state[j]) for i, j in pairs),
         *(space.covariance[i][j] for i, j in pairs),
     ]
-    return _kernel(space, (*space.variables, *space.inputs, TIME), {}, outputs)
+    return kernel_of(space, (*space.variables, *space.inputs, TIME), {}, outputs)

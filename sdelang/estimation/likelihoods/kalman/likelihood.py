@@ -15,7 +15,7 @@ import sympy as sp
 from sdelang.codegen.runtime.blas import ONE_BLAS_THREAD
 from sdelang.derive.model.dependence import Estimand, estimands_in
 from sdelang.errors import FitError
-from sdelang.estimation.combinations import Options
+from sdelang.estimation.combinations import Options, has_skewed_law
 from sdelang.estimation.driver.resolution import carried_over
 from sdelang.estimation.innovations import Innovations
 from sdelang.estimation.likelihood import Borrowed, Guesses, Likelihood, PathSums, Standing
@@ -38,7 +38,6 @@ from sdelang.estimation.likelihoods.kalman.starting import (
     scattered_starts,
     with_starts,
 )
-from sdelang.estimation.likelihoods.kalman.sums import losses
 from sdelang.estimation.notes import CAUTION, NOT_POSITIVE, Note
 from sdelang.estimation.objective import Statistics
 from sdelang.estimation.optimise.cholesky import unit_scales
@@ -251,10 +250,16 @@ class KalmanLikelihood(Likelihood):
 
     def losses(self, thetas: np.ndarray) -> np.ndarray:
         problem = self.problem
-        return problem.records.total(problem.runner, functools.partial(losses, problem.trials(thetas)))
+        return problem.losses(thetas, problem.trials(thetas), problem.records)
 
     def notes(self, theta: np.ndarray) -> Iterator[Note]:
         problem = self.problem
+        if has_skewed_law(problem.model, problem.data):
+            yield Note(
+                "The filter took each law by its mean and variance, which is rough for small counts or a skewed law. "
+                "Leave method out to use a particle filter.",
+                CAUTION,
+            )
         if problem.tuning.law == HEAVY:
             yield Note(
                 "The innovations have heavy tails, and were given Student's law of 4 degrees of freedom."

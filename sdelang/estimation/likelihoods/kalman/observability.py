@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from sdelang.codegen.printers.numpy import numpy_function
+from sdelang.derive.observations import reached_states
 from sdelang.errors import FitError, ModelError
 from sdelang.estimation.likelihoods.kalman.declared_starts import starting_moments
 from sdelang.estimation.likelihoods.kalman.kernels import coefficient_kernel, start_kernel, starts_diffuse
@@ -15,38 +16,38 @@ from sdelang.estimation.likelihoods.kalman.tapes import Piece
 from sdelang.estimation.optimise.identifiability import listing
 
 _NUDGE, _SYMMETRIC, _MOST_COEFFICIENTS = 1e-5, 1e-7, 200
-_REMEDY = "Observe it, or something that it drives, or remove it from the model."
 
 
-def require_seen(problem: FilterProblem) -> None:
-    space = problem.space
-    for k, x in enumerate(space.state):
-        if k in space.depths:
-            continue
-        name = problem.model.state[k]
-        variances = [e for row in (*space.covariance, *space.errors) for e in row]
-        if x in space.sources(
-            *(e for i, row in enumerate(space.covariance) for e in row if i != k),
-            *variances[len(space.state) ** 2 :],
-        ):
+def require_seen(problem: FilterProblem, by_noise: bool = False) -> None:
+    """Refuse a hidden state that moves no observation's mean, nor `by_noise` anything else that is observed."""
+    equations = problem.model._template
+    for k in sorted(set(range(len(equations.moved))) - reached_states(equations, by_noise)):
+        if k in reached_states(equations, True):
             raise ModelError(
-                f"The observations cannot determine the hidden state {name}: it sets only the size of a noise, "
-                f"and the filter learns of a state through what it does to a mean. {_REMEDY} "
-                "For a volatility, a column of realised variance will do."
+                f"The hidden state {equations.state[k]} sets only the size of a noise, which a Gaussian filter cannot "
+                "learn from. Leave method out."
             )
         raise ModelError(
-            f"The observations cannot determine the hidden state {name}: nothing observed depends on it. {_REMEDY}"
+            f"The observations cannot determine the hidden state {equations.state[k]}: nothing observed depends on it. "
+            "Observe it, or something that it drives, or remove it from the model."
         )
+
+
+def unstable(problem: FilterProblem, trials: Trials) -> np.ndarray:
+    """Return which trials have no stationary law, though the model starts from one."""
+    if not (space := problem.space).stationary:
+        return np.zeros(len(trials.constants), dtype=bool)
+    given = problem.sampled_points(2)[len(space.variables) :]
+    return np.isnan(starting_moments(space, trials.constants, given)[0]).any(axis=(1, 2))
 
 
 def require_stable(problem: FilterProblem, theta: np.ndarray) -> None:
     """Refuse a stationary start for a drift that has no such law."""
     space = problem.space
-    given = problem.sampled_points(8)[len(space.variables) :]
-    if np.isnan(starting_moments(space, problem.trials(theta[None]).constants, given)[0]).any():
+    if unstable(problem, problem.trials(theta[None]))[0]:
         raise FitError(
-            f"{problem.model.state[space.stationary[0]]} has no stationary law to start from: the drift that suits "
-            "these data is not stable. Leave start out, or give a value or a law."
+            f"{problem.model.state[space.stationary[0]]} has no stationary law to start from: the best drift that "
+            "the search found is not stable. Give a guess with initial={...}. If it is the same then, leave start out."
         )
 
 

@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -29,7 +29,9 @@ from sdelang.estimation.likelihoods.kalman.rough_states import bridged, usual_ch
 from sdelang.estimation.likelihoods.kalman.running import Runner, Trials, Tuning
 from sdelang.estimation.likelihoods.kalman.smoother import smoothed
 from sdelang.estimation.likelihoods.kalman.stretches import excerpt
+from sdelang.estimation.likelihoods.kalman.sums import losses
 from sdelang.estimation.problem.problem import Problem
+from sdelang.language.laws import Law
 from sdelang.language.model import Model
 from sdelang.language.observations import Exposure
 
@@ -46,6 +48,21 @@ def _tally(columns: Sequence[int], given: int, part: InMemory) -> np.ndarray:
     seen = np.array([~np.isnan(part.data._rows[:, column]) for column in columns])
     frames = np.add.reduceat(seen.any(axis=0), part.data._starts, dtype=int)
     return np.array([np.maximum(frames - given, 0).sum(), *seen.sum(axis=1)])
+
+
+def _require_possible(
+    laws: Mapping[int, Law], names: Sequence[str], columns: Sequence[int], part: InMemory
+) -> None:
+    """Refuse a value that its column's law never gives."""
+    for k, law in laws.items():
+        values = part.data._rows[:, columns[k]]
+        wrong = (values < 0) | (values % 1 > 0) if law._counts else values <= law._lowest
+        if len(rows := np.flatnonzero(wrong)):
+            kind = "whole numbers from 0" if law._counts else "positive numbers"
+            raise DataError(
+                f"{names[k]} is {values[rows[0]]:g} at {part.data._locate(rows[0])}, but a {type(law).__name__} law "
+                f"gives only {kind}. Set a missing value to NaN, undo any scaling, or use another law."
+            )
 
 
 @functools.lru_cache(maxsize=64)
@@ -98,6 +115,10 @@ class FilterProblem(Problem):
         self._use(
             InMemory(prepare(data)) if isinstance(data, Trajectories) else InFiles(data, client, prepare)
         )
+        if laws := model._template.observation_laws:
+            self.records.each(
+                functools.partial(_require_possible, laws, model._columns, self.columns), lambda *_: None
+            )
         given = int(len(model._template.started) < len(model.state))
         self._count, *seen = self.records.each(functools.partial(_tally, self.observed, given)).tolist()
         steps = steps_within(self.excerpt._row_times(), self.excerpt._lengths)
@@ -118,6 +139,12 @@ class FilterProblem(Problem):
         if name not in self._samples:
             self._samples[name] = make()
         return self._samples[name]
+
+    @property
+    def in_memory(self) -> InMemory:
+        """The records, for whatever takes no files."""
+        assert isinstance(self.records, InMemory)
+        return self.records
 
     @property
     def is_started(self) -> bool:
@@ -178,10 +205,18 @@ class FilterProblem(Problem):
     def tails(self) -> float:
         return self.tuning.law.tails
 
+    def losses(self, thetas: np.ndarray, trials: Trials, records: Records) -> np.ndarray:
+        """Return the loss at each θ, whose numbers are the `trials`."""
+        return records.total(self.runner, functools.partial(losses, trials))
+
     def smoothed(self, theta: np.ndarray, part: InMemory) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and the covariance of the states at each row of these data."""
         pieces = part.over(self.runner, lambda runner, piece: piece)
         return smoothed(self.runner, pieces, self.trials(theta[None]), len(part.data._rows))
+
+    def smoothed_with_regimes(self, theta: np.ndarray, part: InMemory) -> tuple[np.ndarray, np.ndarray, Any]:
+        """Return the same, and the chances of any regimes as (rows, regimes)."""
+        return *self.smoothed(theta, part), None
 
     def _rough_states(self) -> np.ndarray:
         """Return the states as read off the excerpt. Those that it says nothing of are standard normal."""

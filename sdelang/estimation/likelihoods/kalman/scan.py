@@ -3,7 +3,6 @@
 All the values of one scan are runs of one call, on a sample. Unknown functions start as no drift and a constant noise.
 """
 
-import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -14,17 +13,18 @@ import sympy as sp
 
 from sdelang.derive.model.dependence import Estimand, estimands_in
 from sdelang.estimation.likelihood import Guesses
+from sdelang.estimation.likelihoods.kalman.observability import unstable
 from sdelang.estimation.likelihoods.kalman.problem import FilterProblem
 from sdelang.estimation.likelihoods.kalman.records import InMemory
 from sdelang.estimation.likelihoods.kalman.running import Trials
 from sdelang.estimation.likelihoods.kalman.stretches import excerpt, observed_spans
-from sdelang.estimation.likelihoods.kalman.sums import losses
 from sdelang.estimation.likelihoods.kalman.transitions import linear_coefficients
 from sdelang.estimation.problem.declared import Declared
 from sdelang.estimation.problem.initial_values import set_level
 
 _WIDE, _NEAR = 10.0 ** np.arange(-30, 31), 10 ** np.linspace(-1.5, 1.5, 13)
 _SAMPLE = 1024
+_UNSTABLE = 1e6  # ranks a drift that has no stationary start after all that have one, but among its like
 _SWEEPS, _TIE, _CLEAR_GAIN, _MOST_ORIGINS, _MOST_RIVALS = 4, 0.5, 10.0, 27, 20
 
 
@@ -48,10 +48,13 @@ class Scan:
         numbers = abs(np.array([*problem._literals, *problem.known.values(), 1.0]))
         numbers = numbers[np.isfinite(numbers) & (numbers > 0)]
         self._sizes = np.unique([numbers, 1 / numbers])
+        # A level must be found to within the data's own scatter, which may be far finer than any scan.
+        self._centres = np.nanmean(problem.excerpt._rows[:, list(problem.observed)], axis=0).tolist()
         dim, seen = len(problem.space.state), len(problem.space.means)
         errors = roles.measured[seen :: seen + 1]
         variances = estimands_in(
             [*(roles.covariance[i][i] for i in range(dim)), *errors, *roles.starts[1::2]]
+            + [entry for source in roles.jumps for entry in (source.rate, source.std)]
         )
         self.noises = [e for e in roles.free if e in variances and e not in roles.shared]
         # Correlations start at zero, and are left to the descent.
@@ -138,7 +141,11 @@ class Scan:
             signs = [1, -1]
         low, high = problem.model._knowledge.limits(symbol) if symbol is not None else (-math.inf, math.inf)
         levels = np.linspace(low, high, 21)[1:-1] if high - low < math.inf else np.empty(0)
-        for level in [*np.outer(signs, _WIDE).ravel(), *levels] if wide else ():
+        for level in (
+            [*np.outer(signs, _WIDE).ravel(), *levels, *self._centres * (estimand in self.others)]
+            if wide
+            else ()
+        ):
             near.append(point._replace(theta=point.theta.copy()))
             set_level(problem, near[-1].theta, estimand, level)
         return near
@@ -160,7 +167,7 @@ class Scan:
     def _losses(self, points: Sequence[Point], part: InMemory) -> np.ndarray:
         thetas, levels, spreads, _ = map(np.array, zip(*points, strict=True))
         trials = self._problem.trials(thetas)._replace(levels=levels, spreads=spreads)
-        values = part.total(self._problem.runner, functools.partial(losses, trials))
+        values = self._problem.losses(thetas, trials, part) + _UNSTABLE * unstable(self._problem, trials)
         allowed = (
             [np.array_equal(self._declared.clipped(theta), theta) for theta in thetas]
             if self._declared

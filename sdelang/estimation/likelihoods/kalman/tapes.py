@@ -80,7 +80,9 @@ def pack(
     else:
         substeps = np.ceil(steps / substep * (1 - 1e-6)).clip(1, _MOST_SUBSTEPS)
         taped["step"] = [steps, substeps]
-        repeats *= STAGES * len(phase_starts(space)) * substeps.max(axis=2).astype(np.int64)
+        repeats *= (1 if space.switching else STAGES * len(phase_starts(space))) * substeps.max(
+            axis=2
+        ).astype(np.int64)
     tape = np.stack(
         [field for name, symbols in fields.items() if symbols for field in taped[name]], axis=2, dtype=float
     )

@@ -1,0 +1,1 @@
+"""The likelihood of a model with regimes, by the forward recursion."""

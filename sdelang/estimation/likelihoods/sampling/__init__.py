@@ -1,0 +1,1 @@
+"""The likelihood by a particle filter, for whatever a Gaussian filter cannot serve."""

@@ -1,0 +1,208 @@
+"""The likelihood by a particle filter. With common random numbers and sorted samples, scoring can maximise it."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import sympy as sp
+from scipy import special
+
+from sdelang.codegen.runtime.random import key_from
+from sdelang.derive.model.dependence import Estimand
+from sdelang.errors import FitError, SdelangError
+from sdelang.estimation.combinations import Options
+from sdelang.estimation.driver.start import best_proposal
+from sdelang.estimation.innovations import Innovations
+from sdelang.estimation.likelihood import Borrowed, Guesses, Likelihood, Loglik, PathSums
+from sdelang.estimation.likelihoods.kalman.innovations import filter_innovations
+from sdelang.estimation.likelihoods.kalman.likelihood import KalmanLikelihood
+from sdelang.estimation.likelihoods.kalman.observability import require_seen
+from sdelang.estimation.likelihoods.kalman.records import InMemory
+from sdelang.estimation.likelihoods.kalman.scan import Scan
+from sdelang.estimation.likelihoods.sampling import accuracy
+from sdelang.estimation.likelihoods.sampling.differences import statistics
+from sdelang.estimation.likelihoods.sampling.problem import SampledProblem
+from sdelang.estimation.likelihoods.sampling.starts import with_every_start
+from sdelang.estimation.notes import CAUTION, Note
+from sdelang.estimation.objective import Statistics
+from sdelang.estimation.problem.subspace import Subspace, subspace_without
+from sdelang.language.model import Model
+
+_USUAL_SAMPLES, _SAMPLES_OF_A_SEARCH = 1024, 256
+_REPLICATES = 8
+_COLLAPSED = 3.0  # effective samples, below which a row's likelihood rests on one or two
+
+
+class SampledLikelihood(Likelihood):
+    """It has derivatives only within its subspace, since each direction costs two runs."""
+
+    problem: SampledProblem
+    nonlinear, dear_derivatives, passes = True, True, 25
+    stalls_within, sample_thinning = 3.0, 3
+
+    def __init__(self, problem: SampledProblem, options: Options, subspace: Subspace | None = None) -> None:
+        super().__init__(problem, problem.roles.free)
+        self._options = options
+        self._subspace = subspace or subspace_without(problem, self.estimands, problem.left_out)
+
+    @classmethod
+    def of(cls, model: Model, data: Any, options: Options) -> Self:
+        equations = with_every_start(model._template, len(data._particles_as_paths()))
+        # The samples draw the effects themselves, so these values only keep them out of θ.
+        model = model._with_equations(equations)._with(
+            {effect.symbol: 1.0 for effect in equations.random_effects}
+        )
+        key = key_from(options.seed or 0)
+        require_seen(
+            problem := SampledProblem(model, data, options.samples or _USUAL_SAMPLES, key, options.substep),
+            True,
+        )
+        return cls(problem, options)
+
+    def on(self, problem: SampledProblem) -> Self:
+        return type(self)(problem, self._options)
+
+    def within(self, subspace: Subspace) -> Self:
+        return self._variant(self.problem, subspace)
+
+    def _variant(self, problem: SampledProblem, subspace: Subspace | None = None) -> Self:
+        variant = type(self)(problem, self._options, subspace or self._subspace)
+        variant.penalty = self.penalty
+        return variant
+
+    @property
+    def _rough(self) -> SampledProblem:
+        """The problem of a search, with fewer samples unless the data are so short that those cost little."""
+        problem = self.problem
+        return problem.with_samples(
+            min(problem.samples, max(_SAMPLES_OF_A_SEARCH, 2**15 // problem.values * 64))
+        )
+
+    def _sum(self, theta: np.ndarray, thinning: int) -> Statistics:
+        if thinning > 1:
+            return statistics(self._rough, self._subspace, theta, self.problem.sample, 1)
+        return statistics(self.problem, self._subspace, theta, self.problem.records, 2)
+
+    def losses(self, thetas: np.ndarray) -> np.ndarray:
+        runs = self.problem.runs(thetas.repeat(2, axis=0), [0, 1] * len(thetas), self.problem.records)
+        return runs.losses.sum(axis=1).reshape(-1, 2).mean(axis=1)
+
+    def sampled(self, theta: np.ndarray) -> float:
+        return float(self._rough.runs(np.array([theta] * 2), [2, 3], self.problem.sample).losses.sum() / 2)
+
+    def loglik(self, theta: np.ndarray) -> Loglik:
+        """Return the log-likelihood by a single pass."""
+        runs = self.problem.runs(theta[None], [0], self.problem.records)
+        if not np.isfinite(value := -runs.losses.sum()):
+            raise self.undefined(theta)
+        return Loglik(float(value), int(runs.counts.sum()), 0)
+
+    def replicated(self, theta: np.ndarray) -> tuple[float, float, list[Note]]:
+        """Return the log-likelihood by seeds that the fit has not used, its standard error, and any warning."""
+        problem = self.problem
+        runs = problem.runs(np.array([theta] * _REPLICATES), range(2, 2 + _REPLICATES), problem.records)
+        logliks, notes = -runs.losses.sum(axis=1), []
+        if not np.isfinite(logliks).any():
+            raise self.undefined(theta)
+        # The likelihood is unbiased, and its logarithm is not.
+        value = special.logsumexp(logliks) - math.log(_REPLICATES)
+        spread = float(np.std(logliks[np.isfinite(logliks)], ddof=np.isfinite(logliks).sum() > 1))
+        effective = np.where(runs.counts, np.median(runs.effective, axis=0), np.inf)
+        if effective.min() < _COLLAPSED:
+            place = problem.in_memory.data._locate(runs.rows[np.argmin(effective)])
+            text = (
+                f"The weights collapse at {np.sum(effective < _COLLAPSED):,} observation(s), most at {place}: "
+                "the model hardly explains those. Look at them, give the observations a wider law, or raise samples=."
+            )
+            notes.append(Note(text, CAUTION))
+        return float(value), spread * math.hypot(_REPLICATES**-0.5, spread / _REPLICATES), notes
+
+    def by_path(self, theta: np.ndarray, estimands: tuple[Estimand, ...]) -> PathSums:
+        raise AssertionError("the samples draw the effects, and per_path is refused")
+
+    def innovations(self, theta: np.ndarray) -> Innovations:
+        problem = self.problem
+        part = InMemory(problem.sample.data)
+        return filter_innovations(problem, theta, accuracy.predictions(problem, theta, part))
+
+    def excess(self, theta: np.ndarray) -> None:
+        """Return nothing: the information is that of the scores themselves."""
+
+    def proposals(self, guesses: Guesses, borrowed: Borrowed) -> list[tuple[Self, np.ndarray]]:
+        """Return the guess if it is whole, the estimate of a Gaussian filter if that runs, and else a scan's."""
+        problem = self.problem
+        scan, rough = Scan(problem, guesses), not self._options.repeated
+        origin = scan.origin()
+        thetas = [origin.theta] if set(problem.roles.free) <= set(guesses) else []
+        parts = self._from_gaussian_filter(guesses) if problem.size and (rough or not thetas) else {}
+        if parts or not thetas:
+            point = origin._replace(theta=origin.theta.copy())
+            for estimand, part in parts.items():
+                point.theta[problem.places[estimand]] = part
+            if not set(problem.roles.free) <= {*parts, *guesses}:
+                # What the Gaussian filter lacks has shown in its noise.
+                held = {
+                    p: part[0]
+                    for p, part in parts.items()
+                    if isinstance(p, sp.Symbol) and p not in scan.noises
+                }
+                tuned = accuracy.with_enough_substeps(problem, point.theta, True) if parts else problem
+                point = Scan(tuned, {**held, **guesses}).improve(point)
+            thetas.append(point.theta)
+        return [
+            (self.on(accuracy.with_enough_substeps(problem, theta, bool(problem.size))), theta)
+            for theta in thetas
+        ]
+
+    def _from_gaussian_filter(self, guesses: Guesses) -> Borrowed:
+        """Return its estimates for a typical path without jumps or walls, or nothing if it cannot fit that."""
+        problem, model = self.problem, self.problem.model
+        if model._template.regimes:
+            return {}
+        model = model._without({effect.symbol.name for effect in model._template.random_effects})._individual
+        model = model._with_equations(replace(model._template.with_sources(()), walls=()))
+        ours = {problem.original(estimand).name: estimand for estimand in problem.roles.free}
+        with contextlib.suppress(SdelangError):
+            pilot = KalmanLikelihood.of(model, problem.data, Options())
+            shared = {e: ours[pilot.problem.original(e).name] for e in pilot.estimands}
+            given = {theirs: guesses[own] for theirs, own in shared.items() if own in guesses}
+            pilot, _, (theta,), *_ = best_proposal(pilot, given, {}, False)  # type: ignore[assignment]
+            same = (e for e in shared if pilot.problem.basis(e) == problem.basis(shared[e]))
+            return {shared[e]: theta[pilot.problem.places[e]] for e in same}
+        return {}
+
+    def refined(self, theta: np.ndarray, rough: bool = False) -> Self:
+        """Return the filter with the substeps and the samples that θ asks for."""
+        finer = accuracy.with_enough_substeps(self.problem, theta, rough)
+        if not rough and not self._options.samples:
+            finer = accuracy.with_enough_samples(finer, theta)
+        return self if finer is self.problem else self._variant(finer)
+
+    def adapted(self, theta: np.ndarray) -> tuple[Self, np.ndarray]:
+        return self.on(self.refined(theta).problem), theta
+
+    def start_among(self, thetas: Sequence[np.ndarray]) -> tuple[Self, np.ndarray] | None:
+        values = np.nan_to_num(self.losses(np.array(thetas)), nan=np.inf, posinf=np.inf)
+        if values.min() == np.inf:
+            raise self.undefined(thetas[0])
+        return self, thetas[int(np.argmin(values))]
+
+    def undefined(self, theta: np.ndarray, place: str | None = None) -> FitError:
+        runs = self.problem.runs(np.array([theta] * 2), [0, 1], self.problem.records)
+        faults = runs.rows[~np.isfinite(runs.losses).all(axis=0)]
+        where = f" at {self.problem.in_memory.data._locate(faults[0])}" if len(faults) else ""
+        return FitError(
+            f"No sample can explain the observation{where}: under the model it is impossible, or a coefficient is not "
+            "defined there. Check that value, add a small background to the law's mean, keep the states in their "
+            "domain with bounds=, or give starting values with initial={...}."
+        )
+
+    def notes(self, theta: np.ndarray) -> Iterator[Note]:
+        if self.problem.model._template.at_walls("absorb").any():
+            yield Note(
+                "The end of a path is not counted as its absorption, so a pull to that wall is too weak.",
+                CAUTION,
+            )
