@@ -110,6 +110,10 @@ class Likelihood(Objective):
         """Return how the end of a descent from one of the proposals ranks."""
         return Standing.OPEN
 
+    def canonical(self, theta: np.ndarray) -> np.ndarray:
+        """Return the one that is reported of all the θ that differ only in their labels."""
+        return theta
+
     def adapted(self, theta: np.ndarray) -> tuple[Self, np.ndarray]:
         """Return the likelihood made ready for all the data once the start θ is found, and θ in its terms."""
         return self, theta

@@ -120,7 +120,12 @@ def regime(name: str, rates: Any, start: Any = None) -> Any:
             f"rates is a square matrix of two regimes or more, as in [[0, a], [b, 0]]; got {rates!r}."
         )
     np.fill_diagonal(table, 0)
-    rows = tuple(tuple(as_expression(rate, f"A rate of {name}") for rate in row) for row in table)
+    rows = tuple(
+        tuple(
+            as_expression(rate or 0 if isinstance(rate, float) else rate, f"A rate of {name}") for rate in row
+        )
+        for row in table
+    )
     if start is not None and np.shape(start) != (len(rows),):
         raise ModelError(
             f"start has a chance for each of the {len(rows)} regimes, as in [p, 1 - p]; got {start!r}."

@@ -54,7 +54,7 @@ def attempts(
     likelihood: Likelihood, guesses: Guesses, sparse: bool, euler: Callable[[Problem], Likelihood]
 ) -> Iterator[Attempt]:
     """Yield ever dearer starts, for as long as the fits from them fail. `euler` makes the likelihood of a pilot."""
-    borrowed = _from_pilot(likelihood, guesses, euler)
+    borrowed = {e: part for e, part in _from_pilot(likelihood, guesses, euler).items() if e not in guesses}
     if not likelihood.separable:
         yield best_proposal(likelihood, guesses, borrowed, sparse)
         return
@@ -72,19 +72,24 @@ def _from_pilot(likelihood: Likelihood, guesses: Guesses, euler: Callable[[Probl
     """Return what the fit of the likelihood's pilot finds for the estimands of the same names, if it succeeds."""
     if (pilot := likelihood.pilot(guesses)) is None:
         return {}
-    problem = likelihood.problem
+    return borrowed_from(
+        lambda: euler(Problem(*pilot, client=likelihood.problem.client)), likelihood.problem, guesses
+    )
+
+
+def borrowed_from(simpler: Callable[[], Likelihood], problem: Problem, guesses: Guesses) -> Borrowed:
+    """Return what a rough fit of a simpler likelihood finds for the estimands of the same names, if it succeeds."""
     ours = {problem.original(estimand).name: estimand for estimand in problem.roles.free}
     with contextlib.suppress(SdelangError):
-        simpler = Problem(*pilot, client=problem.client)
-        shared = {e: ours[name] for e in simpler.roles.free if (name := simpler.original(e).name) in ours}
-        start = Start.of(simpler, {e: guesses[shared[e]] for e in shared if shared[e] in guesses})
-        theta = maximise(euler(simpler), start, rough=True).descent.theta
-        parts = {shared[theirs]: theta[simpler.places[theirs]] for theirs in shared}
-        return {
-            e: part
-            for e, part in parts.items()
-            if e not in guesses and len(part) == len(problem.indices([e]))
-        }
+        pilot = simpler()
+        shared = {e: ours[name] for e in pilot.estimands if (name := pilot.problem.original(e).name) in ours}
+        given = {e: guesses[shared[e]] for e in shared if shared[e] in guesses}
+        if pilot.separable:
+            theta = maximise(pilot, Start.of(pilot.problem, given), rough=True).descent.theta
+        else:
+            pilot, _, (theta,), *_ = best_proposal(pilot, given, {}, sparse=False)
+        parts = {shared[theirs]: theta[pilot.problem.places[theirs]] for theirs in shared}
+        return {e: part for e, part in parts.items() if len(part) == len(problem.indices([e]))}
     return {}
 
 
@@ -99,12 +104,15 @@ def best_proposal(likelihood: Likelihood, guesses: Guesses, borrowed: Borrowed, 
     likelihood, theta = proposals[0]
     if rivals:
         rivals.sort(key=lambda rival: (math.isinf(rival.value), rival.standing, rival.value))
-        rivals = _confirmed(rivals, likelihood, guesses, subspace)
+        if rivals[0].standing is not Standing.CLEAR:
+            rivals = _confirmed(rivals, likelihood, guesses, subspace)
         likelihood, theta = rivals[0][:2]
     likelihood, descent = _settled(likelihood, theta, subspace, _ROUNDS, strict=True)
     likelihood, theta = likelihood.adapted(descent.evaluated)
     close = (rival for rival in rivals[1:] if rival.value < rivals[0].value + INSIGNIFICANT)
-    others = tuple(rival.theta for rival in close if rival.standing is not Standing.SPURIOUS)
+    others = tuple(
+        likelihood.canonical(rival.theta) for rival in close if rival.standing is not Standing.SPURIOUS
+    )
     return Attempt(likelihood, guesses, (theta,), True, others)
 
 

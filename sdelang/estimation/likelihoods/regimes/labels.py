@@ -15,10 +15,14 @@ from sdelang.language.calls import Call
 from sdelang.language.regimes import Choice
 
 
-def own_estimands(roles: Roles) -> list[Estimand]:
-    """Return the free estimands that belong to some regimes and not to all."""
+def own_estimands(roles: Roles, regime: int | None = None) -> list[Estimand]:
+    """Return the free estimands that belong to this regime, or by default to any, and are not shared by all."""
     choices = sp.Tuple(*roles.expressions).atoms(Choice)
-    inside = estimands_in(value for choice in choices for value in choice.args[1:])
+    inside = estimands_in(
+        value
+        for choice in choices
+        for value in (choice.args[1:] if regime is None else [choice.args[1 + regime]])
+    )
     return [estimand for estimand in roles.free if estimand in inside]
 
 

@@ -1,5 +1,6 @@
 """The likelihood of a model with regimes. It is a filter too, so it takes the Gaussian one's tapes and derivatives."""
 
+import functools
 import itertools
 import math
 import zlib
@@ -11,13 +12,15 @@ import numpy as np
 import sympy as sp
 from scipy import optimize, special
 
-from sdelang.derive.model.dependence import estimands_in
+from sdelang.derive.model.dependence import Estimand, estimands_in
 from sdelang.errors import FitError
 from sdelang.estimation.combinations import FILTER, HELD, OBSERVE, Options, features_of
 from sdelang.estimation.diagnostics import thresholds
 from sdelang.estimation.diagnostics.remedies import SWITCHING_LIMIT
+from sdelang.estimation.driver.start import borrowed_from
 from sdelang.estimation.innovations import Innovations
-from sdelang.estimation.likelihood import Borrowed, Guesses, Standing
+from sdelang.estimation.likelihood import Borrowed, Guesses, Likelihood, Standing
+from sdelang.estimation.likelihoods.euler.kinds import euler_likelihood
 from sdelang.estimation.likelihoods.kalman import accuracy
 from sdelang.estimation.likelihoods.kalman.innovations import Predictions, filter_innovations
 from sdelang.estimation.likelihoods.kalman.likelihood import KalmanLikelihood
@@ -27,11 +30,15 @@ from sdelang.estimation.likelihoods.kalman.scan import Scan
 from sdelang.estimation.likelihoods.regimes.labels import in_fixed_order, own_estimands, relabelled
 from sdelang.estimation.likelihoods.regimes.problem import RegimeProblem
 from sdelang.estimation.notes import CAUTION, Note
+from sdelang.estimation.objective import Statistics
 from sdelang.estimation.problem.declared import Declared
+from sdelang.estimation.problem.problem import Problem
+from sdelang.language.knowledge import Knowledge
 from sdelang.language.model import Model
-from sdelang.language.regimes import Choice
+from sdelang.language.regimes import in_regime
 
-_SWITCHES = (0.05, 0.005, 0.25)  # in a step, with which the starts of a search begin in turn
+_DISTINCT = 20.0  # a gain in log-likelihood that is far beyond BIC's price of a regime
+_SWITCHES = (0.02, 0.2, 0.003)  # in a step, with which the starts of a search begin in turn
 _APART = 0.6  # the standard deviations of one observation by which a start sets the regimes apart
 _RATIO, _MOST_SUBSTEPS = 0.15, 64  # as in a particle filter, whose step is of the same order
 
@@ -45,21 +52,48 @@ class RegimeLikelihood(KalmanLikelihood):
         require_seen(problem := RegimeProblem(model, data, options.client, continuous))
         return cls(problem)
 
+    def _sum(self, theta: np.ndarray, thinning: int) -> Statistics:
+        """Return the sums with the curvature that a rate has in its logarithm, so that no step takes it to zero."""
+        here, places = super()._sum(theta, thinning), self.problem.indices(self._bare)
+        added = np.zeros(len(theta))
+        added[places] = abs(here.score[places]) / np.where(theta[places] > 0, theta[places], np.inf)
+        return replace(here, information=here.information + np.diag(added))
+
+    @functools.cached_property
+    def _bare(self) -> list[sp.Symbol]:
+        """The parameters that are a rate or a share themselves."""
+        return [p for p in self.parameters if any(p in row for row in self.problem.system.equations.regimes)]
+
     def pilot(self, guesses: Guesses) -> None:
-        """Return nothing, since the scans start from regimes that are alike."""
+        """Return nothing, since each regime has a pilot of its own."""
 
     def proposals(self, guesses: Guesses, borrowed: Borrowed) -> list[tuple[Self, np.ndarray]]:
-        problem = self.problem
+        """Return starts about the point at which each regime has the fit that it would have alone."""
+        problem, parts = self.problem, dict[Estimand, np.ndarray]()
         problem.guessed = any(estimand in guesses for estimand in own_estimands(problem.roles))
-        origin = Scan(problem, guesses).origin()
-        origin = origin._replace(theta=self._with_switches(origin.theta, guesses, _SWITCHES[0]))
-        held = {p: origin.theta[problem.places[p].start] for p in self._of_the_chain}
-        point = Scan(problem, {**held, **guesses}).improve(origin)
+        for k in range(problem.regimes if problem.size else 0):
+            parts |= borrowed_from(functools.partial(self._alone, k), problem, guesses)
+        point = Scan(problem, guesses).origin()
+        for estimand in parts.keys() - guesses.keys():
+            point.theta[problem.places[estimand]] = parts[estimand]
+        point = point._replace(theta=self._with_switches(point.theta, guesses, _SWITCHES[0]))
+        if problem.space.needs_initial_value or set(self.estimands) - {*parts, *guesses, *self._of_the_chain}:
+            held = {e: point.theta[problem.places[e].start] for e in (*self._of_the_chain, *parts)}
+            point = Scan(problem, {**held, **guesses}).improve(point)
+        problem.alike = point.theta
         tuned = self.on(problem.tuned(levels=point.levels, spreads=point.spreads))
-        if not np.isfinite(point.loss):
+        if not np.isfinite(tuned.sampled(point.theta)):
             raise tuned.undefined(point.theta)
-        others = itertools.islice(tuned.restarts(guesses, point.theta), 2)
-        return [(tuned, theta) for theta in (point.theta, *others)]
+        others = list(itertools.islice(tuned.restarts(guesses, point.theta), len(_SWITCHES)))
+        return [(tuned, theta) for theta in [point.theta] * (problem.guessed or not others) + others]
+
+    def _alone(self, regime: int) -> Likelihood:
+        """Return the likelihood of a sample, were it all in one regime."""
+        problem = self.problem
+        model = problem.model._with_equations(in_regime(problem.model._template, regime))
+        if model._template.observed or model._template.impulses:
+            return KalmanLikelihood.of(model, problem.sample.data, Options())
+        return euler_likelihood(Problem(model, problem.sample.data))
 
     @property
     def _of_the_chain(self) -> list[sp.Symbol]:
@@ -98,29 +132,45 @@ class RegimeLikelihood(KalmanLikelihood):
         return Declared.of(problem).inside(theta)
 
     def restarts(self, guesses: Guesses, theta: np.ndarray) -> Iterator[np.ndarray]:
-        """Yield θ with each regime's own estimands moved at random, and with slower and faster switches."""
-        problem, random = self.problem, np.random.default_rng(zlib.crc32(theta.tobytes()))
+        """Yield the point at which the regimes are alike, with them set apart at random, and with various rates."""
+        problem, theta, random = (
+            self.problem,
+            self.problem.alike,
+            np.random.default_rng(zlib.crc32(theta.tobytes())),
+        )
         if not len(places := problem.indices(set(own_estimands(problem.roles)) - set(guesses))):
             return
+        ranks = np.zeros(len(theta))
+        for k, rank in enumerate(np.linspace(-1, 1, problem.regimes)):
+            ranks[problem.indices(own_estimands(problem.roles, k))] = rank
         here, scales = (
             self(theta, self.sample_thinning),
             np.isin(places, problem.indices(problem.roles.noise)),
         )
-        sizes = _APART * np.sqrt(
-            here.count * problem.regimes / len(places) / here.information.diagonal()[places]
+        # The regimes share the information that one alone would have.
+        sizes = np.nan_to_num(
+            np.sqrt(here.count / len(places) / problem.regimes / here.information.diagonal()[places]),
+            posinf=0,
         )
         for switches in itertools.cycle(_SWITCHES):
-            moved, draws = self._with_switches(theta, guesses, switches), random.normal(size=len(places))
+            moved, draws = (
+                self._with_switches(theta, guesses, switches),
+                _APART * random.normal(size=len(places)),
+            )
             # A noise is scaled, so that it stays positive.
             moved[places] += np.where(
-                scales,
-                theta[places] * np.expm1(_APART * draws),
-                np.nan_to_num(sizes * draws, posinf=0, neginf=0),
+                scales, theta[places] * np.expm1(_APART * ranks[places] + draws / 3), sizes * draws
             )
             yield Declared.of(problem).inside(moved)
 
     def standing(self, theta: np.ndarray, converged: bool) -> Standing:
-        return Standing.SPURIOUS if self._spiked(theta) else Standing.OPEN
+        problem = self.problem
+        if self._spiked(theta):
+            return Standing.SPURIOUS
+        # Two sizes of a noise have one optimum, if they differ at all.
+        simple = problem.regimes == 2 and set(own_estimands(problem.roles)) <= set(problem.roles.noise)
+        clear = simple and converged and self.sampled(theta) < self.sampled(problem.alike) - _DISTINCT
+        return Standing.CLEAR if clear else Standing.OPEN
 
     def _spiked(self, theta: np.ndarray) -> bool:
         """Return whether a regime's variance has shrunk onto a few values, where the likelihood has no maximum."""
@@ -131,11 +181,20 @@ class RegimeLikelihood(KalmanLikelihood):
         sizes = np.nanmean(variances, axis=(1, 2))
         return not self.problem.model._template.observed and bool(sizes.min() < 1e-8 * sizes.max())
 
-    def adapted(self, theta: np.ndarray) -> tuple[Self, np.ndarray]:
+    def canonical(self, theta: np.ndarray) -> np.ndarray:
+        """Return θ with the regimes in their fixed order, unless guesses, bounds or priors say which is which."""
         problem = self.problem
+        declared = (problem.model._declared or Knowledge()).about(map(problem.original, self.parameters))
         ordered = theta if problem.guessed else in_fixed_order(problem, theta)
-        known = problem.model._declared
-        theta = ordered if known is None or not known.about(map(problem.original, self.parameters)) else theta
+        moved = {
+            problem.original(p).name
+            for p in self.parameters
+            if any(ordered[problem.places[p]] != theta[problem.places[p]])
+        }
+        return theta if moved & {row[0] for row in (*declared.bounds, *declared.priors)} else ordered
+
+    def adapted(self, theta: np.ndarray) -> tuple[Self, np.ndarray]:
+        problem, theta = self.problem, self.canonical(theta)
         problem = accuracy.with_floors(problem, theta)
         return self.on(accuracy.with_enough_overlap(problem, theta, problem.sample)), theta
 
@@ -193,9 +252,7 @@ class RegimeLikelihood(KalmanLikelihood):
             )
             mine = np.isin(
                 places,
-                problem.indices(
-                    estimands_in(c.args[1 + i] for c in sp.Tuple(*problem.roles.expressions).atoms(Choice))
-                ),
+                problem.indices(own_estimands(problem.roles, i)),
             )
             kept = np.where(mine, shares[i], shares[j]) / (shares[i] + shares[j])
             merged = theta.copy()

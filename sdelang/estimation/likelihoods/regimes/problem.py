@@ -102,6 +102,7 @@ class Details(NamedTuple):
 
 class RegimeProblem(FilterProblem):
     guessed = False  # whether the user's guesses say which regime is which
+    alike: np.ndarray  # the θ about which a search scatters its starts
 
     def __init__(self, model: Model, data: Any, client: Any, continuous: bool) -> None:
         super().__init__(model, data, client)

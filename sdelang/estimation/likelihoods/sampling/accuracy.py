@@ -15,7 +15,7 @@ from sdelang.estimation.likelihoods.sampling.problem import SampledProblem
 _RATIO, _ROUGH_RATIO, _MOST_SUBSTEPS = 0.15, 0.45, 64
 # The variance of one pass's log-likelihood that more samples are spent on, and the most samples and steps of those.
 _VARIANCE, _MOST_SAMPLES, _MOST_STEPS = 1.0, 16_384, 1e7
-_FEWEST_SAMPLES, _CHECKED = 256, 1024
+_FEWEST_SAMPLES, _CHECKED, _TRIALS = 256, 1024, 8
 
 
 @np.errstate(all="ignore")
@@ -59,8 +59,10 @@ def with_enough_samples(problem: SampledProblem, theta: np.ndarray) -> SampledPr
     most = int(np.clip(2 ** round(math.log2(_MOST_STEPS / steps)), _FEWEST_SAMPLES, _MOST_SAMPLES))
     if problem.samples >= most:
         return problem if problem.samples <= 2 * most else problem.with_samples(most)
-    losses = problem.runs(np.array([theta] * 4), range(4), problem.records).losses
-    excess = np.nan_to_num(losses.var(axis=0, ddof=1).sum() / _VARIANCE, nan=4, posinf=4)
+    losses = problem.runs(np.array([theta] * _TRIALS), range(_TRIALS), problem.records).losses
+    # The rows' own variances are many, but leave out that an unlucky run stays so.
+    variance = (losses.var(axis=0, ddof=1).sum() + losses.sum(axis=1).var(ddof=1)) / 2
+    excess = np.nan_to_num(variance / _VARIANCE, nan=4, posinf=4)
     return (
         problem.with_samples(min(problem.samples * 2 ** math.ceil(math.log2(excess)), most))
         if excess > 1.5

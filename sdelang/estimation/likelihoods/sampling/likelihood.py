@@ -1,6 +1,5 @@
 """The likelihood by a particle filter. With common random numbers and sorted samples, scoring can maximise it."""
 
-import contextlib
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -12,9 +11,9 @@ from scipy import special
 
 from sdelang.codegen.runtime.random import key_from
 from sdelang.derive.model.dependence import Estimand
-from sdelang.errors import FitError, SdelangError
+from sdelang.errors import FitError
 from sdelang.estimation.combinations import Options
-from sdelang.estimation.driver.start import best_proposal
+from sdelang.estimation.driver.start import borrowed_from
 from sdelang.estimation.innovations import Innovations
 from sdelang.estimation.likelihood import Borrowed, Guesses, Likelihood, Loglik, PathSums
 from sdelang.estimation.likelihoods.kalman.innovations import filter_innovations
@@ -164,15 +163,7 @@ class SampledLikelihood(Likelihood):
             return {}
         model = model._without({effect.symbol.name for effect in model._template.random_effects})._individual
         model = model._with_equations(replace(model._template.with_sources(()), walls=()))
-        ours = {problem.original(estimand).name: estimand for estimand in problem.roles.free}
-        with contextlib.suppress(SdelangError):
-            pilot = KalmanLikelihood.of(model, problem.data, Options())
-            shared = {e: ours[pilot.problem.original(e).name] for e in pilot.estimands}
-            given = {theirs: guesses[own] for theirs, own in shared.items() if own in guesses}
-            pilot, _, (theta,), *_ = best_proposal(pilot, given, {}, False)  # type: ignore[assignment]
-            same = (e for e in shared if pilot.problem.basis(e) == problem.basis(shared[e]))
-            return {shared[e]: theta[pilot.problem.places[e]] for e in same}
-        return {}
+        return borrowed_from(lambda: KalmanLikelihood.of(model, problem.data, Options()), problem, guesses)
 
     def refined(self, theta: np.ndarray, rough: bool = False) -> Self:
         """Return the filter with the substeps and the samples that θ asks for."""
