@@ -54,6 +54,7 @@ nav:
       - tutorials/6_generated_code.py
       - tutorials/7_hidden_states.py
       - tutorials/8_after_the_fit.py
+      - tutorials/9_counts_and_regimes.py
       - tutorials/data/README.md
   - Manual:
       - docs/language.md
@@ -63,6 +64,7 @@ nav:
       - docs/measurements.md
       - docs/hidden.md
       - docs/populations.md
+      - docs/counts.md
       - docs/tracks.md
       - docs/dimensions.md
       - docs/analysis.md

@@ -18,6 +18,7 @@ PARTS = (
     "fields",
     "corrections",
     "hidden",
+    "cholera",
     "tracks",
     "checking",
     "reading",

@@ -95,6 +95,12 @@ SINCE_VERSION_3 = {
             sl.SDE({x: (y - x**3) * dt + dW}, effects={y: sl.laws.Normal(0, 1)}), 0, 9, 0.01, 12, seed=0
         ),
     ),
+    "switching": lambda: sl.SDE({x: sl.regime("z", [[0, 1], [2 + x**2, 0]], [0.3, 0.7])(1, 3) * dW}),
+    "counted": lambda: sl.fit(
+        sl.SDE({x: -x * dt + dW}, observe={y: sl.laws.Poisson(a * sp.exp(x))}),
+        sl.Trajectories(np.random.default_rng(0).poisson(3, 40), dt=1),
+        samples=256,
+    ),
     "informed": lambda: sl.SDE(
         {x: -k * x * dt + s * dW},
         bounds={k: (0, 3)},
@@ -114,7 +120,8 @@ def behaviour(item):
     crowded, start = isinstance(model, sl.ParticleSystem), 0.3
     if not isinstance(model, sl.SPDE):
         start = cloud(3, len(model.state))
-        values = sl.evaluate(getattr(model, "_individual", model), start, t=0)
+        one = getattr(model, "_individual", model)
+        values = sl.evaluate(one.subs({"z": 1}) if getattr(one._template, "regimes", ()) else one, start, t=0)
         found |= {"drift": values.drift.tolist(), "covariance": values.covariance.tolist()}
     paths = sl.simulate(model, start, 0.05, 0.01, 1 if crowded else 3, seed=1)
     return found | {"paths": paths.values[:, -1].tolist()}

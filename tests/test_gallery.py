@@ -24,6 +24,9 @@ RUNS = {
     "epidemic": "--t-end 100 --dt 0.02 --save-every 50 --paths 5",
     "building": "--t-end 200 --dt 0.005 --save-every 50 --paths 2",
     "drug": "--t-end 24 --dt 0.005 --save-every 200 --paths 30",
+    "outbreak": "--t-end 40 --dt 0.02 --save-every 50 --paths 2",
+    "heston_prices": "--t-end 4 --dt 0.0004 --save-every 10",
+    "two_state": "--t-end 1 --dt 0.001 --save-every 10 --paths 50",
     "merton": "--t-end 20 --dt 0.004 --paths 40",
     "decision": "--t-end 4 --dt 0.005 --paths 1500",
     "kuramoto": "--t-end 5 --dt 0.01 --paths 20",
@@ -41,8 +44,8 @@ def test_the_candidate_finds_the_model(file, tmp_path):
     )
     assert main(["fit", data, "--model", str(file), "--save", fit]) == 0
     truth, data, result = runpy.run_path(file)["model"], sl.read(data), sl.load(fit)
-    if file.stem == "drug":
-        values = [truth._numbers[sp.Symbol(name, positive=True)] for name in result]
+    if file.stem in ("drug", "outbreak", "heston_prices", "two_state"):
+        values = list(map({str(p): value for p, value in truth._numbers.items()}.get, result))
         assert np.all(abs(result.table().value - np.array(values, float)) < 3.5 * result.table().stderr)
         return
     assert sl.metrics.drift_error(truth, result, data) < 0.15

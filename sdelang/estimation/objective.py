@@ -91,6 +91,11 @@ class Objective(ABC):
         """The most passes over the data that a descent may take."""
         return _NONLINEAR_PASSES if self.nonlinear else _PASSES
 
+    @property
+    def is_dear(self) -> bool:
+        """Whether a pass takes so long that a profile must wait until it is asked for."""
+        return False
+
     def tolerance(self, count: int) -> float:
         """Return the error, in standard errors, that a descent may leave on so many increments."""
         return float(np.interp(count, _AT_COUNTS, _TOLERANCES))

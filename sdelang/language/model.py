@@ -223,7 +223,7 @@ class Model:
         if equations.jumps and self._kind != "sde":
             raise ModelError("Jumps are not supported for particles or fields. They need an sl.SDE.")
         for expression in itertools.filterfalse(is_plain_call, dict.fromkeys(equations.expressions)):
-            if not equations.regimes and expression.has(Choice):
+            if expression.has(Choice) and not (equations.regimes and self._kind == "sde"):
                 raise ModelError(
                     "Regimes are not supported for particles or fields, or in subs. They need an sl.SDE."
                 )

@@ -21,12 +21,17 @@ F = Feature
 rate, size, r, push, middle, spread = sp.symbols("rate size r push middle spread")
 TRUTH = {k: 1, s: 0.5, rate: 0.3, size: 1.5, r: 0.08, middle: 0.5, spread: 0.29}
 FLOOR, MODES = -0.5, 4
-METHODS = {F.FILTER: "filter", F.TWO_STAGE: "two-stage", F.LEAST_SQUARES: "least-squares"}
+METHODS = {
+    F.FILTER: "filter",
+    F.TWO_STAGE: "two-stage",
+    F.LEAST_SQUARES: "least-squares",
+    F.MONTE_CARLO: "monte-carlo",
+}
 SWITCHES = {F.ROBUST: "robust", F.COARSE: "coarse", F.NOISY: "noisy"}
 # One argument cannot ask for two methods, nor one model be of two kinds, and only an SDE has these.
 INEXPRESSIBLE = [
     *itertools.combinations(METHODS, 2),
-    *itertools.product([F.PARTICLES, F.FIELD], [F.PRIORS, F.HELD, F.START, F.EFFECTS]),
+    *itertools.product([F.PARTICLES, F.FIELD], [F.PRIORS, F.HELD, F.START, F.EFFECTS, F.REGIMES]),
     *itertools.product([F.WALLS], [F.PARTICLES, F.FIELD]),
     (F.OBSERVE, F.FIELD),
     (F.PARTICLES, F.FIELD),
@@ -44,7 +49,9 @@ class Immediate:
 
 def model_with(features):
     pull = k * ((c if {F.PER_PATH, F.EFFECTS} & features else 0) - x)
-    noise = s * dW + (sl.jumps("J", rate=rate, std=size) if F.JUMPS in features else 0)
+    noise = (sl.regime("z", [[0, 1], [1, 0]])(s, 3 * s) if F.REGIMES in features else s) * dW + (
+        sl.jumps("J", rate=rate, std=size) if F.JUMPS in features else 0
+    )
     net = sl.Unknown("f", sl.Neural(4, epochs=3))
     if F.FIELD in features:
         return sl.SPDE({u: (net(x) if F.NETWORK in features else k) * sl.laplacian(u) * dt + noise}, MODES)
@@ -75,7 +82,7 @@ def model_with(features):
 def values_with(features, paths=30, count=1000, seed=0):
     """Return the values, their step and the paths' centres. The modes of the field relax at (n/2)²."""
     random = np.random.default_rng(seed)
-    long_steps = {F.COARSE, F.FILTER} & features and F.WALLS not in features
+    long_steps = {F.COARSE, F.FILTER} & features and not {F.WALLS, F.REGIMES} & features
     step, substeps = (0.2, 20) if long_steps else (0.02, 2)
     shape = (
         (paths, MODES)
@@ -87,15 +94,18 @@ def values_with(features, paths=30, count=1000, seed=0):
     rates = (np.arange(1, MODES + 1) / 2) ** 2 if F.FIELD in features else 1
     centres = random.uniform(0, 1, shape) * bool({F.PER_PATH, F.EFFECTS} & features)
     states, h, saved = centres + 0.35 * abs(random.normal(size=shape)), step / substeps, []
-    pushes = []
+    pushes, regimes = [], np.random.default_rng(1).random(shape) < 0.5
     for _ in range(count):
         saved.append(states)
         pushes.append(pushed := random.choice([-2.0, 2.0], shape) if F.HELD in features else 0)
         for kick in random.normal(size=(substeps, *shape)):
+            if F.REGIMES in features:
+                regimes = regimes ^ (random.random(shape) < h)
+            variance = 0.25 * h * (1 + 8 * regimes * (F.REGIMES in features))
             target = states.mean(axis=1, keepdims=True) if F.PARTICLES in features else centres
             jumps = random.poisson(TRUTH[rate] * h, shape) * (F.JUMPS in features)
             states = (
-                states + rates * (target - states) * h + np.sqrt(0.25 * h + jumps * TRUTH[size] ** 2) * kick
+                states + rates * (target - states) * h + np.sqrt(variance + jumps * TRUTH[size] ** 2) * kick
             )
             states = states + pushed * h
             states = FLOOR + abs(states - FLOOR) if F.WALLS in features else states
@@ -109,7 +119,7 @@ def values_with(features, paths=30, count=1000, seed=0):
     return values, step, centres.ravel()
 
 
-def fit_with(features, folder, **sizes):
+def fit_with(features, folder, samples=None, **sizes):
     values, step, centres = values_with(features, **sizes)
     data = sl.Trajectories(values, dt=step, names=["x", "push"] if F.HELD in features else None)
     if {F.SCAN, F.CLIENT} & features:
@@ -122,7 +132,12 @@ def fit_with(features, folder, **sizes):
         "per_path": [k if {F.PARTICLES, F.FIELD, F.NETWORK} & features else c] * (F.PER_PATH in features)
     }
     return sl.fit(
-        model_with(features), data, client=Immediate() if F.CLIENT in features else None, seed=0, **options
+        model_with(features),
+        data,
+        client=Immediate() if F.CLIENT in features else None,
+        seed=0,
+        samples=samples,
+        **options,
     ), centres
 
 
@@ -143,14 +158,17 @@ def test_a_pair_that_does_not_combine_is_refused_by_name(pair, tmp_path):
 def test_a_pair_that_combines_recovers_the_truth(pair, tmp_path):
     if F.NETWORK in pair:
         pytest.importorskip("torch")
-    result, centres = fit_with(set(pair), tmp_path)
-    assert result.method == ("mixture" if F.JUMPS in pair else result.method)
+    sampled = table.route_for(frozenset(pair)) is table.SAMPLED
+    result, centres = fit_with(
+        set(pair), tmp_path, **({"paths": 10, "count": 150, "samples": 256} if sampled else {})
+    )
+    assert result.method == ("monte-carlo" if sampled else "mixture" if F.JUMPS in pair else result.method)
     for symbol in (symbol for symbol in TRUTH if symbol.name in list(result)):
         # A wall folds a jump back, and a step of the fastest mode is 8% of its time scale.
         bias = 0.25 if symbol == size and F.WALLS in pair else 0.06
         estimate, truth = result[symbol], TRUTH[symbol]
         assert abs(estimate.value - truth) < 3.5 * estimate.stderr + bias * truth, estimate
-        assert estimate.stderr < 0.25 * truth, estimate
+        assert estimate.stderr < (1.5 if sampled else 0.25) * truth, estimate
     if F.PER_PATH in pair or F.EFFECTS in pair:
         assert np.std((result[c].value - centres) / result[c].stderr) == pytest.approx(1, abs=0.4)
     if F.NETWORK in pair:
@@ -173,9 +191,13 @@ def test_only_jumps_take_the_mixture_and_only_hidden_states_the_filter():
     for features in map(frozenset, itertools.combinations(F, 3)):
         if table.combine(features):
             route = table.route_for(features)
+            if route is table.SAMPLED:
+                others = (other for other in table.ROUTES if other is not route)
+                assert not any(features <= handled for other in others for handled in other.handles)
+                continue
             assert (route is table.MIXTURE) == (F.JUMPS in features)
             assert route.is_filter == (
-                not {F.OBSERVE, F.FILTER, F.HELD, F.START}.isdisjoint(features)
+                not {F.OBSERVE, F.FILTER, F.HELD, F.START, F.REGIMES}.isdisjoint(features)
                 and F.PARTICLES not in features
             )
 

@@ -1,5 +1,6 @@
 """The terms of a model in the time alone, and the steps that are short enough to see their switches and pulses."""
 
+import functools
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
@@ -39,7 +40,12 @@ def forcing_of(model: Model, others: Iterable[sp.Expr] = ()) -> Forcing | None:
     timed = (e.xreplace(numbers) for e in (*model._template.expressions, *others) if e.has(t))
     if not (terms := list(dict.fromkeys(term for e in timed for term in _terms(e) if term != t))):
         return None
-    function = sp.lambdify([t], terms, ["scipy", "numpy"], dummify=True)
+    return _forcing(tuple(terms))
+
+
+@functools.lru_cache(maxsize=64)
+def _forcing(terms: tuple[sp.Expr, ...]) -> Forcing:
+    function = sp.lambdify([t], list(terms), ["scipy", "numpy"], dummify=True)
 
     @np.errstate(all="ignore")
     def forcing(times: np.ndarray) -> np.ndarray:

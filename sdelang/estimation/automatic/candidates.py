@@ -63,14 +63,11 @@ class Candidates(NamedTuple):
         )
         return [Unknown(name + suffix, self.drift)(*_ordered(self.drift, arguments)) for name in names]
 
-    def noises(self, count: int, arguments: Sequence[sp.Symbol], suffix: str = "") -> list[sp.Expr]:
-        sigma, noise, taken = (
-            self.unused("Sigma") + suffix,
-            self.unused("W", "d") + suffix * (count > 1),
-            _ordered(self.diffusion, arguments),
-        )
+    def covariance(self, count: int, arguments: Sequence[sp.Symbol], suffix: str = "") -> np.ndarray:
+        """Return the entries of Σ."""
+        sigma, taken = self.unused("Sigma") + suffix, _ordered(self.diffusion, arguments)
         if count == 1 and self.structure is None:
-            return [sp.sqrt(Unknown(sigma, self.diffusion)(*taken)) * wiener(noise)]
+            return np.array([[Unknown(sigma, self.diffusion)(*taken)]])
         matrix = Covariance(sigma, self.diffusion, count, self.structure or "full")
         covariance = np.zeros((count, count), dtype=object)
         for (i, j), entry in entries(matrix).items():
@@ -78,6 +75,16 @@ class Candidates(NamedTuple):
             covariance[i, j] = covariance[j, i] = (
                 replace(entry, space=Polynomial(0))(*arguments) if constant else entry(*taken)
             )
+        return covariance
+
+    def noises(self, count: int, arguments: Sequence[sp.Symbol]) -> list[sp.Expr]:
+        return self.increments(self.covariance(count, arguments))
+
+    def increments(self, covariance: np.ndarray) -> list[sp.Expr]:
+        """Return a noise for each state, with this covariance."""
+        count, noise = len(covariance), self.unused("W", "d")
+        if count == 1 and self.structure is None:
+            return [sp.sqrt(covariance[0, 0]) * wiener(noise)]
         increments = wiener(" ".join(f"{noise}{k + 1}" for k in range(count)), covariance)
         return list(increments) if count > 1 else [increments]
 
@@ -162,8 +169,9 @@ def with_regimes(library: Candidates, count: int, noisy: bool) -> SDE:
     state, stem, numbers = library.state, library.unused("rate"), range(count)
     chain = regime(library.unused("z"), [[sp.Symbol(f"{stem}_{i}_{j}") for j in numbers] for i in numbers])
     drifts = zip(*(library.drifts(state, f"_{k}") for k in numbers), strict=True)
-    noises = zip(*(library.noises(len(state), state, f"_{k}") for k in numbers), strict=True)
-    sides = {x: chain(*f) * dt + chain(*noise) for x, f, noise in zip(state, drifts, noises, strict=True)}
+    covariances = (library.covariance(len(state), state, f"_{k}") for k in numbers)
+    noises = library.increments(np.vectorize(chain, [object])(*covariances))
+    sides = {x: chain(*f) * dt + noise for x, f, noise in zip(state, drifts, noises, strict=True)}
     return SDE(sides, observe=library.observations() if noisy else None, **library.limits)
 
 

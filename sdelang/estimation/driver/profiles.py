@@ -101,6 +101,11 @@ def review_of_errors(
         return {}, []
     names = [problem.labels(p)[0].name for p in problem.scalars]
     curved, notes, peaks = _on_a_ridge(solution), [], [best]
+    if solution.objective.is_dear:
+        text = (
+            f"The ± of {listing([names[k] for k in curved])} may mislead. sl.profile gives a sound interval."
+        )
+        return {}, [Note(text)] if curved else []
     if curved:
         notes.append(Note(f"The likelihood is a curved ridge in {listing([names[k] for k in curved])}."))
     for other, places in _other_optimum(solution, others):

@@ -111,7 +111,9 @@ def _descend(
         distance = math.sqrt(max(-score @ newton, 0.0))
         step = _with_secants(factor, score, secants)
         rate = min(distance / previous, 1.0) if previous else 1.0
-        if distance < max(near, here.scatter) or (
+        if distance < here.scatter:
+            return Descent(theta, here, True, factor=factor)
+        if distance < near or (
             distance * rate < tolerance and distance < min(max(_NEAR, 300 * tolerance), 0.5)
         ):
             # This step is not checked, so it must be as small as the distance says.

@@ -40,10 +40,15 @@ class Covariance:
         self._matrix = joint @ joint.T if exact and joint is not None else np.full((self._size,) * 2, np.nan)
         for name, place in self._places.items():
             own = estimates[name]
-            error = own.mean_stderr if isinstance(own, PerPathEstimate) else None
-            self._matrix[place, place] = (
-                own._covariance if isinstance(own, FunctionEstimate) else (error or own.stderr) ** 2
-            )
+            if isinstance(own, FunctionEstimate):
+                self._matrix[place, place] = own._covariance
+                continue
+            error = own.mean_stderr if isinstance(own, PerPathEstimate) else own.stderr
+            if getattr(own, "_interval", None) and (before := self._matrix[place, place].item()) > 0:
+                # An error that a profile has changed keeps its correlations.
+                self._matrix[place] *= error / before**0.5
+                self._matrix[:, place] *= error / before**0.5
+            self._matrix[place, place] = error**2
 
     def _form(self, name: str, own: Any) -> np.ndarray:
         form = np.zeros(self._size)

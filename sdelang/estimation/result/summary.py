@@ -57,11 +57,10 @@ def summarise(estimate: Estimate) -> Summary:
         if basis is None:
             values[original] = coefficients[0]
             value, interval = coefficients[0].value, estimate.intervals.get(original.name)
-            # Whoever reads only the standard error must not be misled either, so two of them reach either end.
-            reaches = [abs(end - value) / 1.96 for end in interval or () if math.isfinite(end)]
-            estimates[original.name] = ParameterEstimate(
-                original.name, value, max([float(stderrs[0]), *reaches]), interval
-            )
+            # Whoever reads only the standard error must not be misled either, so two of them reach the farther end.
+            reaches = [abs(end - value) / 1.96 for end in interval or (math.inf,)]
+            stderr = max(reach if math.isfinite(reach) else float(stderrs[0]) for reach in reaches)
+            estimates[original.name] = ParameterEstimate(original.name, value, stderr, interval)
             warnings += wrong_sign(original, coefficients[0].value)
         else:
             weights = estimate.theta[place] * kept.any()

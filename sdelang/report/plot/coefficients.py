@@ -25,6 +25,7 @@ from sdelang.report.plot.canvas import (
 )
 from sdelang.report.plot.functions import draw_functions, function_estimates, kernel
 from sdelang.report.plot.influence import influence_maps
+from sdelang.report.plot.regimes import by_regime
 from sdelang.report.states import states_behind
 from sdelang.simulation.evaluate import coefficients
 
@@ -69,6 +70,8 @@ def fit(result: Fit, data: Trajectories, truth: Any = None) -> Any:
     if result.model._template.modes is not None:
         return draw_functions(result, function_estimates(result), truth)
     require_trajectories(data, "plot.fit")
+    if result.model._template.regimes:
+        return by_regime(result, data)
     model = result.model
     data = states_behind(result, data, "plot.fit")
     states = data._rows.reshape(-1, data.dim)

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from sdelang.analysis.uncertainty import complete
 from sdelang.data.columns import columns_by_name, match_columns
 from sdelang.data.trajectories import Trajectories
@@ -57,7 +59,7 @@ def states(
         aligned(model, data, "plot.states"),
     )
     one, equations = data._particles_as_paths()[path], model._template
-    mean, std = smooth(given, one)
+    mean, std = smoothed = smooth(given, one)
     means = [y.args[0] if isinstance(y, Exposure) else y for y in equations.observation_means or model.state]
     columns = dict(zip(means, match_columns(model._columns, one), strict=False))
     apart = [
@@ -92,9 +94,22 @@ def states(
                 true.times[true.times <= times[-1]], true._rows[true.times <= times[-1], own[0]], **TRUE
             )
         panel.set(ylabel=x.name + ("" if x in columns else " (hidden)"))
+    if smoothed.regimes is not None:
+        _shade_regimes(axes, times, smoothed.regimes[0, :points])
     axes[-1].set(xlabel="time" + (f" ({data._clock.unit})" if data._clock.unit else ""))
     entries = {
         label: handle for own in axes for handle, label in zip(*own.get_legend_handles_labels(), strict=True)
     }
     figure.legend(entries.values(), entries.keys(), loc="outside upper right", ncols=4, frameon=False)
     return figure
+
+
+def _shade_regimes(axes: Any, times: np.ndarray, chances: np.ndarray) -> None:
+    """Colour the background by the chance of each regime."""
+    for panel in axes:
+        edges = np.pad(np.nan_to_num(chances).cumsum(axis=1), [(0, 0), (1, 0)]).T
+        for k in range(chances.shape[1]):
+            panel.fill_between(
+                times, edges[k], edges[k + 1], step="post", transform=panel.get_xaxis_transform(), color=f"C{k + 1}",
+                alpha=0.2, linewidth=0, zorder=0, label=f"regime {k}",
+            )  # fmt: skip

@@ -37,7 +37,7 @@ def _innovations(runner: Runner, trials: Trials, part: InMemory) -> tuple[np.nda
 
     table = np.zeros((len(part.data._rows), 2 * len(runner.space.means)))
     for rows, recorded in part.over(runner, work):
-        table[rows] = recorded
+        table[rows, : recorded.shape[1]] = recorded
     return table[:, ::2], table[:, 1::2]
 
 

@@ -55,8 +55,7 @@ def with_enough_substeps(problem: SampledProblem, theta: np.ndarray, rough: bool
 
 def with_enough_samples(problem: SampledProblem, theta: np.ndarray) -> SampledProblem:
     """Return the problem with the samples that make a pass precise, as far as its cost allows."""
-    steps = len(problem.in_memory.data._rows) * math.ceil(problem.usual_step / problem.tuning.substep)
-    most = int(np.clip(2 ** round(math.log2(_MOST_STEPS / steps)), _FEWEST_SAMPLES, _MOST_SAMPLES))
+    most = int(np.clip(2 ** round(math.log2(_MOST_STEPS / problem.steps)), _FEWEST_SAMPLES, _MOST_SAMPLES))
     if problem.samples >= most:
         return problem if problem.samples <= 2 * most else problem.with_samples(most)
     losses = problem.runs(np.array([theta] * _TRIALS), range(_TRIALS), problem.records).losses

@@ -13,8 +13,9 @@ from sdelang.estimation.objective import Statistics
 from sdelang.estimation.problem.declared import Declared
 from sdelang.estimation.problem.subspace import Subspace
 
-# In standard errors. Between these, a difference is as long as makes its noise a quarter of its square.
-_SHORTEST, _LONGEST = 0.4, 2.0
+_SHORTEST = (
+    0.4  # in standard errors. A difference is longer where noise would be over a quarter of its square
+)
 _FIRST_SHARE, _ATTEMPTS, _LEEWAY, _MOST_GROWTH = 0.05, 8, 4.0, 5.0
 
 
@@ -36,10 +37,10 @@ def statistics(
     for attempt in range(_ATTEMPTS):
         (ahead, gone), (behind, back) = (_moved(declared, theta, side * frame @ span) for side in (1, -1))
         thetas = np.vstack([theta, ahead, behind])
-        runs = problem.runs(
-            np.tile(thetas, (seeds, 1)), np.arange(seeds).repeat(len(thetas)).tolist(), records
-        )
-        losses, rows = runs.losses.reshape(seeds, len(thetas), -1), int(runs.counts.sum())
+        # The last run is at θ again, and shows how much two seeds differ.
+        numbers = [*np.arange(seeds).repeat(len(thetas)).tolist(), seeds]
+        runs = problem.runs(np.vstack([*[thetas] * seeds, theta]), numbers, records)
+        losses, rows = runs.losses[:-1].reshape(seeds, len(thetas), -1), int(runs.counts.sum())
         value, faults = float(losses[:, 0].sum() / seeds), ~np.isfinite(losses.sum(axis=(0, 2)))
         if faults[0] or not count:
             return Statistics(value, int(faults[0]), rows, 0 * theta, np.zeros((len(theta),) * 2))
@@ -50,9 +51,11 @@ def statistics(
         slopes, moves = (up - down) / 2, (gone - back) @ span.T / 2
         # A row's second difference is nearly all noise, and has twelve times the variance of its first.
         noise = np.sum((up + down - 2 * losses[:, :1]) ** 2, axis=(0, 2)) / 12 / seeds**2
+        # That also holds some curvature, but common random numbers are no noisier than independent ones.
+        noise = np.fmin(noise, np.sum((losses[:, 0] - runs.losses[-1]) ** 2) / 4 / seeds**2)
         mean, apart = slopes.mean(axis=0), (slopes[0] - slopes[-1]) / 2
         information, doubt = mean @ mean.T, apart @ apart.T
-        lengths, wanted = np.sqrt(information.diagonal()), np.sqrt(_SHORTEST**2 + 4 * noise).clip(0, _LONGEST)
+        lengths, wanted = np.sqrt(information.diagonal()), np.sqrt(_SHORTEST**2 + 4 * noise)
         if attempt < _ATTEMPTS - 1 and np.any(
             (lengths > _LEEWAY * wanted) | (lengths < wanted / _LEEWAY) & (attempt < 3)
         ):
@@ -62,15 +65,17 @@ def statistics(
         # The next differences go along the axes of the errors, which a ridge makes far from those of θ.
         root = axes * (1 / np.sqrt(sizes.clip(1e-300))).clip(0, _MOST_GROWTH / wanted.max()) @ axes.T
         problem.differences[key] = wanted[:, None] * root @ moves
+        # The outer products hold the Monte Carlo variance of the score already. The sandwich undoes that, and adds it.
         inverse = np.linalg.pinv(moves, rcond=0).T @ span
-        scatter = math.sqrt(min(np.sum(noise / (lengths**2 + 1e-300)), count))
+        # A step is not worth taking unless more of its square is signal than noise.
+        scatter = math.sqrt(2 * min(np.sum(noise / (lengths**2 + 1e-300)), count))
         return Statistics(
             value,
             0,
             rows,
             mean.sum(axis=1) @ inverse,
             inverse.T @ information @ inverse,
-            inverse.T @ (information + doubt) @ inverse if seeds > 1 else None,
+            inverse.T @ (information + 2 * doubt) @ inverse if seeds > 1 else None,
             scatter=scatter + _SHORTEST / 2,
         )
     return Statistics(math.inf, 1, rows, 0 * theta, np.zeros((len(theta),) * 2))

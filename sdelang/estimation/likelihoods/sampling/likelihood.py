@@ -31,7 +31,7 @@ from sdelang.estimation.problem.subspace import Subspace, subspace_without
 from sdelang.language.model import Model
 
 _USUAL_SAMPLES, _SAMPLES_OF_A_SEARCH = 1024, 256
-_REPLICATES = 8
+_REPLICATES, _STEPS_OF_A_SEARCH, _STEPS_OF_A_PROFILE = 8, 2**19, 2e7
 _COLLAPSED = 3.0  # effective samples, below which a row's likelihood rests on one or two
 
 
@@ -77,8 +77,12 @@ class SampledLikelihood(Likelihood):
         """The problem of a search, with fewer samples unless the data are so short that those cost little."""
         problem = self.problem
         return problem.with_samples(
-            min(problem.samples, max(_SAMPLES_OF_A_SEARCH, 2**15 // problem.values * 64))
+            min(problem.samples, max(_SAMPLES_OF_A_SEARCH, _STEPS_OF_A_SEARCH // problem.steps))
         )
+
+    @property
+    def is_dear(self) -> bool:
+        return self.problem.samples * self.problem.steps * self._subspace.size > _STEPS_OF_A_PROFILE
 
     def _sum(self, theta: np.ndarray, thinning: int) -> Statistics:
         if thinning > 1:
@@ -125,7 +129,9 @@ class SampledLikelihood(Likelihood):
     def innovations(self, theta: np.ndarray) -> Innovations:
         problem = self.problem
         part = InMemory(problem.sample.data)
-        return filter_innovations(problem, theta, accuracy.predictions(problem, theta, part))
+        found = filter_innovations(problem, theta, accuracy.predictions(problem, theta, part))
+        # It assumes no law between the observations, so no step is too long for it.
+        return replace(found, step_limit=found.step_limit._replace(ratio=math.inf))
 
     def excess(self, theta: np.ndarray) -> None:
         """Return nothing: the information is that of the scores themselves."""
@@ -151,6 +157,10 @@ class SampledLikelihood(Likelihood):
                 tuned = accuracy.with_enough_substeps(problem, point.theta, True) if parts else problem
                 point = Scan(tuned, {**held, **guesses}).improve(point)
             thetas.append(point.theta)
+        elif rough and problem.size:
+            # A guess that is off leaves few samples near the data. Wider noises mend that, and shrink on the way.
+            others = {p: guess for p, guess in guesses.items() if p not in scan.noises}
+            thetas = [Scan(problem, others).improve(origin, only_noise=True).theta]
         return [
             (self.on(accuracy.with_enough_substeps(problem, theta, bool(problem.size))), theta)
             for theta in thetas

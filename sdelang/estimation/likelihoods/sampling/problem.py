@@ -1,6 +1,7 @@
 """A model and data made ready for a particle filter."""
 
 import copy
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
@@ -66,6 +67,11 @@ class SampledProblem(FilterProblem):
     @property
     def layout(self) -> Layout:
         return layout_of(self.system, self.shapes)
+
+    @property
+    def steps(self) -> int:
+        """About how many substeps a sample takes in one pass."""
+        return len(self.in_memory.data._rows) * math.ceil(self.usual_step / self.tuning.substep * (1 - 1e-6))
 
     def with_samples(self, samples: int) -> Self:
         problem = copy.copy(self)
