@@ -87,6 +87,7 @@ def choose(model: Model, data: Any, options: Options) -> tuple[Method, Estimator
     if (
         exact
         and model._template.walls
+        and not model._template.observed
         and (fault := beyond_walls(model._template, data, match_columns(model._columns, data)))
     ):
         raise DataError(method.advised(fault, _BEYOND_WALLS))

@@ -153,7 +153,12 @@ def _settled(
         objective = likelihood.on(likelihood.problem).within(subspace)
         add_priors(objective, theta)
         descent = descend(
-            objective, theta, subspace, tolerance=0.1, passes=_PASSES, thinning=likelihood.sample_thinning
+            objective,
+            theta,
+            subspace,
+            tolerance=0.1,
+            passes=min(_PASSES, likelihood.passes),
+            thinning=likelihood.sample_thinning,
         )
         undone = math.isinf(descent.value) and math.isfinite(value)
         theta, value = descent.evaluated, descent.value

@@ -51,3 +51,10 @@ class Constrained:
         here.score[held] = here.information[held] = here.information[:, held] = 0
         here.information[held, held] = diagonal
         return here
+
+
+def curvature_of_logarithms(theta: np.ndarray, score: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Return what to add to the information so that no step takes these parameters to zero. At a minimum it is none."""
+    added = np.zeros(len(theta))
+    added[places] = abs(score[places] / np.where(theta[places], theta[places], np.inf))
+    return np.diag(added)

@@ -21,7 +21,7 @@ Evaluate = Callable[[np.ndarray], Statistics]
 Secant = tuple[np.ndarray, np.ndarray]  # a step, and the change of the score over it
 
 _SECANTS = 8
-_RETRIES = 30
+_RETRIES, _SAMPLED_RETRIES = 30, 5
 # In standard errors. Within this distance, rounding may be all that stops further progress.
 _NEAR = 0.02
 
@@ -181,12 +181,13 @@ class _Search:
         """Return a step that lowers the loss, the statistics after it, and the damping to try next."""
         score = self.subspace.vector(self.here.score)
         information = self.subspace.matrix(self.here.information)
-        wanted = step
-        for attempt in range(_RETRIES):
+        # Sampled values are dear, and too rough to show what a slight damping or a bend would gain.
+        wanted, sampled = step, bool(self.here.scatter)
+        for attempt in range(_SAMPLED_RETRIES if sampled else _RETRIES):
             if damping:
                 step = -ScaledCholesky(information, damping).solve(score)
             there = self._at(step)
-            if self.nonlinear and there.usable and not self._lowers(there, score @ step):
+            if self.nonlinear and not sampled and there.usable and not self._lowers(there, score @ step):
                 # A straight step leaves a curved valley, so a corrector step brings it back.
                 back = ScaledCholesky(self.subspace.matrix(there.information), max(damping, 1e-4))
                 corrected = step - back.solve(self.subspace.vector(there.score))
@@ -195,7 +196,7 @@ class _Search:
             if self._lowers(there, score @ step):
                 return step, there, damping / 10 if damping > 1e-9 else 0.0
             if self.nonlinear:
-                damping = max(8 * damping, 1e-8)
+                damping = max(8 * damping, 0.1 if sampled else 1e-8)
             else:
                 step = (wanted if attempt < 3 else newton) * 0.5 ** (attempt + 1)
         return None

@@ -31,6 +31,7 @@ from sdelang.estimation.likelihoods.regimes.labels import in_fixed_order, own_es
 from sdelang.estimation.likelihoods.regimes.problem import RegimeProblem
 from sdelang.estimation.notes import CAUTION, Note
 from sdelang.estimation.objective import Statistics
+from sdelang.estimation.optimise.constraints import curvature_of_logarithms
 from sdelang.estimation.problem.declared import Declared
 from sdelang.estimation.problem.problem import Problem
 from sdelang.language.knowledge import Knowledge
@@ -55,9 +56,9 @@ class RegimeLikelihood(KalmanLikelihood):
     def _sum(self, theta: np.ndarray, thinning: int) -> Statistics:
         """Return the sums with the curvature that a rate has in its logarithm, so that no step takes it to zero."""
         here, places = super()._sum(theta, thinning), self.problem.indices(self._bare)
-        added = np.zeros(len(theta))
-        added[places] = abs(here.score[places]) / np.where(theta[places] > 0, theta[places], np.inf)
-        return replace(here, information=here.information + np.diag(added))
+        return replace(
+            here, information=here.information + curvature_of_logarithms(theta, here.score, places)
+        )
 
     @functools.cached_property
     def _bare(self) -> list[sp.Symbol]:

@@ -11,6 +11,7 @@ from scipy import special
 
 from sdelang.codegen.runtime.random import key_from
 from sdelang.derive.model.dependence import Estimand
+from sdelang.derive.observations import observation_of
 from sdelang.errors import FitError
 from sdelang.estimation.combinations import Options
 from sdelang.estimation.driver.start import borrowed_from
@@ -21,6 +22,8 @@ from sdelang.estimation.likelihoods.kalman.likelihood import KalmanLikelihood
 from sdelang.estimation.likelihoods.kalman.observability import require_seen
 from sdelang.estimation.likelihoods.kalman.records import InMemory
 from sdelang.estimation.likelihoods.kalman.scan import Scan
+from sdelang.estimation.likelihoods.mixture.likelihood import MixtureLikelihood
+from sdelang.estimation.likelihoods.regimes.likelihood import RegimeLikelihood
 from sdelang.estimation.likelihoods.sampling import accuracy
 from sdelang.estimation.likelihoods.sampling.differences import statistics
 from sdelang.estimation.likelihoods.sampling.problem import SampledProblem
@@ -28,7 +31,10 @@ from sdelang.estimation.likelihoods.sampling.starts import with_every_start
 from sdelang.estimation.notes import CAUTION, Note
 from sdelang.estimation.objective import Statistics
 from sdelang.estimation.problem.subspace import Subspace, subspace_without
+from sdelang.language.equations import Equations
 from sdelang.language.model import Model
+from sdelang.language.observations import Exposure
+from sdelang.language.regimes import in_regime
 
 _USUAL_SAMPLES, _SAMPLES_OF_A_SEARCH = 1024, 256
 _REPLICATES, _STEPS_OF_A_SEARCH, _STEPS_OF_A_PROFILE = 8, 2**19, 2e7
@@ -94,7 +100,7 @@ class SampledLikelihood(Likelihood):
         return runs.losses.sum(axis=1).reshape(-1, 2).mean(axis=1)
 
     def sampled(self, theta: np.ndarray) -> float:
-        return float(self._rough.runs(np.array([theta] * 2), [2, 3], self.problem.sample).losses.sum() / 2)
+        return float(self._rough.runs(np.array([theta] * 2), [2, 3], self.problem.sample).softened.sum() / 2)
 
     def loglik(self, theta: np.ndarray) -> Loglik:
         """Return the log-likelihood by a single pass."""
@@ -137,18 +143,18 @@ class SampledLikelihood(Likelihood):
         """Return nothing: the information is that of the scores themselves."""
 
     def proposals(self, guesses: Guesses, borrowed: Borrowed) -> list[tuple[Self, np.ndarray]]:
-        """Return the guess if it is whole, the estimate of a Gaussian filter if that runs, and else a scan's."""
+        """Return the guess if it is whole, the estimate of simpler likelihoods if those run, and else a scan's."""
         problem = self.problem
         scan, rough = Scan(problem, guesses), not self._options.repeated
         origin = scan.origin()
         thetas = [origin.theta] if set(problem.roles.free) <= set(guesses) else []
-        parts = self._from_gaussian_filter(guesses) if problem.size and (rough or not thetas) else {}
+        parts = self._from_pilots(guesses) if problem.size and (rough or not thetas) else {}
         if parts or not thetas:
             point = origin._replace(theta=origin.theta.copy())
             for estimand, part in parts.items():
                 point.theta[problem.places[estimand]] = part
             if not set(problem.roles.free) <= {*parts, *guesses}:
-                # What the Gaussian filter lacks has shown in its noise.
+                # What the pilots lack has shown in their noise.
                 held = {
                     p: part[0]
                     for p, part in parts.items()
@@ -166,14 +172,35 @@ class SampledLikelihood(Likelihood):
             for theta in thetas
         ]
 
-    def _from_gaussian_filter(self, guesses: Guesses) -> Borrowed:
-        """Return its estimates for a typical path without jumps or walls, or nothing if it cannot fit that."""
+    def _from_pilots(self, guesses: Guesses) -> Borrowed:
+        """Return what a Gaussian filter finds for a typical path without jumps, and then a mixture without errors."""
         problem, model = self.problem, self.problem.model
-        if model._template.regimes:
-            return {}
         model = model._without({effect.symbol.name for effect in model._template.random_effects})._individual
-        model = model._with_equations(replace(model._template.with_sources(()), walls=()))
-        return borrowed_from(lambda: KalmanLikelihood.of(model, problem.data, Options()), problem, guesses)
+        equations = replace(model._template, walls=())
+
+        def pilot(kind: Any, equations: Equations) -> Borrowed:
+            simpler = model._with_equations(equations)
+            return borrowed_from(lambda: kind.of(simpler, problem.data, Options()), problem, guesses)
+
+        if equations.regimes:
+            seen = (y.replace(Exposure, lambda value, _: value) for y in equations.observations)
+            parts = pilot(
+                RegimeLikelihood,
+                replace(equations.unstarted.with_sources(()), observations=tuple(seen), laws=()),
+            )
+            equations = in_regime(equations, 0)
+        else:
+            parts = pilot(KalmanLikelihood, equations.with_sources(()))
+        if not equations.jumps or list(observation_of(equations).means) != list(equations.moved):
+            return parts
+        data = problem.in_memory.data._changed(
+            _rows=problem.in_memory.data._rows[:, list(problem.columns)], _names=model._names, _whole=None
+        )
+        exact = model._with_equations(equations.unstarted.observing((), ()))
+        return {
+            **parts,
+            **borrowed_from(lambda: MixtureLikelihood.of(exact, data, Options()), problem, guesses),
+        }
 
     def refined(self, theta: np.ndarray, rough: bool = False) -> Self:
         """Return the filter with the substeps and the samples that θ asks for."""

@@ -26,6 +26,8 @@ from sdelang.language.model import Model
 from sdelang.progress import advance
 
 _SAMPLES_OF_A_SCAN = 128
+# A row's loss above the median from which it is softened, which a normal value has at 3.5 errors; and the most.
+_SURPRISE, _MOST_SURPRISE = 6.0, 1000.0
 
 
 class Runs(NamedTuple):
@@ -35,6 +37,16 @@ class Runs(NamedTuple):
     counts: np.ndarray  # whether each row does
     losses: np.ndarray  # (runs, rows)
     effective: np.ndarray  # the number of samples, likewise
+
+    @property
+    @np.errstate(invalid="ignore")
+    def softened(self) -> np.ndarray:
+        """The losses for a search. A row that few samples reach would decide it, so a large excess counts less."""
+        limits = np.median(self.losses[:, self.counts], axis=1, keepdims=True) + _SURPRISE
+        excess = np.minimum(self.losses - limits, _MOST_SURPRISE)
+        return np.where(
+            self.counts & (excess > 0), limits + _SURPRISE * np.log1p(excess.clip(0) / _SURPRISE), self.losses
+        )
 
 
 class SampledProblem(FilterProblem):
@@ -161,7 +173,7 @@ class SampledProblem(FilterProblem):
 
     def losses(self, thetas: np.ndarray, trials: Trials, records: Records) -> np.ndarray:
         count = None if records is self.records else min(self.samples, _SAMPLES_OF_A_SCAN)
-        return self.runs(thetas, [0] * len(thetas), records, count).losses.sum(axis=1)
+        return self.runs(thetas, [0] * len(thetas), records, count).softened.sum(axis=1)
 
     def conditioned(self, given: int, tails: float) -> Self:
         return super().conditioned(given, tails=np.inf)
