@@ -37,7 +37,9 @@ from sdelang.language.observations import Exposure
 from sdelang.language.regimes import in_regime
 
 _USUAL_SAMPLES, _SAMPLES_OF_A_SEARCH = 1024, 256
-_REPLICATES, _STEPS_OF_A_SEARCH, _STEPS_OF_A_PROFILE = 8, 2**19, 2e7
+_STEPS_OF_A_SEARCH, _STEPS_OF_A_PROFILE = 2**19, 2e7
+# The passes behind a reported log-likelihood: the fewest, and more up to the most while their steps are this few.
+_FEWEST_PASSES, _MOST_PASSES, _STEPS_OF_A_REPORT = 8, 64, 10**7
 _COLLAPSED = 3.0  # effective samples, below which a row's likelihood rests on one or two
 
 
@@ -112,22 +114,25 @@ class SampledLikelihood(Likelihood):
     def replicated(self, theta: np.ndarray) -> tuple[float, float, list[Note]]:
         """Return the log-likelihood by seeds that the fit has not used, its standard error, and any warning."""
         problem = self.problem
-        runs = problem.runs(np.array([theta] * _REPLICATES), range(2, 2 + _REPLICATES), problem.records)
+        affordable = _STEPS_OF_A_REPORT // (problem.samples * problem.steps)
+        passes = min(max(affordable, _FEWEST_PASSES), _MOST_PASSES)
+        runs = problem.runs(np.array([theta] * passes), range(2, 2 + passes), problem.records)
         logliks, notes = -runs.losses.sum(axis=1), []
         if not np.isfinite(logliks).any():
             raise self.undefined(theta)
         # The likelihood is unbiased, and its logarithm is not.
-        value = special.logsumexp(logliks) - math.log(_REPLICATES)
+        value = special.logsumexp(logliks) - math.log(passes)
         spread = float(np.std(logliks[np.isfinite(logliks)], ddof=np.isfinite(logliks).sum() > 1))
         effective = np.where(runs.counts, np.median(runs.effective, axis=0), np.inf)
         if effective.min() < _COLLAPSED:
             place = problem.in_memory.data._locate(runs.rows[np.argmin(effective)])
             text = (
                 f"The weights collapse at {np.sum(effective < _COLLAPSED):,} observation(s), most at {place}: "
-                "the model hardly explains those. Look at them, give the observations a wider law, or raise samples=."
+                "the model hardly explains those. Look at them, give the observations a wider law, raise samples=, "
+                "or try other starting values with initial={...}."
             )
             notes.append(Note(text, CAUTION))
-        return float(value), spread * math.hypot(_REPLICATES**-0.5, spread / _REPLICATES), notes
+        return float(value), spread * math.hypot(passes**-0.5, spread / passes), notes
 
     def by_path(self, theta: np.ndarray, estimands: tuple[Estimand, ...]) -> PathSums:
         raise AssertionError("the samples draw the effects, and per_path is refused")
@@ -161,6 +166,9 @@ class SampledLikelihood(Likelihood):
                     if isinstance(p, sp.Symbol) and p not in scan.noises
                 }
                 tuned = accuracy.with_enough_substeps(problem, point.theta, True) if parts else problem
+                if slow := {p: rate for p, rate in _resolved_rates(problem).items() if p not in guesses}:
+                    rival = Scan(tuned, {**guesses, **slow})
+                    thetas.append(rival.improve(rival.origin()).theta)
                 point = Scan(tuned, {**held, **guesses}).improve(point)
             thetas.append(point.theta)
         elif rough and problem.size:
@@ -234,3 +242,16 @@ class SampledLikelihood(Likelihood):
                 "The end of a path is not counted as its absorption, so a pull to that wall is too weak.",
                 CAUTION,
             )
+
+
+def _resolved_rates(problem: SampledProblem) -> Guesses:
+    """Return a guess for each rate at which a hidden volatility reverts, midway between a step and the sample's span.
+
+    The data can show only such rates. A scan tends to a slower one, since a wide start explains any early outlier.
+    """
+    roles, state = problem.roles, problem.space.state
+    hidden = problem.space.unreadable
+    noises = sp.Tuple(*(roles.covariance[k][k] for k in range(len(state)) if k not in hidden))
+    slopes = (-roles.drift[k].diff(state[k]) for k in hidden if noises.has(state[k]))
+    rate = 1 / (problem.usual_step * math.sqrt(len(problem.sample.data._rows) / len(problem.sample.data)))
+    return {slope: rate for slope in slopes if slope in roles.free}
