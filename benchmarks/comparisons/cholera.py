@@ -76,8 +76,12 @@ def iterated_filtering(start, seed, rounds=10, each=10):
     import pypomp
 
     peer, key, spent = pypomp.models.dacca(), jax.random.key(seed), 0.0
-    peer.theta = pypomp.PompParameters([peer.theta.params()[0] | start])
-    sizes = dict.fromkeys(peer.theta.params()[0], 0.0) | dict.fromkeys(PUBLISHED, 0.02) | {"beta_trend": 2e-4}
+    peer.theta = pypomp.PompParameters([peer.theta.params(as_list=True)[0] | start])
+    sizes = (
+        dict.fromkeys(peer.theta.params(as_list=True)[0], 0.0)
+        | dict.fromkeys(PUBLISHED, 0.02)
+        | {"beta_trend": 2e-4}
+    )
     for number in range(rounds):
         walk = pypomp.RWSigma({name: size * 0.5 ** (number * each / 50) for name, size in sizes.items()})
         began = time.perf_counter()
