@@ -117,4 +117,5 @@ def rows():
         result = sl.fit(model, data, method="monte-carlo", initial=off(seed), substep=STEP)
         seconds, (theirs, reached) = time.perf_counter() - began, iterated_filtering(off(seed), seed)
         beside = f"{seconds:.0f} s; pypomp reaches {reached:.1f} in {theirs:.0f} s"
-        yield Row(f"From start {seed}, 30% off: log-likelihood", round(result.loglik, 1), GOAL, beside=beside)
+        name = f"From start {seed}, 30% off: log-likelihood {result.loglik:.1f}, above {GOAL} by"
+        yield Row(name, result.loglik - GOAL, 0, beside=beside)

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,7 +13,8 @@ from sdelang.data.trajectories import Trajectories
 from sdelang.errors import ModelError
 from sdelang.estimation.combinations import ARGUMENTS, Method, Options, resolve
 from sdelang.estimation.diagnostics.record import Diagnostics
-from sdelang.estimation.notes import REMARK, RIVAL, Note
+from sdelang.estimation.notes import REMARK, Note
+from sdelang.estimation.result import printout
 from sdelang.estimation.result.abridged import abridged, is_large
 from sdelang.estimation.result.covariance import Covariance
 from sdelang.estimation.result.estimates import (
@@ -24,34 +25,13 @@ from sdelang.estimation.result.estimates import (
     PerPathEstimate,
 )
 from sdelang.estimation.result.origin import Origin
-from sdelang.language.fitted import Coefficient
 from sdelang.language.model import Model
-from sdelang.language.names import latex_name, latex_text
-from sdelang.language.printing import Display, latex_number
+from sdelang.language.printing import Display
 from sdelang.language.unknown import Entry
 from sdelang.terminal import for_printing, printable
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_MOST_ROWS_PRINTED, _ROWS_OF_A_LARGE_FIT = 20, 12
-
-
-class _Row(NamedTuple):
-    name: str
-    term: str
-    coefficient: Coefficient
-    stderr: float
-    doubt: str = ""  # printed in place of the ±
-
-    @property
-    def label(self) -> str:
-        return f"{self.name}[{self.term}]" if self.term else self.name
-
-    @property
-    def error(self) -> str:
-        error = float(f"{self.stderr:.2g}")
-        return f"{error:#.2g}" if error < 10 else f"{error:g}"
 
 
 class MissingName(ModelError, KeyError):  # noqa: N818
@@ -184,17 +164,6 @@ class Fit:
         )
 
     @property
-    def _choice(self) -> list[str]:
-        if not self._tried:
-            return []
-        width = max(len(row[0]) for row in self._tried)
-        rows = [
-            f"  {name:<{width}}  {'' if math.isnan(gain) else f'{gain:+,.1f}':>10}  {verdict}"
-            for name, gain, _, verdict in self._tried
-        ]
-        return ["", self._why, *([f"  {'':<{width}}  {'gain':>10}  checks", *rows] if len(rows) > 1 else [])]
-
-    @property
     def aic(self) -> float:
         return 2 * self._free - 2 * self.loglik
 
@@ -246,7 +215,7 @@ class Fit:
         """
         import pandas as pd
 
-        rows = self._rows()
+        rows = printout.rows_of(self)
         records = [(row.name, row.term, row.coefficient.value, row.stderr) for row in rows]
         return pd.DataFrame(records, [row.label for row in rows], ["name", "term", "value", "stderr"])
 
@@ -268,7 +237,7 @@ class Fit:
         """
         import pandas as pd
 
-        rows, covariance = self._rows(), Covariance(self._estimates, self._joint, self._free)
+        rows, covariance = printout.rows_of(self), Covariance(self._estimates, self._joint, self._free)
         forms = np.array([covariance.form_of(row.name, row.term) for row in rows])
         labels = [row.label for row in rows]
         return pd.DataFrame(covariance.between(forms), labels, labels)
@@ -295,7 +264,7 @@ class Fit:
         >>> round(sl.fit(model, data).derived(s**2 / (2 * k)).value, 2)
         0.06
         """
-        rows = {row.label: (row.name, row.term, row.coefficient.value) for row in self._rows()}
+        rows = {row.label: (row.name, row.term, row.coefficient.value) for row in printout.rows_of(self)}
         return Covariance(self._estimates, self._joint, self._free).derived(expression, rows)
 
     def stray_points(self) -> "pd.DataFrame":
@@ -322,48 +291,6 @@ class Fit:
         whole = ["path", "particle"] if table.particle.notna().any() else ["path"]
         return table[[*whole, "time"]].astype(dict.fromkeys(whole, int))
 
-    def _rows(self, readable: bool = False) -> list[_Row]:
-        rows = []
-        values = {key.name: value for key, value in self.model._values.items()}
-        for name, estimate in self._estimates.items():
-            if isinstance(estimate, PerPathEstimate):
-                rows.append(_Row(name, "mean", values[name], estimate.mean_stderr))
-                continue
-            if isinstance(estimate, ParameterEstimate):
-                rows.append(_Row(name, "", values[name], estimate.stderr, estimate._doubt))
-                continue
-            expansion = estimate._expansion
-            if not expansion.coefficients:
-                continue
-            labels = expansion.basis.labels(estimate._arguments)
-            columns = zip(labels, expansion.coefficients, estimate._stderrs.tolist(), strict=True)
-            rows += [
-                _Row(name, term, c, e)
-                for term, c, e in columns
-                if (c.value or e) and not (readable and term[0] == "#")
-            ]
-        return rows
-
-    def _remarks(self) -> list[str]:
-        """Return the lines below the table. The other findings and warnings are in `diagnostics` and `notes`."""
-        options = [f"{name}=True" for name in ("coarse", "noisy") if getattr(self, name)]
-        line = f"{self.method} fit of {self.increments:,} increments"
-        if self._method.reports_loglik:
-            doubt = (
-                f" ± {self.loglik_stderr:.2f} from {self._sampling[0]:,} samples" if self._sampling else ""
-            )
-            line += f": log-likelihood {self.loglik:,.2f}{doubt}, AIC {self.aic:,.2f}, BIC {self.bic:,.2f}"
-        elif options:
-            line = f"fit with {' and '.join(options)} of {self.increments:,} increments"
-        rivals = [note for note in self._notes if note.kind == RIVAL]
-        texts = [
-            note.text
-            for note in self._notes
-            if note not in rivals[1:] and note.text not in self.diagnostics.advice
-        ]
-        more = [f"… and {len(rivals) - 1} more such rivals, in result.notes."] if len(rivals) > 1 else []
-        return [line, *texts, *more, *self.diagnostics.summary.split("\n"), *self._choice]
-
     @property
     def _is_large(self) -> bool:
         return is_large(self.model, round(self._free))
@@ -371,34 +298,12 @@ class Fit:
     def _display(self) -> Display:
         return abridged(self.model, self._estimates) if self._is_large else self.model._display()
 
-    def _printed_rows(self) -> tuple[list[_Row], list[str]]:
-        rows = self._rows(readable=True)
-        most = _ROWS_OF_A_LARGE_FIT if self._is_large else _MOST_ROWS_PRINTED
-        more = len(rows) - most
-        return rows[:most], ([f"… and {more:,} more in result.table()"] if more > 0 else [])
-
     @for_printing
     def __repr__(self) -> str:
-        rows, more = self._printed_rows()
-        label_width = max((len(row.label) for row in rows), default=0)
-        value_width = max((len(str(row.coefficient)) for row in rows), default=0)
-        table = [
-            f"  {r.label:<{label_width}}  {r.coefficient!s:>{value_width}} {r.doubt or f'± {r.error}'}"
-            for r in rows
-        ]
-        blocks = [[self._display().text()], table + more, self._remarks()]
-        return "\n\n".join("\n".join(block) for block in blocks if block)
+        return printout.text(self)
 
     def _latex(self, printer: Any) -> str:
         return self.model._latex(printer)
 
     def _repr_latex_(self) -> str:
-        rows, more = self._printed_rows()
-        table = [
-            f"{latex_name(row.name)} & {latex_text(row.term)} & {latex_number(str(row.coefficient))} & "
-            + (latex_text(row.doubt) if row.doubt else rf"\pm\, {latex_number(row.error)}")
-            for row in rows
-        ]
-        array = [r"\begin{array}{llrl}" + r" \\ ".join(table) + r"\end{array}"] if rows else []
-        lines = [self._display().latex(), *array, *map(latex_text, (*more, *self._remarks()))]
-        return r"$$\begin{array}{l}" + r" \\[1ex] ".join(lines) + r"\end{array}$$"
+        return printout.latex(self)
