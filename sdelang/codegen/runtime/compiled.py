@@ -36,7 +36,8 @@ class Compiled:
 
     def numbers_of_calls(self, constants: Any, table: np.ndarray | None, count: int) -> np.ndarray:
         """The first argument with a row for each call. Each constant is one number, or has one for each call."""
-        numbers = self._prelude((), constants, table)
+        # Python's own floats would raise at a division by zero.
+        numbers = self._prelude((), [np.asarray(constant, float) for constant in constants], table)
         rows = np.empty((count, len(numbers)))
         for k, number in enumerate(numbers):
             rows[:, k] = number
