@@ -52,15 +52,19 @@ def patients(count, seed):
     return sl.Trajectories(values, times=times, names=["C", "dose"])
 
 
+def holds(estimate, value):
+    """Whether the printed interval has the value. It is the profile's where the fit prints that in place of the ±."""
+    low, high = estimate._interval or estimate.value + np.array([-1.96, 1.96]) * estimate.stderr
+    return low < value < high
+
+
 def covered(model, sets, truth):
-    """The percentage of runs in which two errors reach each true value. A failed fit reaches none."""
+    """The percentage of runs whose interval holds each true value. A failed fit reaches none."""
     hits = []
     for data in sets:
         try:
             result = sl.fit(model, data)
-            hits.append(
-                [abs(result[p].value - value) < 1.96 * result[p].stderr for p, value in truth.items()]
-            )
+            hits.append([holds(result[p], value) for p, value in truth.items()])
         except sl.FitError:
             hits.append([False] * len(truth))
     return zip(truth, 100 * np.mean(hits, axis=0), strict=True)

@@ -1,5 +1,8 @@
 """Laws of observation and the particle filter, against Kalman's filter, a grid, and data that NumPy made."""
 
+import runpy
+from pathlib import Path
+
 import numpy as np
 import pytest
 import sympy as sp
@@ -8,6 +11,8 @@ from systems import a, dB, dW, k, s, v, x
 
 import sdelang as sl
 from sdelang import dt
+
+MODELS = Path(__file__).parents[2] / "models"
 
 L, e, f, u, w = sl.laws, *sl.normal("e f"), *sp.symbols("u w")
 OU, GRID = {x: -k * x * dt + s * dW}, np.linspace(-4, 4, 401)
@@ -184,3 +189,20 @@ def test_bad_options_and_laws_are_refused():
         sl.fit(sl.SDE(OU, observe={"y": x**3}), data, method="monte-carlo")
     with pytest.raises(sl.ModelError, match="Normal, LogNormal, StudentT"):
         sl.SDE(OU, priors={k: L.Poisson(2)})
+
+
+def test_a_short_outbreak_is_not_left_at_the_optimum_of_its_pilot():
+    """The counts are from Gillespie's method, with beta = 0.6 and gamma = 0.25."""
+    counts = "2 1 3 5 5 8 15 11 15 16 9 18 15 11 14 7 13 8 7 7 4 4 8 4 3 "
+    counts += "0 1 1 2 2 1 0 1 0 1 0 0 0 0 0 0 0 0 0 0 0 0 0 0 0"
+    model = runpy.run_path(MODELS / "outbreak.py")["candidate"]
+    result = sl.fit(model, sl.Trajectories([np.nan, *map(float, counts.split())], dt=1))
+    assert [result["beta"].value, result["gamma"].value] == pytest.approx([0.6, 0.25], rel=0.4)
+
+
+def test_a_record_of_many_passages_takes_a_bounded_stationary_start():
+    model = runpy.run_path(MODELS / "heston_prices.py")["candidate"]
+    model = model.subs({"mu": 0.05, "kappa": 3, "theta": 0.04, "xi": 1e-3, "rho": 0})
+    steps = np.random.default_rng(0).normal(0.03 / 252, 0.2 / 252**0.5, 20_000)
+    found = sl.metrics.loglik(model, sl.Trajectories(np.append(0, steps.cumsum()), dt=1 / 252), samples=256)
+    assert found == pytest.approx(stats.norm.logpdf(steps, 0.03 / 252, 0.2 / 252**0.5).sum(), abs=2)

@@ -22,6 +22,7 @@ from sdelang.estimation.likelihoods.kalman.likelihood import KalmanLikelihood
 from sdelang.estimation.likelihoods.kalman.observability import require_seen
 from sdelang.estimation.likelihoods.kalman.records import InMemory
 from sdelang.estimation.likelihoods.kalman.scan import Scan
+from sdelang.estimation.likelihoods.kalman.starting import scattered_starts
 from sdelang.estimation.likelihoods.mixture.likelihood import MixtureLikelihood
 from sdelang.estimation.likelihoods.regimes.likelihood import RegimeLikelihood
 from sdelang.estimation.likelihoods.sampling import accuracy
@@ -171,6 +172,8 @@ class SampledLikelihood(Likelihood):
                     thetas.append(rival.improve(rival.origin()).theta)
                 point = Scan(tuned, {**held, **guesses}).improve(point)
             thetas.append(point.theta)
+            if parts and self._is_short:
+                thetas.append(scan.improve(origin).theta)
         elif rough and problem.size:
             # A guess that is off leaves few samples near the data. Wider noises mend that, and shrink on the way.
             others = {p: guess for p, guess in guesses.items() if p not in scan.noises}
@@ -179,6 +182,14 @@ class SampledLikelihood(Likelihood):
             (self.on(accuracy.with_enough_substeps(problem, theta, bool(problem.size))), theta)
             for theta in thetas
         ]
+
+    @property
+    def _is_short(self) -> bool:
+        """Whether the data are so few that a search is cheap. Such data often have several optima."""
+        return self.problem.steps * _SAMPLES_OF_A_SEARCH < _STEPS_OF_A_SEARCH
+
+    def restarts(self, guesses: Guesses, theta: np.ndarray) -> Iterator[np.ndarray]:
+        return scattered_starts(self.problem, guesses, theta) if self._is_short else iter(())
 
     def _from_pilots(self, guesses: Guesses) -> Borrowed:
         """Return what a Gaussian filter finds for a typical path without jumps, and then a mixture without errors."""
