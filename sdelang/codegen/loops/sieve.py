@@ -12,7 +12,7 @@ from sdelang.codegen.printers.numba import print_in_place
 from sdelang.codegen.runtime import loader
 from sdelang.codegen.runtime.compiled import Compiled
 from sdelang.codegen.runtime.random import SPARE_ROWS
-from sdelang.codegen.runtime.threads import in_order, thread_count
+from sdelang.codegen.runtime.threads import thread_count, together
 
 Fields = Mapping[sp.Symbol, Any]
 # The steps of single samples in a row of the data, from which threads that share the row outweigh their waiting.
@@ -89,13 +89,18 @@ class Samples:
         )
         self._passage, self._table, self._uniforms = passage, table, self._random.random(len(plan))
         self.results = np.zeros((len(plan), 2))
+        # Finding the arrays' addresses for every row would take as long as resampling.
+        later = (
+            self.state, self._spare, self._sieve.carried, self._blocks, self._sieve.sorted_by, plan, passage.counter,
+            self._uniforms, self._weights, self._work, self.results,
+        )  # fmt: skip
+        self._arguments = [
+            loader.addresses((self._stages, table, self._filler, self._key, noise, *later))
+            for noise in self._noises
+        ]
 
     def _call(self, rows: Sequence[int], blocks: Sequence[int], resampling: bool, thread: int = 0) -> None:
-        self._sift(
-            self._stages, self._table, self._filler, self._key, self._noises[thread], self.state, self._spare,
-            self._sieve.carried, self._blocks, self._sieve.sorted_by, self._passage.plan, self._passage.counter,
-            self._uniforms, self._weights, self._work, self.results, *rows, *blocks, int(resampling),
-        )  # fmt: skip
+        self._sift(*self._arguments[thread], *rows, *blocks, int(resampling))
 
     def move(self, row: int, resampling: bool = True) -> None:
         """Go through one row."""
@@ -108,8 +113,11 @@ class Samples:
             self._call((0, len(plan)), (0, self._blocks), True)
             return self.results
         edges = [self._blocks * k // threads for k in range(threads + 1)]
+
+        def share(row: int, thread: int) -> None:
+            self._call((row, row + 1), edges[thread : thread + 2], False, thread)
+
         for row in range(len(plan)):
-            rows = row, row + 1
-            list(in_order(lambda k, rows=rows: self._call(rows, edges[k : k + 2], False, k), range(threads)))  # type: ignore[misc]
-            self._call(rows, (0, 0), True)
+            together(functools.partial(share, row), threads)
+            self._call((row, row + 1), (0, 0), True)
         return self.results

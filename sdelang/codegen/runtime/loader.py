@@ -57,9 +57,12 @@ class Native:
             self._function = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_int64] * (2 + len(arguments)))(
                 self.address
             )
-        self._function(
-            *self._leading, *[a.ctypes.data if isinstance(a, np.ndarray) else a for a in arguments]
-        )
+        self._function(*self._leading, *addresses(arguments))
+
+
+def addresses(arguments: tuple[Any, ...]) -> list[Any]:
+    """Return the arguments with each array's address in its place. The caller must keep the arrays."""
+    return [a.ctypes.data if isinstance(a, np.ndarray) else a for a in arguments]
 
 
 @functools.cache

@@ -47,6 +47,16 @@ def on_another_thread(work: Callable[[], Outcome]) -> Outcome:
         pool.shutdown(wait=False)
 
 
+def together(work: Callable[[int], object], threads: int) -> None:
+    """Do some brief work for each thread's number. The caller does the first, which saves waking a thread twice."""
+    others = [_submitted(_pool(threads, os.getpid()), work, k) for k in range(1, threads)]
+    try:
+        work(0)
+    finally:
+        for future in others:
+            future.result()
+
+
 def in_order(work: Callable[[Piece], Outcome], pieces: Sequence[Piece]) -> Iterator[Outcome]:
     """Like `map`. Few pieces are in flight, which bounds memory and lets Ctrl-C through."""
     threads = thread_count() if len(pieces) > 1 else 1

@@ -80,7 +80,8 @@ class FilterProblem(Problem):
 
     given = 0  # the fewest values at the start of each path that the likelihood is conditional on
 
-    def __init__(self, model: Model, data: Any, client: Any = None) -> None:
+    def __init__(self, model: Model, data: Any, client: Any = None, any_substep: bool = True) -> None:
+        """Without `any_substep` the user has set its length, so the forcing is not searched."""
         super().__init__(model, data, client=client)
         space, states = self.space, self.increments.sampled.data._rows
         require_linear_if_stationary(model, space)
@@ -90,9 +91,9 @@ class FilterProblem(Problem):
         levels = np.array(
             [states[:, k].mean() if k in space.velocities else 0.0 for k in range(len(spreads))]
         )
-        times = self.excerpt._row_times()
+        times, forcing = self.excerpt._row_times(), forcing_of(model) if any_substep else None
         # Fewer substeps could step over a pulse, and then twice as many would seem to change nothing.
-        self.fewest_substeps = substeps_to_see(forcing_of(model), times.min(), times.max(), self.usual_step)
+        self.fewest_substeps = substeps_to_see(forcing, times.min(), times.max(), self.usual_step)
         substeps = self.fewest_substeps * (2 if self.size < _LARGE else 1)
         self.tuning = Tuning(levels, spreads, np.zeros(len(spreads)), self.usual_step / substeps)
         self.differences: dict[

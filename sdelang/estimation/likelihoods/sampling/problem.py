@@ -53,7 +53,7 @@ class SampledProblem(FilterProblem):
     """Its `tuning` has the substep. Every hidden state must have a start."""
 
     def __init__(self, model: Model, data: Any, samples: int, key: int, step: float | None) -> None:
-        super().__init__(model, data)
+        super().__init__(model, data, any_substep=step is None)
         self.samples, self.key, self.step = samples, key, step
         self.tuning = replace(self.tuning, substep=step or self.usual_step / self.fewest_substeps)
         layout = self.layout
