@@ -41,3 +41,21 @@ def reached_states(equations: Equations, by_noise: bool) -> frozenset[int]:
                 *(e for own in equations.sources if own.loading[k] != 0 for e in own.expressions),
             ]
     return frozenset(reached)
+
+
+def has_hidden_volatility(equations: Equations) -> bool:
+    """Return whether some hidden state shows mainly in the size of a noise, of which a Gaussian filter learns nothing.
+
+    Either no drift carries it to an observation, or it wanders by itself and scales the noise of an observed state.
+    """
+    if reached_states(equations, True) > reached_states(equations, False):
+        return True
+    means, moved = sp.Tuple(*observation_of(equations).means), equations.moved
+    seen = [k for k, x in enumerate(moved) if means.has(x)]
+    noises = sp.Tuple(*(equations.covariance[k][k] for k in seen))
+    return any(
+        equations.covariance[k][k] != 0
+        and not sp.Tuple(equations.drift[k], equations.covariance[k][k]).has(*(moved[i] for i in seen))
+        for k, x in enumerate(moved)
+        if k not in seen and noises.has(x)
+    )

@@ -13,7 +13,7 @@ from sdelang.data.columns import match_columns
 from sdelang.data.trajectories import OnDisk, Trajectories
 from sdelang.derive.model.exposures import exposures_in
 from sdelang.derive.moments.conditions import Correction
-from sdelang.derive.observations import reached_states
+from sdelang.derive.observations import has_hidden_volatility
 from sdelang.errors import ModelError, UnsupportedError
 from sdelang.language.inputs import LINEAR
 from sdelang.language.model import Model
@@ -260,7 +260,7 @@ def needs_sampling(model: Model, data: object) -> bool:
         return False
     if equations.regimes and (equations.laws or exposures_in(equations)):
         return True
-    return reached_states(equations, True) > reached_states(equations, False) or has_skewed_law(model, data)
+    return has_hidden_volatility(equations) or has_skewed_law(model, data)
 
 
 def has_skewed_law(model: Model, data: object) -> bool:

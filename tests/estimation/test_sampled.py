@@ -206,3 +206,13 @@ def test_a_record_of_many_passages_takes_a_bounded_stationary_start():
     steps = np.random.default_rng(0).normal(0.03 / 252, 0.2 / 252**0.5, 20_000)
     found = sl.metrics.loglik(model, sl.Trajectories(np.append(0, steps.cumsum()), dt=1 / 252), samples=256)
     assert found == pytest.approx(stats.norm.logpdf(steps, 0.03 / 252, 0.2 / 252**0.5).sum(), abs=2)
+
+
+def test_a_volatility_that_is_also_in_the_drift_is_sampled():
+    heston = runpy.run_path(MODELS / "heston_prices.py")
+    prices = sl.simulate(heston["model"], heston["x0"], t_end=2, dt=1 / 252, seed=0).values[0, :, 0]
+    result = sl.fit(
+        heston["candidate"].subs({"mu": 0.05, "kappa": 3, "rho": -0.6}), sl.Trajectories(prices, dt=1 / 252)
+    )
+    assert result.method == "monte-carlo"
+    assert abs(result["xi"].value - 0.4) < 3 * result["xi"].stderr < 0.5
