@@ -88,6 +88,7 @@ CLAIMS = {
         list(n["law"].fixed_points.stability) == ["stable", "unstable", "stable"]
         and abs(n["tipping"].mean - n["true_tipping"].mean) < 3 * n["tipping"].stderr
     ),
+    "9_counts_and_regimes": lambda n: n["result"].bic < sl.learn(n["tracks"], structure="scalar").bic - 100,
     "6_generated_code": lambda n: (
         n["difference"] < 1e-12 and "f[x**4/(x**4 + 16)]" in n["result"].table().index
     ),

@@ -159,9 +159,9 @@ def test_a_pair_that_combines_recovers_the_truth(pair, tmp_path):
     if F.NETWORK in pair:
         pytest.importorskip("torch")
     sampled = table.route_for(frozenset(pair)) is table.SAMPLED
-    result, centres = fit_with(
-        set(pair), tmp_path, **({"paths": 10, "count": 150, "samples": 256} if sampled else {})
-    )
+    # Paths of 150 points would not resolve their effects.
+    sizes = {"paths": 10, "count": 1000 if F.EFFECTS in pair else 150, "samples": 256}
+    result, centres = fit_with(set(pair), tmp_path, **(sizes if sampled else {}))
     assert result.method == ("monte-carlo" if sampled else "mixture" if F.JUMPS in pair else result.method)
     for symbol in (symbol for symbol in TRUTH if symbol.name in list(result)):
         # A wall folds a jump back, and a step of the fastest mode is 8% of its time scale.

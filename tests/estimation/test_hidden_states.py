@@ -249,11 +249,6 @@ def test_an_input_drives_the_system(options):
     [
         ({x: -k * x * dt + s * dW, n: (x - n) * dt + dB}, {x: x}, "hidden state n: nothing observed"),
         (
-            {x: sp.exp(n) * dW, n: -k * n * dt + s * dB},
-            {x: x},
-            "hidden state n: it sets only the size of a noise",
-        ),
-        (
             {y: -y * dt + s * dW, n: -n * dt + dB},
             {x: y + n + r * e},
             "hidden state.*y, n: they show only a combination",
@@ -269,6 +264,12 @@ def test_an_input_drives_the_system(options):
 def test_what_the_observations_cannot_determine(equations, observe, message, wander):
     with pytest.raises(sl.SdelangError, match=message):
         sl.fit(sl.SDE(equations, observe=observe), wander)
+
+
+def test_a_gaussian_filter_refuses_a_hidden_volatility(wander):
+    model = sl.SDE({x: sp.exp(n) * dW, n: -k * n * dt + s * dB}, observe={x: x})
+    with pytest.raises(sl.ModelError, match=r"n sets only the size of a noise.*Leave method out"):
+        sl.fit(model, wander, method="filter")
 
 
 def test_unsupported_combinations_are_refused_by_name(wander):

@@ -143,7 +143,10 @@ def test_stationary_is_refused_where_there_is_no_such_law():
         np.exp(np.arange(200) / 50) + np.random.default_rng(0).normal(0, 0.01, 200), dt=1
     )
     with pytest.raises(sl.FitError, match="no stationary law"):
-        sl.fit(sl.SDE(OU, observe=BLURRED, start="stationary"), growing)
+        sl.fit(sl.SDE(OU, observe=BLURRED, start="stationary", bounds={k: (-1, -0.01)}), growing)
+    with pytest.warns(sl.SdelangWarning, match="residuals are correlated"):
+        rate = sl.fit(sl.SDE(OU, observe=BLURRED, start="stationary"), growing)[k]
+    assert rate._interval[0] < rate.value < rate._interval[1]
     with pytest.raises(sl.ModelError, match="only for a linear drift"):
         sl.fit(sl.SDE({x: -k * x**3 * dt + dW}, start="stationary"), growing)
 

@@ -11,6 +11,7 @@ from scipy import interpolate, special
 from sdelang.errors import SdelangError
 from sdelang.estimation.diagnostics import thresholds
 from sdelang.estimation.driver.maximise import descended
+from sdelang.estimation.likelihood import Likelihood, Standing
 from sdelang.estimation.notes import CAUTION, Note
 from sdelang.estimation.objective import Objective
 from sdelang.estimation.optimise.identifiability import listing
@@ -188,6 +189,8 @@ def _interval(solution: Solution, peaks: Sequence[Optimum], place: int) -> tuple
         starts = theta + (value - theta[place]) * np.vstack([tangent, np.eye(len(theta))[place]])
         start = starts[np.argmin(np.nan_to_num(objective.losses(starts), nan=np.inf))]
         objective, descent = descended(objective, start, held)
+        if isinstance(objective, Likelihood) and objective.standing(descent.theta, True) is Standing.SPURIOUS:
+            return math.nan, state
         loglik = -descent.value - sum(prior.at(start)[0] for prior in priors)
         return loglik, (objective, descent.theta, (descent.theta - theta) / (value - theta[place]))
 

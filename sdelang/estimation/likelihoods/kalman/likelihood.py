@@ -28,6 +28,7 @@ from sdelang.estimation.likelihoods.kalman.observability import (
     require_observable,
     require_seen,
     require_stable,
+    unstable,
 )
 from sdelang.estimation.likelihoods.kalman.problem import FilterProblem
 from sdelang.estimation.likelihoods.kalman.records import InMemory
@@ -165,9 +166,9 @@ class KalmanLikelihood(Likelihood):
         return scattered_starts(self.problem, guesses, theta)
 
     def standing(self, theta: np.ndarray, converged: bool) -> Standing:
-        return (
-            Standing.SPURIOUS if aliased(self.problem, self.problem.trials(theta[None]))[0] else Standing.OPEN
-        )
+        trials = self.problem.trials(theta[None])
+        spurious = aliased(self.problem, trials) | unstable(self.problem, trials)
+        return Standing.SPURIOUS if spurious[0] else Standing.OPEN
 
     def adapted(self, theta: np.ndarray) -> tuple[Self, np.ndarray]:
         problem = self.problem
