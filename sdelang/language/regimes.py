@@ -95,7 +95,7 @@ def regime(name: str, rates: Any, start: Any = None) -> Any:
     name : str
         Of the chain. Its regimes are numbered from 0.
     rates : square matrix of numbers or expressions
-        rates[i][j] is the rate of switching from i to j, and may hold states. The diagonal is ignored.
+        `rates[i][j]` is the rate of switching from i to j, and may hold states. The diagonal is ignored.
     start : list, optional
         The chance that a path begins in each regime. By default that is the stationary law. If nothing
         ever switches, the chances are equal, and a fit estimates them.
