@@ -87,6 +87,7 @@ class Samples:
                 for compiled, numbers, draws in zip(self._compiled, self._numbers, self._draws, strict=True)
             ]
         )
+        # The loop gets only the addresses of these, so they must be kept.
         self._passage, self._table, self._uniforms = passage, table, self._random.random(len(plan))
         self.results = np.zeros((len(plan), 2))
         # Finding the arrays' addresses for every row would take as long as resampling.

@@ -136,10 +136,9 @@ def _confirmed(
         )
         if better and rival.standing is not Standing.SPURIOUS:
             best, others[-1], hits = rival, best, 0
+        hits += rival.value < best.value + _SAME_OPTIMUM
         # The best of a model with effects may be either of two that are equal without them, so all starts are tried.
-        if (
-            hits := hits + (rival.value < best.value + _SAME_OPTIMUM)
-        ) == _HITS and not likelihood.problem.model._template.effects:
+        if hits == _HITS and not likelihood.problem.model._template.effects:
             break
     return [best, *others]
 
