@@ -61,6 +61,7 @@ nav:
       - docs/simulation.md
       - docs/data.md
       - docs/fitting.md
+      - docs/formulas.md
       - docs/measurements.md
       - docs/hidden.md
       - docs/populations.md

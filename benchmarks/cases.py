@@ -1,5 +1,6 @@
 """The gallery's models, and the variations of them that several experiments use."""
 
+import os
 import runpy
 from pathlib import Path
 from types import SimpleNamespace
@@ -80,3 +81,9 @@ def diagonal_errors(truth, result, points):
         sl.evaluate(m, points).covariance.diagonal(0, -2, -1).reshape(-1, 2) for m in (result.model, truth)
     )
     return relative(found, true, axis=0)
+
+
+def measured_file(name):
+    """Return the path of a file of test data, or None if there is no such file."""
+    file = Path(os.environ.get("SDELANG_TEST_DATA", "")) / name
+    return file if file.is_file() else None

@@ -13,6 +13,7 @@ PARTS = (
     "fitting",
     "splines",
     "sparsity",
+    "formulas",
     "dimensions",
     "particles",
     "fields",

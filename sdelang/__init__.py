@@ -63,6 +63,7 @@ if TYPE_CHECKING:
     from sdelang.language.regimes import regime as regime
     from sdelang.language.sde import SDE as SDE
     from sdelang.language.spaces.bspline import BSpline as BSpline
+    from sdelang.language.spaces.elementary import Elementary as Elementary
     from sdelang.language.spaces.fourier import Fourier as Fourier
     from sdelang.language.spaces.neural import Neural as Neural
     from sdelang.language.spaces.piecewise import PiecewisePolynomial as PiecewisePolynomial
@@ -116,6 +117,7 @@ _MODULES = {
     "language.pairs": "distance other pair_mean pair_sum",
     "language.particles": "ParticleSystem",
     "language.spaces.bspline": "BSpline",
+    "language.spaces.elementary": "Elementary",
     "language.spaces.fourier": "Fourier",
     "language.spaces.neural": "Neural",
     "language.spaces.piecewise": "PiecewisePolynomial",

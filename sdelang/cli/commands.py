@@ -135,7 +135,7 @@ def _formatted(item: Any, options: Namespace) -> str:
         facts |= {"estimates": item.table().to_dict("records")} | {
             name: getattr(item, name) for name in names
         }
-        facts["alternatives"] = item.alternatives.to_dict("records") if item._tried else None
+        facts["alternatives"] = item.alternatives.to_dict("records") if item._tried or item._rivals else None
         facts["diagnostics"] = vars(item.diagnostics) | {"clean": item.diagnostics.clean}
     return json.dumps(_plain(facts), indent=2, allow_nan=False)
 

@@ -15,7 +15,7 @@ import sdelang as sl
 from sdelang.errors import ModelError
 from sdelang.language.model import Model
 
-_SPACES = ("Polynomial", "Fourier", "BSpline", "PiecewisePolynomial", "Neural")
+_SPACES = ("Polynomial", "Fourier", "BSpline", "PiecewisePolynomial", "Elementary", "Neural")
 _ARITHMETIC: dict[type, Callable[[float, float], float]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,

@@ -232,7 +232,12 @@ class Trajectories:
 
     def _path_of(self, rows: Any) -> np.ndarray:
         """Return the path that each of these rows belongs to."""
-        return np.searchsorted(self._ends, rows, side="right")
+        if np.ndim(rows) != 1 or len(rows) < 1024 or (np.diff(rows) < 0).any():
+            return np.searchsorted(self._ends, rows, side="right")
+        # Many rows in order are far quicker to count between the few ends among them.
+        first, last = np.searchsorted(self._ends, rows[[0, -1]], side="right")
+        places = np.searchsorted(rows, self._ends[first:last])
+        return np.arange(first, last + 1).repeat(np.diff(places, prepend=0, append=len(rows)))
 
     def _stretches(self, starts: np.ndarray, stops: np.ndarray) -> "Trajectories":
         """Return the rows from each start to before its stop as a path of its own, at their own times."""

@@ -1,8 +1,5 @@
 """From networks to formulas."""
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 
 from sdelang.data.trajectories import Trajectories
@@ -11,10 +8,9 @@ from sdelang.estimation.fit import fit
 from sdelang.estimation.notes import Note
 from sdelang.estimation.problem.problem import Problem
 from sdelang.estimation.result.fit import Fit
-from sdelang.language.calls import call, replace_calls
 from sdelang.language.spaces.neural import Network
+from sdelang.language.spaces.polynomial import Polynomial
 from sdelang.language.spaces.space import Space
-from sdelang.language.unknown import Entry
 
 
 def distill(result: Fit, space: Space, *, data: Trajectories | None = None, sparse: bool = True) -> Fit:
@@ -27,7 +23,7 @@ def distill(result: Fit, space: Space, *, data: Trajectories | None = None, spar
     result : Fit
         With at least one `Neural` unknown.
     space : Space
-        The candidates for the formulas.
+        The candidates for the formulas, such as `Polynomial(3)` or `Elementary()`.
     data : Trajectories, optional
         By default those that the networks saw. A saved fit does not keep them.
     sparse : bool
@@ -59,22 +55,14 @@ def distill(result: Fit, space: Space, *, data: Trajectories | None = None, spar
         raise ModelError(
             "A saved fit does not keep its data. Pass them: sl.distill(result, space, data=...)."
         )
-    swapped = {unknown: _in_space(unknown, space) for unknown in networks}
-
-    def swap(node: Any) -> Any:
-        if node.source in swapped:
-            space.check(node.source.name, len(node.args))
-        return call(swapped.get(node.source, node.source), node.args, node.orders)
-
-    model = model._without({*result, *(unknown.name for unknown in swapped)})
-    model = model._with_equations(model._template.map(lambda expression: replace_calls(expression, swap)))
+    names = [unknown.name for unknown in networks]
+    model = model._without({*result, *names})._in_spaces(dict.fromkeys(networks, space))
     modes = result._modes if result._data is None or data is result._data else None
     distilled = fit(model, data, method=result.method, sparse=sparse, modes=modes)
 
-    problem, gaps = Problem(model, data, modes=modes), []
-    for estimand in (
-        estimand for estimand in problem.unknowns if problem.original(estimand) in swapped.values()
-    ):
+    constants = model._in_spaces(dict.fromkeys(model.unknowns, Polynomial(0)))
+    problem, gaps = Problem(constants, data, modes=modes), []
+    for estimand in (estimand for estimand in problem.unknowns if problem.original(estimand).name in names):
         name, points = problem.original(estimand).name, problem.argument_values(estimand).sample
         before, after = result[name](*points.T), distilled[name](*points.T)
         gaps.append(f"{name} by {np.linalg.norm(after - before) / np.linalg.norm(before):.1%}")
@@ -84,9 +72,3 @@ def distill(result: Fit, space: Space, *, data: Trajectories | None = None, spar
         f"The log-likelihood {'rose' if change > 0 else 'fell'} by {abs(change):,.1f}."
     )
     return distilled._with_notes([*distilled._notes, Note(note)])
-
-
-def _in_space(unknown: Any, space: Space) -> Any:
-    if isinstance(unknown, Entry):
-        return replace(unknown, space=space, matrix=replace(unknown.matrix, space=space))
-    return replace(unknown, space=space)

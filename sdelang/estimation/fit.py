@@ -21,6 +21,7 @@ from sdelang.estimation.combinations import ROBUST, Method, Options
 from sdelang.estimation.diagnostics.diagnose import diagnose
 from sdelang.estimation.diagnostics.inputs import switched_inputs, undeclared_inputs
 from sdelang.estimation.diagnostics.record import Diagnostics, Finding
+from sdelang.estimation.discovery.discover import discovered, searched_unknowns
 from sdelang.estimation.estimator import Data, Estimator, Summary
 from sdelang.estimation.filled_in import without_filled
 from sdelang.estimation.notes import ILL_POSED, Note, RemediableError
@@ -146,6 +147,8 @@ def fit_quietly(model: Model, data: Data, options: Options) -> Fit:
         if isinstance(data, Trajectories | OnDisk) and isinstance(model, Model):
             data = data._for(model._columns)
         method, estimator = choose(model, data, options)
+        if searched_unknowns(model):
+            return discovered(model, data, options, fit_quietly)
         if model._template.regimes and (model.parameters or model.unknowns):
             model = model._with_equations(with_free_shares(model._template))
         model, on_starts = with_law_of_starts(model, data, method)

@@ -27,6 +27,7 @@ from sdelang.estimation.fit import fit, options_of
 from sdelang.estimation.notes import Note
 from sdelang.estimation.result.fit import Fit
 from sdelang.language.sde import SDE
+from sdelang.language.spaces.elementary import Elementary
 from sdelang.language.spaces.fourier import Fourier
 from sdelang.language.spaces.polynomial import Polynomial
 from sdelang.language.spaces.space import Space
@@ -144,6 +145,13 @@ def learn(
         # The filter allows for both anyway.
         options = {name: value for name, value in options.items() if name not in ("coarse", "noisy")}
         return fit(_with_hidden_states(library, inertia, memory), data, sparse=sparse, **options)
+    if (
+        isinstance(drift, Elementary)
+        and library.diffusion is _DIFFUSION
+        and not (jumps or options.get("noisy"))
+    ):
+        # The same candidates, but chosen from the sums that the search has at hand.
+        library = library._replace(diffusion=Elementary((), degree=_DIFFUSION.degree))
     smooth = smooth_columns(library, data if isinstance(data, Trajectories) else data._first_chunk())
     result = fit(first_order(library, smooth, bool(jumps)), data, sparse=sparse, **options)
     listed = ", ".join(names[k] for k, _ in smooth)

@@ -11,7 +11,7 @@ import sympy as sp
 
 from sdelang.errors import ModelError
 from sdelang.language import printing
-from sdelang.language.calls import Call, apply_formula, is_plain_call, replace_calls
+from sdelang.language.calls import Call, apply_formula, call, is_plain_call, replace_calls
 from sdelang.language.discontinuities import jumps_with
 from sdelang.language.effects import at_deviations
 from sdelang.language.equations import Equations
@@ -24,10 +24,11 @@ from sdelang.language.numerics.exponentials import absorb_factors
 from sdelang.language.pairs import check_pairs
 from sdelang.language.parsing import unify
 from sdelang.language.regimes import Choice, in_regime, require_valid_chain
+from sdelang.language.spaces.space import Space
 from sdelang.language.starts import require_possible_starts
 from sdelang.language.symbols import as_expression, check_semidefinite
 from sdelang.language.tracked import Tracked
-from sdelang.language.unknown import Unknown
+from sdelang.language.unknown import Entry, Unknown
 from sdelang.terminal import for_printing
 
 
@@ -216,6 +217,18 @@ class Model:
         model = copy.copy(self)
         model._template = equations
         return model
+
+    def _in_spaces(self, spaces: Mapping[Unknown, Space]) -> Self:
+        """Return the model in which these unknowns have other spaces."""
+
+        def swapped(node: Call) -> sp.Expr:
+            if (space := spaces.get(unknown := node.source)) is None:
+                return node
+            space.check(unknown.name, len(node.args))
+            matrix = {"matrix": replace(unknown.matrix, space=space)} if isinstance(unknown, Entry) else {}
+            return call(replace(unknown, space=space, **matrix), node.args, node.orders)
+
+        return self._with_equations(self._template.map(lambda expression: replace_calls(expression, swapped)))
 
     def _check(self, equations: Equations) -> None:
         """Refuse terms that belong to another kind of model."""

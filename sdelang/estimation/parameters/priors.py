@@ -59,7 +59,7 @@ def _tie_thin_cells(objective: Objective, theta: np.ndarray) -> np.ndarray:
             # Σ must stay positive, so its neighbours are held closer.
             closeness = 10 if estimand in problem.roles.noise else 1
             strength = closeness * diagonal[local].sum() / max(fitted @ information @ fitted, 1.0)
-        weights = thin * strength + _FAINT * diagonal[local].mean()
+        weights = thin * strength * basis.stiffness + _FAINT * diagonal[local].mean()
         penalty[place, place] = _quadratic_form(differences, weights)
     return penalty
 

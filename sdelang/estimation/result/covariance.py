@@ -56,6 +56,7 @@ class Covariance:
         return form
 
     def form_of(self, name: str, term: str) -> np.ndarray:
+        name = name if name in self._estimates else f"{name}[{term}]"
         own = self._estimates[name]
         if not isinstance(own, FunctionEstimate):
             return self._form(name, 1)

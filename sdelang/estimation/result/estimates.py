@@ -223,7 +223,8 @@ class FunctionEstimate:
     @for_printing
     def __repr__(self) -> str:
         display = Display()
-        formula = display.text(self._expansion.formula(self._arguments, display.write))
+        formula = self._expansion.formula(self._arguments, display.write)
+        formula = display.text(formula.xreplace({number: number.n(6) for number in formula.atoms(sp.Float)}))
         names = list(map(display.text, self._arguments))
         listed = names if len(names) <= _MOST_LISTED else [*names[:2], "…", names[-1]]
         return f"{self.name}({', '.join(listed)}) = {formula}"

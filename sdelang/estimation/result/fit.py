@@ -70,7 +70,8 @@ class Fit:
     stray : float or None
         With robust=True, the estimated share of stray points.
     alternatives : pandas.DataFrame or None
-        With auto=True, the classes of model that were tried, the winner first.
+        With auto=True, the classes of model that were tried, the winner first. Otherwise, for an `Elementary`
+        space, the rival formulas.
 
     Examples
     --------
@@ -109,6 +110,11 @@ class Fit:
     _effects: dict[str, PerPathEstimate] | None = None
     loglik_stderr: float = 0.0
     _sampling: tuple[int, int, float | None] | None = None  # a particle filter's samples, seed and step
+    # For each `Elementary` unknown, the function that its parameters now make up.
+    _formulas: dict[str, FunctionEstimate | CovarianceEstimate] | None = None
+    _rivals: tuple[
+        tuple[Any, ...], ...
+    ] = ()  # of those: the unknown, a formula, its gain, its size and a verdict
 
     @property
     def _origin(self) -> Origin:
@@ -157,9 +163,10 @@ class Fit:
         import pandas as pd
 
         columns = ["model", "gain", "coefficients", "verdict"]
+        rows = list(self._tried) or [(f"{name} = {text}", *rest) for name, text, *rest in self._rivals]
         return (
-            pd.DataFrame(list(self._tried), columns=columns).set_index("model", drop=False).rename_axis(None)
-            if self._tried
+            pd.DataFrame(rows, columns=columns).set_index("model", drop=False).rename_axis(None)
+            if rows
             else None
         )
 
@@ -178,8 +185,9 @@ class Fit:
             if isinstance(name, str) and name not in self._estimates and identifier(name) in self._estimates
             else name
         )
-        if isinstance(name, str) and self._effects and name in self._effects:
-            return self._effects[name]
+        for others in (self._effects, self._formulas):
+            if isinstance(name, str) and others and name in others:
+                return others[name]
         members = [
             f for f in self.model._template.functions if isinstance(f, Entry) and f.matrix.name == name
         ]

@@ -43,6 +43,17 @@ def _choice(fit: "Fit") -> list[str]:
     return ["", fit._why, *([f"  {'':<{width}}  {'gain':>10}  checks", *rows] if len(rows) > 1 else [])]
 
 
+def _rivals(fit: "Fit") -> list[str]:
+    rows = [
+        f"  {size:>7}  {gain:>+10,.1f}  {verdict:<8}  {name} = {text}"
+        for name, text, gain, size, verdict in fit._rivals
+    ]
+    more = [f"… and {len(rows) - _MOST_ROWS_PRINTED} more in result.alternatives"] * (
+        len(rows) > _MOST_ROWS_PRINTED
+    )
+    return ["", f"  {'numbers':>7}  {'gain':>10}  rivals", *rows[:_MOST_ROWS_PRINTED], *more] if rows else []
+
+
 def rows_of(fit: "Fit", readable: bool = False) -> list[Row]:
     rows = []
     values = {key.name: value for key, value in fit.model._values.items()}
@@ -51,7 +62,10 @@ def rows_of(fit: "Fit", readable: bool = False) -> list[Row]:
             rows.append(Row(name, "mean", values[name], estimate.mean_stderr))
             continue
         if isinstance(estimate, ParameterEstimate):
-            rows.append(Row(name, "", values[name], estimate.stderr, estimate._doubt))
+            # The coefficient of a formula that was found is named like that of a basis: f[x].
+            stem, _, term = name.partition("[")
+            parts = (stem, term[:-1]) if term and stem in (fit._formulas or ()) else (name, "")
+            rows.append(Row(*parts, values[name], estimate.stderr, estimate._doubt))
             continue
         expansion = estimate._expansion
         if not expansion.coefficients:
@@ -80,7 +94,7 @@ def _remarks(fit: "Fit") -> list[str]:
         note.text for note in fit._notes if note not in rivals[1:] and note.text not in fit.diagnostics.advice
     ]
     more = [f"… and {len(rivals) - 1} more such rivals, in result.notes."] if len(rivals) > 1 else []
-    return [line, *texts, *more, *fit.diagnostics.summary.split("\n"), *_choice(fit)]
+    return [line, *texts, *more, *fit.diagnostics.summary.split("\n"), *_rivals(fit), *_choice(fit)]
 
 
 def _printed_rows(fit: "Fit") -> tuple[list[Row], list[str]]:

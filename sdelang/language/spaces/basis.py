@@ -66,6 +66,8 @@ class Basis(ABC):
     `terms` span the same space in the form that users read, and `to_user` converts coefficients.
     """
 
+    stiffness = 1.0  # of the prior that ties the `neighbours` where data are thin
+
     @property
     @abstractmethod
     def size(self) -> int: ...

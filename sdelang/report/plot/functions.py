@@ -26,7 +26,8 @@ from sdelang.simulation.evaluate import coefficients
 
 
 def function_estimates(result: Fit) -> list[FunctionEstimate]:
-    return [estimate for estimate in result._estimates.values() if isinstance(estimate, FunctionEstimate)]
+    estimates = result._estimates | (result._formulas or {})
+    return [estimate for estimate in estimates.values() if isinstance(estimate, FunctionEstimate)]
 
 
 def _true_values(truth: Any, estimate: FunctionEstimate, points: list[np.ndarray]) -> np.ndarray | None:

@@ -41,6 +41,8 @@ def _to_version_3(record: Record) -> Record:
         "effects": None,
         "loglik_stderr": 0.0,
         "sampling": None,
+        "formulas": None,
+        "rivals": [],
         "kinds": ["rival" if text.startswith("A rival formula") else "remark" for text in record["notes"]],
     }
 

@@ -9,6 +9,7 @@ from sympy.functions.special.hyper import TupleArg
 
 from sdelang.estimation.diagnostics.record import Diagnostics
 from sdelang.estimation.result.estimates import (
+    CovarianceEstimate,
     FunctionEstimate,
     Histogram,
     ParameterEstimate,
@@ -27,7 +28,18 @@ from sdelang.language.observations import Exposure
 from sdelang.language.particles import ParticleSystem
 from sdelang.language.regimes import Choice
 from sdelang.language.sde import SDE
-from sdelang.language.spaces import bspline, fourier, neural, piecewise, polynomial, space, span, sums, tensor
+from sdelang.language.spaces import (
+    bspline,
+    elementary,
+    fourier,
+    neural,
+    piecewise,
+    polynomial,
+    space,
+    span,
+    sums,
+    tensor,
+)
 from sdelang.language.spde import SPDE
 from sdelang.language.unknown import Covariance, Entry, Unknown
 
@@ -39,7 +51,7 @@ _DIAGNOSTICS = (
 _FIT = (
     "model method loglik increments notes _free _estimates diagnostics coarse measurement_covariance "
     "pair_density _modes _joint stray _strays _tails _tried _why _digest _kinds _remembered "
-    "_effects loglik_stderr _sampling"
+    "_effects loglik_stderr _sampling _formulas _rivals"
 )
 
 # For each tag, its class and attributes. In a file these have no leading underscore.
@@ -67,6 +79,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "BSpline": (bspline.BSpline, "intervals degree domain"),
     "PiecewisePolynomial": (piecewise.PiecewisePolynomial, "intervals degree domain"),
     "Span": (span.Span, "variables expressions"),
+    "Elementary": (elementary.Elementary, "functions patterns degree"),
     "Neural": (neural.Neural, "widths epochs learning_rate"),
     "SumSpace": (space.Sum, "summands"),
     "ProductSpace": (space.Product, "factors"),
@@ -83,6 +96,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "ParameterEstimate": (ParameterEstimate, "name value stderr _interval"),
     "PerPathEstimate": (PerPathEstimate, "name value stderr mean mean_stderr spread"),
     "FunctionEstimate": (FunctionEstimate, "_expansion _arguments _covariance _stderrs density"),
+    "CovarianceEstimate": (CovarianceEstimate, "_matrix _entries"),
     "Histogram": (Histogram, "density edges"),
     "Diagnostics": (Diagnostics, _DIAGNOSTICS),
     "Origin": (Origin, "dates labels marks strays begins"),
