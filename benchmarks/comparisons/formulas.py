@@ -28,7 +28,7 @@ def increments(data):
 
 
 def sindy(system, data):
-    """Return the drift at the threshold that does best, a choice that needs the truth."""
+    """Return the drift at each threshold. It is scored at the best, a choice that needs the truth."""
     state, (starts, rates) = system.state, increments(data)
     terms = sorted(sp.itermonomials(state, 3), key=sp.default_sort_key)
     for z in state:
@@ -68,11 +68,12 @@ def sindy(system, data):
 
 
 def operon(system, data):
+    """Return the drift of the best members of its fronts, a choice that needs the truth too."""
     steps = (data.values.shape[1] - 1) // RUN * RUN
     starts = data.values[:, :steps].reshape(-1, RUN, data.dim).mean(axis=1)
     rates = np.diff(data.values[:, : steps + 1 : RUN], axis=1).reshape(-1, data.dim) / (RUN * data.dt)
     drift = []
-    for rate in rates.T:
+    for rate, true in zip(rates.T, system.drift, strict=True):
         regressor = SymbolicRegressor(
             allowed_symbols="add,sub,mul,div,sin,cos,exp,log,abs,square,constant,variable",
             objectives=["r2", "length"],
@@ -85,8 +86,19 @@ def operon(system, data):
             n_threads=2,
             random_state=0,
         ).fit(np.asfortranarray(starts), np.ascontiguousarray(rate))
-        text = regressor.get_model_string(regressor.model_, 9, [z.name for z in system.state])
-        drift.append(sp.sympify(text.replace("^", "**")))
+        names = [z.name for z in system.state]
+        texts = (regressor.get_model_string(member["tree"], 17, names) for member in regressor.pareto_front_)
+        front = [
+            f for text in texts if not (f := sp.sympify(text.replace("^", "**"))).has(sp.zoo, sp.nan, sp.I)
+        ]
+        truth = system.at([true], starts)
+        with np.errstate(all="ignore"):
+            drift.append(
+                min(
+                    front,
+                    key=lambda f: np.nan_to_num(np.linalg.norm(system.at([f], starts) - truth), nan=np.inf),
+                )
+            )
     return [drift]
 
 
