@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from sdelang.estimation.fit import fit as fit
     from sdelang.estimation.jump_probability import jump_probability as jump_probability
     from sdelang.estimation.learn import learn as learn
+    from sdelang.estimation.resimulate import resimulate as resimulate
     from sdelang.estimation.result.estimates import (
         CovarianceEstimate as CovarianceEstimate,
         FunctionEstimate as FunctionEstimate,
@@ -104,6 +105,7 @@ _MODULES = {
     "estimation.fit": "fit",
     "estimation.jump_probability": "jump_probability",
     "estimation.learn": "learn",
+    "estimation.resimulate": "resimulate",
     "estimation.result.estimates": "CovarianceEstimate FunctionEstimate Histogram ParameterEstimate PerPathEstimate",
     "estimation.result.fit": "Fit",
     "estimation.smooth": "Smoothed smooth",

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from sdelang.analysis.refitting import reopened
-from sdelang.analysis.replicas import replicas
 from sdelang.analysis.uncertainty import require_fit
 from sdelang.data.trajectories import Trajectories, require_trajectories
 from sdelang.errors import DataError, FitError, ModelError, SdelangError, SdelangWarning, warn
 from sdelang.estimation.fit import fit_quietly
+from sdelang.estimation.replicas import replicas
 from sdelang.estimation.result.fit import Fit
+from sdelang.estimation.scales import on_its_scale
 from sdelang.progress import advance, progress
 from sdelang.simulation.arguments import count_of
 from sdelang.terminal import for_printing
@@ -131,6 +132,7 @@ def bootstrap(result: Fit, data: Trajectories, repeats: int = 200, *, seed: int 
 
     require_fit(result, "bootstrap")
     require_trajectories(data, "bootstrap")
+    result, data = on_its_scale(result, data)
     if result.model._kind != "sde":
         raise ModelError(
             "bootstrap is not supported for particles or fields. Fit several simulations of your own."

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sdelang.analysis.measured import as_measured, states_at_an_end
 from sdelang.data.columns import match_columns
 from sdelang.data.trajectories import Trajectories
 from sdelang.errors import warn
 from sdelang.estimation.context import Context
+from sdelang.estimation.measured import as_measured, states_at_an_end
 from sdelang.estimation.result.fit import Fit
 from sdelang.estimation.smooth import smoothed_moments
 from sdelang.language.inputs import IMPULSE

@@ -16,6 +16,7 @@ from sdelang.durations import in_seconds
 from sdelang.errors import DataError
 from sdelang.estimation.context import in_context
 from sdelang.estimation.result.fit import Fit
+from sdelang.estimation.scales import in_data_units, on_its_scale
 from sdelang.language.model import Model
 from sdelang.terminal import for_printing
 
@@ -152,6 +153,7 @@ def forecast(
     >>> sl.forecast(sl.learn(data), data, horizon=2.0).quantile(0.95).shape
     (1, 200, 1)
     """
+    outer, (result, data) = result, on_its_scale(result, data)
     context = in_context(result, data, "forecast")
     if not (isinstance(horizon := in_seconds(horizon), int | float | np.number) and 0 < horizon < math.inf):
         raise DataError(f"horizon must be a positive number, the time to look ahead; got {horizon!r}.")
@@ -160,6 +162,10 @@ def forecast(
     times, given, fitted = ends.times[:, None] + offsets, data._clock.epoch, context.data._clock.epoch
     if given and fitted and given.seconds == fitted.seconds:
         times -= context.data._row_times()[0] - data._row_times()[0]
+    model, samples = (
+        model if outer is result else getattr(outer, "model", model),
+        in_data_units(outer, samples),
+    )
     names = (model._names if hidden else model._columns)[: samples.shape[-1]]
     boxes = dict(zip(model._names, model._template.boxes, strict=False)) if model._template.walls else {}
     periodic = tuple(

@@ -10,12 +10,12 @@ import numpy as np
 import sympy as sp
 
 from sdelang.analysis.ends import Ends
-from sdelang.analysis.measured import as_measured, scattered
 from sdelang.analysis.rates import fastest_rate
 from sdelang.analysis.runaways import can_be_fenced, fenced, without_runaways
 from sdelang.analysis.uncertainty import complete, drawn
 from sdelang.derive.model.forcing import forcing_of, substeps_to_see
 from sdelang.errors import DataError, SdelangWarning, SimulationError, warn
+from sdelang.estimation.measured import as_measured, scattered
 from sdelang.estimation.result.fit import Fit
 from sdelang.language.model import Model
 from sdelang.language.observations import Exposure

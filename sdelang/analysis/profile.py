@@ -20,6 +20,7 @@ from sdelang.estimation.driver.profiles import PACE, interval_of, signed_roots, 
 from sdelang.estimation.fit import fit_quietly
 from sdelang.estimation.problem.declared import Prior
 from sdelang.estimation.result.fit import Fit
+from sdelang.estimation.scales import on_its_scale
 from sdelang.language.model import Model
 from sdelang.progress import advance, progress
 from sdelang.terminal import for_printing
@@ -123,6 +124,7 @@ def profile(result: Fit, data: Trajectories, parameter: Any) -> Profile:
     True
     """
     require_fit(result, "profile")
+    result, data = on_its_scale(result, data)
     data, name, table = aligned(result, data, "profile"), str(parameter), result.table()
     if not (result._method.route.is_likelihood and result._method.reports_loglik) or result._options.per_path:
         raise FitError(

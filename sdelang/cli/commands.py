@@ -55,11 +55,22 @@ def _data_for(model: Any, options: Namespace) -> Any:
 def fit(options: Namespace) -> str:
     check_outputs(options, [*options.data, options.model])
     spaces = {name: space_from(text) for name, text in _given(options, "drift", "diffusion").items()}
-    spaces.update(_given(options, "structure", "regimes"))
+    spaces.update(
+        _given(options, "structure", "regimes", "period", "transform", "errors", "effects", "inputs")
+    )
     spaces.update(
         {
             name: True
-            for name in ("auto", "inertia", "memory", "jumps", "volatility")
+            for name in (
+                "auto",
+                "inertia",
+                "memory",
+                "jumps",
+                "volatility",
+                "trend",
+                "homogeneous",
+                "interactions",
+            )
             if getattr(options, name)
         }
     )
@@ -94,8 +105,11 @@ def fit(options: Namespace) -> str:
 
     def plot() -> None:
         shown = data._first_chunk() if options.scan else data
-        drawable = result.model._kind != "field" or model.unknowns
-        draw(sl.plot.fit(result, shown) if drawable else sl.plot.residuals(result, shown), options.plot)
+        if result.model._kind != "field":
+            return draw(sl.plot.overview(result, shown), options.plot)
+        return draw(
+            sl.plot.fit(result, shown) if model.unknowns else sl.plot.residuals(result, shown), options.plot
+        )
 
     writers = [(options.save, lambda: sl.save(result, options.save)), (options.plot, plot)]
     return after_writing(_formatted(result, options), *(writer for file, writer in writers if file))

@@ -131,9 +131,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     )
     add("--diffusion", metavar="SPACE", help='likewise for the noise; by default "Polynomial(2)"')
     add("--structure", choices=["full", "diagonal", "scalar"], help="of the noise, without --model")
-    add(
-        "--auto", action="store_true", help="without --model: try the kinds of model that the checks point to"
-    )
+    add("--auto", action="store_true", help="without --model: grow the model by what the data pay for")
     add(
         "--inertia",
         action="store_true",
@@ -143,6 +141,30 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--jumps", action="store_true", help="without --model: the columns also jump")
     add("--regimes", type=int, metavar="N", help="without --model: the dynamics switch between N regimes")
     add("--volatility", action="store_true", help="without --model: the size of the noise is a hidden state")
+    add("--period", type=number, help="without --model: the length of a season")
+    add("--trend", action="store_true", help="without --model: the drift has a trend in time")
+    add(
+        "--transform",
+        choices=["log", "sqrt"],
+        help="without --model: learn the dynamics of this function of the data",
+    )
+    add(
+        "--homogeneous", action="store_true", help="without --model: nothing depends on position or direction"
+    )
+    add("--interactions", action="store_true", help="without --model: learn the forces between particles")
+    add(
+        "--errors",
+        choices=["fitted", "exposure", "known", "counts"],
+        help="without --model: how the states are seen",
+    )
+    add("--effects", choices=["drift", "noise"], help="without --model: what differs between paths")
+    add(
+        "--inputs",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="without --model: columns that drive the others",
+    )
     add(
         "--bounds",
         type=bound,
@@ -175,7 +197,9 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--scan", action="store_true", help="read the data in pieces, for files larger than memory")
     _add_reading(fit)
     _add_printing(fit)
-    fit.add_argument("--plot", metavar="FILE", help="draw the fit to a .png, .pdf or .svg file")
+    fit.add_argument(
+        "--plot", metavar="FILE", help="draw the data, a simulation and the fit to a .png, .pdf or .svg file"
+    )
     fit.add_argument("--save", metavar="FILE", help="save the fit as JSON")
 
 

@@ -21,6 +21,7 @@ from sdelang.estimation.increments.kinds import increments_for
 from sdelang.estimation.innovations import Innovations
 from sdelang.estimation.likelihood import Likelihood, Loglik
 from sdelang.estimation.result.fit import Fit
+from sdelang.estimation.scales import log_jacobians, on_its_scale, total_jacobian
 from sdelang.language.model import Model
 
 # The points at the start of a stretch that are enough to find a position, a velocity, and a first linearisation.
@@ -57,6 +58,9 @@ def _loglik(
 
 def loglik_on(given: Model | Fit, data: Trajectories, **sampling: Any) -> Loglik:
     """Return the log-likelihood of these data. Any option of a particle filter asks for one."""
+    if getattr(given, "_scale", None):
+        inner = loglik_on(*on_its_scale(given, data), **sampling)
+        return inner._replace(value=inner.value + total_jacobian(given, data, inner.increments))
     options = (
         replace(_options(given), method="monte-carlo", coarse=False, noisy=False, **sampling)
         if sampling
@@ -74,6 +78,7 @@ def loglik_on(given: Model | Fit, data: Trajectories, **sampling: Any) -> Loglik
 
 def innovations_on(given: Model | Fit, data: Trajectories) -> tuple[Innovations, list[int]]:
     """Return the innovations on these data as the fit's method defines them, and the states that have any."""
+    given, data = on_its_scale(given, data)
     (model, data), options = in_context(given, data, "plot.residuals").driven(), _options(given)
     if (route := resolve(model, options).route) is DIFFERENCES:
         model, data, options = model._latent, with_velocities(model, data), Options(coarse=True, noisy=True)
@@ -114,13 +119,25 @@ def comparable_logliks(
         raise ModelError(
             "compare is not supported with data= for effects, which tie a path's points. Leave data out."
         )
+    pairs = [on_its_scale(result, aligned(result, data, "compare")._particles_as_paths()) for result in fits]
     data = data._particles_as_paths()
     strays = np.zeros((len(data._rows), 1), dtype=bool)
-    for result in () if as_they_are else fits:
-        strays |= strays_in(result, aligned(result, data, "compare"))
-    judged = [(result, *in_context(result, data, "compare", strays).driven()) for result in fits]
+    for pair in () if as_they_are else pairs:
+        strays |= strays_in(*pair)
+    judged = [(result, *in_context(result, own, "compare", strays).driven()) for result, own in pairs]
     joined = np.all([_usable(*triple) for triple in judged], axis=0)
-    return [_on_stretches(*triple, joined) for triple in judged]
+
+    def jacobian(result: Fit) -> float:
+        terms = (
+            data._changed(_rows=log_jacobians(result, data._for(result.model._columns))[:, None])
+            if result._scale
+            else None
+        )
+        stretches = terms and _unbroken(terms, joined, _GIVEN)
+        return float(stretches._rows.sum()) if stretches else 0.0
+
+    scored = (_on_stretches(*triple, joined) for triple in judged)
+    return [(value + jacobian(result), count) for result, (value, count) in zip(fits, scored, strict=True)]
 
 
 def _on_stretches(result: Fit, model: Model, data: Trajectories, joined: np.ndarray) -> tuple[float, int]:

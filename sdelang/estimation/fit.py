@@ -180,7 +180,7 @@ def fit_quietly(model: Model, data: Data, options: Options) -> Fit:
         _estimates=summary.estimates,
         diagnostics=diagnostics,
         coarse=options.coarse,
-        _digest=_digest(model, data),
+        _digest=digest_of(model, data),
         stray=strays.share if strays else None,
         _strays=strays.places if strays else None,
         _remembered=(origin := _origin(model, data, options, strays)),
@@ -260,7 +260,7 @@ def _dates_of_time(model: Model, origin: Origin) -> Iterator[Note]:
         yield Note(f"t = 0 is {date}. Later data with dates are put on this clock.")
 
 
-def _digest(model: Model, data: Data) -> str:
+def digest_of(model: Model, data: Data) -> str:
     """Return a checksum of the first 256 rows of the columns that the likelihood is a density of, in any order."""
     data, equations = data if isinstance(data, Trajectories) else data._first_chunk(), model._template
     if model._kind == "field":

@@ -1,41 +1,62 @@
 """Fitting without writing a model."""
 
-import functools
-import operator
+import itertools
+import math
 from collections.abc import Mapping, Sequence
-from typing import Any, cast
+from numbers import Real
+from typing import Any
 
 from sdelang.data.columns import symbol_names
 from sdelang.data.labels import default_names
 from sdelang.data.trajectories import OnDisk, Trajectories, require_trajectories
-from sdelang.errors import ModelError, UnsupportedError
+from sdelang.data.views import with_errors_and_doses
+from sdelang.durations import in_seconds
+from sdelang.errors import DataError, ModelError, UnsupportedError
+from sdelang.estimation.automatic import signs
 from sdelang.estimation.automatic.auto import learn_automatically
 from sdelang.estimation.automatic.candidates import (
-    Candidates,
-    first_order,
-    with_inertia,
-    with_memory,
-    with_regimes,
-    with_volatility,
+    COUNTS,
+    EXPOSED,
+    FITTED,
+    INERTIA,
+    KNOWN,
+    MEMORY,
+    VOLATILITY,
+    Plan,
 )
+from sdelang.estimation.automatic.crowds import with_or_without_interactions
+from sdelang.estimation.automatic.interactions import learn_interactions
+from sdelang.estimation.automatic.moves import CONSTANT, FEW_COLUMNS, LINEAR
+from sdelang.estimation.automatic.planned import fit_plan
 from sdelang.estimation.automatic.smooth_columns import smooth_columns
+from sdelang.estimation.behaviour import misbehaviour, with_findings
 from sdelang.estimation.combinations import Options
 from sdelang.estimation.estimators.library.estimator import FEWEST_STATES
 from sdelang.estimation.estimators.library.structure import is_global
 from sdelang.estimation.feasibility import SpaceUse, require_room
-from sdelang.estimation.fit import fit, options_of
+from sdelang.estimation.fit import announced, options_of
 from sdelang.estimation.notes import Note
 from sdelang.estimation.result.fit import Fit
+from sdelang.estimation.scales import TRANSFORMS
 from sdelang.language.sde import SDE
-from sdelang.language.spaces.elementary import Elementary
-from sdelang.language.spaces.fourier import Fourier
 from sdelang.language.spaces.polynomial import Polynomial
 from sdelang.language.spaces.space import Space
 from sdelang.language.spaces.span import Span
 from sdelang.simulation.arguments import count_of
 
 _DRIFT, _DIFFUSION = Polynomial(3), Polynomial(2)
-_MOST_COLUMNS_WITH_HIDDEN_STATES = 3
+_ERRORS = {"fitted": FITTED, "exposure": EXPOSED, "known": KNOWN, "counts": COUNTS}
+_EFFECTS = {None: (), False: (), "drift": ("drift",), "noise": ("noise",), True: ("drift", "noise")}
+# The parts of a plan that no written model holds together.
+_APART = [
+    *itertools.combinations(("inertia=True", "memory=True", "jumps=True", "regimes=", "volatility=True"), 2),
+    *itertools.product(["transform="], ("bounds=", "interactions=True", 'errors="counts"', 'errors="known"')),
+    *itertools.product(
+        ["interactions=True"], ("memory=True", "jumps=True", "regimes=", "volatility=True", "bounds=")
+    ),
+    *itertools.product(["interactions=True"], ("period=", "trend=True", "effects=", "inputs=", "errors=")),
+    ("homogeneous=True", "inputs="),
+]
 
 
 def learn(
@@ -53,6 +74,14 @@ def learn(
     volatility: bool = False,
     bounds: Mapping[Any, tuple[Any, Any]] | None = None,
     walls: Any = "truncate",
+    period: float | None = None,
+    trend: bool = False,
+    transform: str | None = None,
+    homogeneous: bool = False,
+    interactions: bool = False,
+    errors: str | None = None,
+    effects: bool | str | None = None,
+    inputs: Sequence[Any] = (),
     **options: Any,
 ) -> Fit:
     """Learn f and Σ as short formulas in all the columns, without writing a model.
@@ -69,8 +98,8 @@ def learn(
     sparse : bool
         Keep only the terms that the data support.
     auto : bool
-        Fit the plain model, and then the classes that its checks point to: measurement noise, long steps, stray
-        points, jumps, inertia and memory. The best is returned, with the others in its `alternatives`.
+        Start from the simplest model, and add whichever of the features below the data pay for, as long as the
+        model then behaves like them. The models that were tried are in the result's `alternatives`.
     inertia : bool
         The columns are positions, with hidden velocities: dx = v dt, dv = f(x, v) dt + noise. The states are
         the positions and then the velocities. The measurement noise `r` is estimated too.
@@ -87,6 +116,25 @@ def learn(
         a noise of size `xi`. The drift is linear unless `drift` is given, and no terms are selected.
     bounds, walls
         As for `SDE`, by the names of the columns. A periodic column gets a Fourier library, unless spaces are given.
+    period : float, optional
+        Of a season, whose first two harmonics join the drift as `season`.
+    trend : bool
+        A parabola in time joins the drift as `trend`.
+    transform : {"log", "sqrt"}, optional
+        Learn the dynamics of this function of positive columns. The fit still simulates and forecasts in their units.
+    homogeneous : bool
+        No term depends on position, and no direction is special. With inertia, f is the force along the velocity,
+        over the speed, and both f and Σ are functions of the squared speed.
+    interactions : bool
+        For particles: a pair force `phi` within a cutoff that is found, and the external force, which is linear unless
+        `drift` is given. With inertia there is also an alignment `psi`, and a propulsion `g`.
+    errors : {"fitted", "exposure", "known", "counts"}, optional
+        The columns have errors of a size `r`; are also averaged over each step; have the errors that the data give
+        in another column; or are Poisson counts, whose mean's logarithm follows the dynamics.
+    effects : {"drift", "noise", True}, optional
+        Each path has its own `offset` of the drift, its own `size` of the noise, or both.
+    inputs : list of names
+        These columns drive the others, and have no equation.
     **options
         As for `fit`.
 
@@ -108,108 +156,191 @@ def learn(
         require_trajectories(data, "learn")
     for name, space in (("drift", drift), ("diffusion", diffusion)):
         if not isinstance(space, Space):
-            raise ModelError(f"{name} must be a function space, such as sl.Polynomial(3); got {space!r}.")
+            raise ModelError(
+                f"{name} must be a function space, such as sl.Polynomial(3) or sl.Elementary(), with its brackets; got {space!r}."
+            )
     names = symbol_names(data.names) if data.names else _default_names(data.dim, drift)
     _require_room(data.dim, drift, diffusion, Options(options.get("method", "likelihood"), sparse))
-    library = _within(Candidates(names, drift, diffusion, structure), bounds, walls, data.names or names)
-    library = library._replace(plain_noise=diffusion is _DIFFUSION)
-    hidden = {"regimes": count_of(regimes, "regimes") > 1, "volatility": volatility}
+    columns = dict(zip(data.names or names, names, strict=True))
+    given = {
+        "inertia=True": inertia,
+        "memory=True": memory,
+        "jumps=True": jumps,
+        "volatility=True": volatility,
+    }
+    given |= {"regimes=": count_of(regimes, "regimes") > 1, "interactions=True": interactions}
     if auto:
-        _require_open_choice(data, {"inertia": inertia, "memory": memory, "jumps": jumps} | hidden | options)
-        plain = first_order(library, smooth_columns(library, cast(Trajectories, data)))
-        chosen = {name: value for name, value in options.items() if value}
-        return learn_automatically(
-            library, plain, cast(Trajectories, data), options_of(sparse=sparse, **chosen)
-        )
-    kinds = {"inertia": inertia, "memory": memory and not inertia, "jumps": jumps} | hidden
-    if (
-        len(asked := [f"{name}=" + ("" if name == "regimes" else "True") for name in kinds if kinds[name]])
-        > 1
+        _require_open_choice(data, given, options)
+    named = {
+        "transform=": transform,
+        "bounds=": bounds,
+        "period=": period,
+        "trend=True": trend,
+        "effects=": effects,
+    }
+    named |= {
+        "inputs=": inputs,
+        "homogeneous=True": homogeneous,
+        "errors=": errors,
+        f'errors="{errors}"': errors,
+    }
+    _require_sound(
+        given | named, len(names) - len(driving := _driving(inputs, columns)), period := in_seconds(period)
+    )
+    hidden = INERTIA if inertia else MEMORY if memory else VOLATILITY if volatility else ""
+    plan = Plan(
+        tuple(name for name in names if name not in driving),
+        LINEAR if drift is _DRIFT and (volatility or interactions or errors == "counts") else drift,
+        CONSTANT
+        if diffusion is _DIFFUSION and (memory or regimes > 1 or effects or errors == "counts")
+        else diffusion,
+        structure,
+        inputs=driving,
+        transform=transform,
+        homogeneous=bool(homogeneous),
+        period=None if period is None else float(period),
+        trend=signs.origin_of_trend(_in_memory(data)) if trend else None,
+        hidden=hidden,
+        errors=_ERRORS[errors]
+        if errors
+        else FITTED * (inertia or memory or (regimes > 1 and bool(options.get("noisy")))),
+        jumps=bool(jumps),
+        regimes=int(regimes),
+        effects=_EFFECTS[effects],
+    )
+    plan = _within(plan, bounds, walls, columns).with_waves(drift is _DRIFT, plan.diffusion is _DIFFUSION)
+    if driving or errors == "known" or (auto and not errors):
+        plan, data = _with_columns(plan, data, names, auto)
+    if not (
+        plan.hidden
+        or plan.errors
+        or plan.regimes > 1
+        or plan.inputs
+        or transform
+        or homogeneous
+        or interactions
     ):
-        raise UnsupportedError(
-            f"{asked[1]} is not supported with {asked[0]}. Leave one out, or write the model out."
-        )
-    if volatility:
-        return fit(
-            with_volatility(library if drift is not _DRIFT else library._replace(drift=Polynomial(1))),
-            data,
-            **options,
-        )
-    if regimes > 1:
-        options = {name: value for name, value in options.items() if name != "coarse" or not value} | (
-            {"method": "filter"} if options.get("coarse") else {}
-        )
-        noisy = bool(options.pop("noisy", False))
-        return fit(with_regimes(library, int(regimes), noisy), data, sparse=sparse, **options)
-    if inertia or memory:
+        plan = plan._replace(smooth=smooth_columns(plan, _in_memory(data)))
+    if plan.regimes > 1 and options.get("coarse"):
+        options["method"] = "filter"
+    if (plan.errors and plan.hidden != VOLATILITY) or plan.regimes > 1:
         # The filter allows for both anyway.
         options = {name: value for name, value in options.items() if name not in ("coarse", "noisy")}
-        return fit(_with_hidden_states(library, inertia, memory), data, sparse=sparse, **options)
-    if (
-        isinstance(drift, Elementary)
-        and library.diffusion is _DIFFUSION
-        and not (jumps or options.get("noisy"))
-    ):
-        # The same candidates, but chosen from the sums that the search has at hand.
-        library = library._replace(diffusion=Elementary((), degree=_DIFFUSION.degree))
-    smooth = smooth_columns(library, data if isinstance(data, Trajectories) else data._first_chunk())
-    result = fit(first_order(library, smooth, bool(jumps)), data, sparse=sparse, **options)
-    listed = ", ".join(names[k] for k, _ in smooth)
-    note = f"The increments of {listed} are smooth, so the model gives them no noise of their own."
-    return result._with_notes([Note(note), *result._notes]) if smooth else result
+    chosen = options_of(
+        sparse=sparse, **({name: value for name, value in options.items() if value} if auto else options)
+    )
+    if auto:
+        assert isinstance(data, Trajectories)
+        result = learn_automatically(
+            plan, drift is _DRIFT, diffusion is _DIFFUSION, data._particles_as_paths(), chosen
+        )
+        return announced(with_or_without_interactions(result, plan, drift is _DRIFT, data, chosen))
+    result = learn_interactions(plan, data, chosen).result if interactions else fit_plan(plan, data, chosen)
+    return announced(_reviewed(result, plan, data))
 
 
-def _require_open_choice(data: Any, options: Mapping[str, Any]) -> None:
+def _in_memory(data: Trajectories | OnDisk) -> Trajectories:
+    return data if isinstance(data, Trajectories) else data._first_chunk()
+
+
+def _reviewed(result: Fit, plan: Plan, data: Trajectories | OnDisk) -> Fit:
+    """Return the fit with what its simulations show, and with notes on how the columns were taken."""
+    notes = []
+    if listed := ", ".join(plan.names[k] for k, _ in plan.smooth):
+        notes.append(
+            Note(f"The increments of {listed} are smooth, so the model gives them no noise of their own.")
+        )
+    if (data.particles or 1) > 1 and result.model._kind == "sde":
+        notes.append(
+            Note("The particles were taken as independent paths. If they interact, use interactions=True.")
+        )
+    trained = not (plan.drift.linear and plan.diffusion.linear)
+    findings = [] if trained else misbehaviour(result, _in_memory(data))
+    return with_findings(result._with_notes([*notes, *result._notes]), findings)
+
+
+def _require_open_choice(data: Any, given: Mapping[str, Any], options: Mapping[str, Any]) -> None:
     require_trajectories(data, "auto=True")
-    for name in ("inertia", "memory", "jumps", "regimes", "volatility", "coarse", "noisy", "method"):
-        if options.get(name):
+    asked = {name.partition("=")[0]: value for name, value in given.items()}
+    for name, value in (asked | {name: options.get(name) for name in ("coarse", "noisy", "method")}).items():
+        if value:
             raise ModelError(f"auto=True chooses {name} itself. Leave one of the two out.")
 
 
-def _within(library: Candidates, bounds: Any, walls: Any, columns: Sequence[str]) -> Candidates:
-    """Return the candidates with their bounds and walls, and with waves for the periodic columns."""
-    renamed = dict(zip(columns, library.names, strict=True))
+def _require_sound(given: Mapping[str, Any], count: int, period: Any) -> None:
+    for name, choices in (("transform", TRANSFORMS), ("errors", _ERRORS), ("effects", _EFFECTS)):
+        if not isinstance(value := given[f"{name}="], str | bool | None) or (value and value not in choices):
+            raise ModelError(
+                f"{name} must be one of {[choice for choice in choices if choice]}; got {value!r}."
+            )
+    if period is not None and not (isinstance(period, Real) and 0 < float(period) < math.inf):
+        raise ModelError(f"period must be a positive number, in the data's unit of time; got {period!r}.")
+    for first, second in _APART:
+        if given.get(first) and given.get(second):
+            raise UnsupportedError(
+                f"{second} is not supported with {first}. Leave one out, or write the model out."
+            )
+    for name in ("inertia=True", "memory=True"):
+        if given[name] and count > FEW_COLUMNS:
+            raise ModelError(
+                f"{name} is not supported for {count} columns. Choose up to three with sl.read(..., state=[...]), "
+                "or write the model out with observe=."
+            )
+
+
+def _driving(inputs: Any, columns: Mapping[str, str]) -> tuple[str, ...]:
+    """Return the symbols' names for the columns that are inputs."""
+    listed = [
+        str(name)
+        for name in ([inputs] if isinstance(inputs, str) or hasattr(inputs, "name") else inputs or ())
+    ]
+    names = tuple(dict.fromkeys(columns.get(name, name) for name in listed))
+    if not set(names) < set(columns.values()):
+        raise ModelError(f"inputs must name some, but not all, of the columns {list(columns)}; got {listed}.")
+    return names
+
+
+def _with_columns(plan: Plan, data: Any, names: tuple[str, ...], auto: bool) -> tuple[Plan, Trajectories]:
+    """Return the plan with its inputs and known errors, which `auto` finds, and data with those as the last columns."""
+    require_trajectories(data, "inputs= or errors=")
+    whole = with_errors_and_doses(data)
+    beside = [name for name in symbol_names(whole.names or ()) if name not in names]
+    known = len(beside) == len(plan.columns) and bool(
+        (whole._rows[..., [symbol_names(whole.names).index(n) for n in beside]] >= 0).any()
+    )
+    if plan.errors == KNOWN and not known:
+        raise DataError('errors="known" needs a column of errors for each state, named as in x_err.')
+    if known and ((auto and not plan.transform) or plan.errors == KNOWN):
+        plan = plan._replace(errors=KNOWN, error_columns=tuple(beside))
+    if auto and not (plan.inputs or plan.bounds or plan.errors or plan.homogeneous) and data.dim > 1:
+        driving = tuple(names[k] for k in signs.drivers(data._particles_as_paths()))
+        plan = plan._replace(columns=tuple(name for name in names if name not in driving), inputs=driving)
+    if not (plan.inputs or plan.error_columns):
+        return plan, data
+    source, order = (whole, symbol_names(whole.names or ())) if plan.error_columns else (data, names)
+    wanted = (*plan.columns, *plan.inputs, *plan.error_columns)
+    return plan, source._changed(
+        _rows=source._rows[..., list(map(order.index, wanted))], _names=wanted, _whole=None
+    )
+
+
+def _within(plan: Plan, bounds: Any, walls: Any, columns: Mapping[str, str]) -> Plan:
+    """Return the plan with its bounds and walls."""
 
     def pairs(given: Any) -> Any:
         if not isinstance(given, Mapping):
             return tuple(given) if isinstance(given, list) else given
-        return tuple((renamed.get(str(key), str(key)), pairs(value)) for key, value in given.items())
+        return tuple((columns.get(str(key), str(key)), pairs(value)) for key, value in given.items())
 
     if bounds is None and walls == "truncate":
-        return library
+        return plan
     # A model without dynamics checks them.
-    checked = SDE(
-        dict.fromkeys(library.state, 0),
+    SDE(
+        dict.fromkeys(plan.state, 0),
         bounds=dict(pairs(bounds)) if isinstance(bounds, Mapping) else bounds,
         walls=dict(pairs(walls)) if isinstance(walls, Mapping) else walls,
     )
-    library, boxes = library._replace(bounds=pairs(bounds or {}), walls=pairs(walls)), checked._template.boxes
-
-    def periodic(space: Space, default: Space, order: int) -> Space:
-        if space is not default or not any(boxes):
-            return space
-        order = order if len(boxes) == 1 else 2 if len(boxes) == 2 and order > 2 else 1
-        factors = [Fourier(order, box[1] - box[0]) if box else Polynomial(order) for box in boxes]
-        return functools.reduce(operator.mul, factors)
-
-    return library._replace(
-        drift=periodic(library.drift, _DRIFT, 3), diffusion=periodic(library.diffusion, _DIFFUSION, 2)
-    )
-
-
-def _with_hidden_states(library: Candidates, inertia: bool, memory: bool) -> SDE:
-    if inertia and memory:
-        raise ModelError(
-            "inertia=True is not supported with memory=True. Try each, or write the model out with observe=."
-        )
-    if len(library.names) > _MOST_COLUMNS_WITH_HIDDEN_STATES:
-        raise ModelError(
-            f"{'inertia' if inertia else 'memory'}=True is not supported for {len(library.names)} columns. Choose "
-            "up to three with sl.read(..., state=[...]), or write the model out with observe=."
-        )
-    if inertia:
-        return with_inertia(library)
-    return with_memory(library)
+    return plan._replace(bounds=pairs(bounds or {}), walls=pairs(walls))
 
 
 def _require_room(dim: int, drift: Space, diffusion: Space, options: Options) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from sdelang.codegen.loops.recurrence import NotFinite
+from sdelang.codegen.loops.recurrence import NotFinite, stops_at_a_failure
 from sdelang.codegen.runtime import random
 from sdelang.language.calls import is_plain_call
 from sdelang.language.fitted import Expansion, exactly
@@ -70,7 +70,7 @@ class Dense:
                     root = _cholesky(self.covariance(state, time))
                 kick = noise @ root[0].T if len(root) == 1 else np.einsum("nij,nj->ni", root, noise)
                 after = state + self.drift(state, time) * schedule.step + kick
-            if not np.isfinite(after).all():
+            if stops_at_a_failure() and not np.isfinite(after).all():
                 path, variable = np.argwhere(~np.isfinite(after))[0].tolist()
                 raise NotFinite(path, step + 1, variable, state[path])
             state = after

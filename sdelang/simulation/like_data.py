@@ -62,11 +62,13 @@ def simulate_like(
     count: int,
     random: np.random.Generator,
     draws: Sequence[sp.Symbol] = (),
+    patient: bool = True,
 ) -> Iterator[Trajectories]:
     """Yield `count` simulated data sets, with the model's columns.
 
     `starts(n)` gives n states for each path in turn, at its first time, each followed by its `draws`.
-    `by_path` has the values of the parameters that differ between paths.
+    `by_path` has the values of the parameters that differ between paths. If `patient`, paths that end at a wall may
+    last longer than the data's.
     """
     columns = list(match_columns(model._columns, data))
     seen = len(columns) - model._template.inputs
@@ -75,7 +77,7 @@ def simulate_like(
     lengths = np.add.reduceat(later, data._starts, dtype=int)
     rows, times = data._rows[later][:, columns], times[later]
     absorbing = bool(model._template.at_walls("absorb").any())
-    if absorbing and not model._template.inputs:
+    if patient and absorbing and not model._template.inputs:
         lengths = np.full(len(lengths), _PATIENCE * lengths.max())
         times = (first_times[:, None] + usual_step(data) * np.arange(lengths[0])).ravel()
         rows = np.zeros((lengths.sum(), seen))

@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from sdelang.codegen.kernel import Kernel, Recurrence
-from sdelang.codegen.loops.recurrence import Run
+from sdelang.codegen.loops.recurrence import Run, stops_at_a_failure
 from sdelang.codegen.printers.numpy import tabulate
 from sdelang.codegen.runtime import random
 from sdelang.derive.assignments import real, reals
@@ -114,7 +114,8 @@ def observe(request: Request, saved: Any) -> Any:
     ]
     inputs = [*state, times, *windows, *errors]
     found = table(observed, inputs, state[len(equations.moved) :])
-    if len(faults := np.argwhere(~np.isfinite(as_array(found)) & ~np.isnan(as_array(saved[..., :1])))):
+    faults = np.argwhere(~np.isfinite(as_array(found)) & ~np.isnan(as_array(saved[..., :1])))
+    if len(faults) and stops_at_a_failure():
         path, save, *_, column = faults[0]
         raise SimulationError(
             f"The observation {equations.observed[column]} is not defined on path {path} at "

@@ -13,8 +13,8 @@ from systems import OU, a, dB, dW, k, s, v, x, y
 import sdelang as sl
 from benchmarks.independent import ornstein_uhlenbeck, traps
 from sdelang import dt
-from sdelang.analysis.replicas import replicas
 from sdelang.cli.main import main
+from sdelang.estimation.replicas import replicas
 
 pytestmark = pytest.mark.filterwarnings("ignore::sdelang.SdelangWarning")
 c, r, u, e = *sp.symbols("c r u"), sl.normal("e")

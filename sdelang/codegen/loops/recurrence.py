@@ -1,7 +1,9 @@
 """Running a recurrence kernel over many paths and steps."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +23,23 @@ _CHUNK_VALUES = 4096
 # Operations in one call of native code: some hundredths of a second, so Ctrl-C is prompt.
 WORK_PER_CALL = 200_000_000
 _LEAST_WORK_FOR_A_THREAD = 1_000_000
+
+
+_SURVIVING = ContextVar("surviving", default=False)
+
+
+@contextmanager
+def surviving() -> Iterator[None]:
+    """Inside, a path that stops being finite goes on as NaN, and raises nothing."""
+    token = _SURVIVING.set(True)
+    try:
+        yield
+    finally:
+        _SURVIVING.reset(token)
+
+
+def stops_at_a_failure() -> bool:
+    return not _SURVIVING.get()
 
 
 class NotFinite(Exception):  # noqa: N818
@@ -80,11 +99,13 @@ def run_recurrence(recurrence: Recurrence, run: Run) -> np.ndarray:
     affordable = WORK_PER_CALL // (steps_per_call * cost) + 1
     paths_per_call = _round_up(min(affordable, -(-paths // (4 * threads - 3))), width)
 
+    watchful = stops_at_a_failure()
+
     def advance(piece: tuple[int, int]) -> None:
         first_step, first_path = piece
         history = loader.aligned_zeros((chunk + 1) * states, width)
         buffer = loader.aligned_zeros(chunk * draws + SPARE_ROWS, width)
-        failure = np.full(3, -1, dtype=np.int64)
+        failure = np.full(3, -1 if watchful else -2, dtype=np.int64)
         march(
             *shared, history, buffer, width, chunk, run.state, states, draws,
             first_path, min(first_path + paths_per_call, paths),

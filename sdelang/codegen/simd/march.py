@@ -33,7 +33,8 @@ def march(
     """Advance `state[path]` over a range of paths and steps, `width` paths and `chunk` steps at a time.
 
     Step n * every goes to saved[path, n], clipped to `limits`. If a path stops being finite, its
-    number, step and variable go to `failure`, and its last finite value to `state`.
+    number, step and variable go to `failure`, and its last finite value to `state`. That is unless `failure`
+    begins as other than −1.
     """
     row = states * width
     for block in range(first_path, last_path, width):
@@ -53,7 +54,7 @@ def march(
                 for lane in range(paths):
                     value = history[steps * row + k * width + lane]
                     broken |= value - value != 0.0
-            if broken:
+            if broken and failure[0] == -1:
                 for index in range(row, (steps + 1) * row):
                     step, k, lane = index // row, index % row // width, index % width
                     if lane < paths and history[index] - history[index] != 0.0:

@@ -1,7 +1,8 @@
-"""The models that `learn` writes: first order, or with inertia, coloured noise, regimes or a hidden volatility."""
+"""The models that `learn` writes. A plan says what the model has, and each part of the plan adds its own terms."""
 
 import functools
-from collections.abc import Sequence
+import operator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -9,30 +10,85 @@ import numpy as np
 import sympy as sp
 
 from sdelang.errors import ModelError
+from sdelang.estimation.scales import scaled_names
+from sdelang.language.fitted import Coefficient
 from sdelang.language.jumps import jumps
+from sdelang.language.laws import Law, LogNormal, Normal, Poisson
 from sdelang.language.observations import exposure, normal
 from sdelang.language.regimes import regime
 from sdelang.language.sde import SDE
+from sdelang.language.spaces.fourier import Fourier
 from sdelang.language.spaces.polynomial import Polynomial
 from sdelang.language.spaces.space import Space
 from sdelang.language.spaces.span import Span
-from sdelang.language.symbols import dt, wiener
+from sdelang.language.symbols import dt, t, wiener
 from sdelang.language.unknown import Covariance, Unknown, entries
 
 # Above this many states, off-diagonal entries of Σ are constants unless the user asks for more.
 _MOST_STATES_FULLY_VARYING = 3
 
 
-class Candidates(NamedTuple):
-    """The columns, and the candidates for their drift and noise."""
+INERTIA, MEMORY, VOLATILITY = "inertia", "memory", "volatility"
+FITTED, EXPOSED, KNOWN, COUNTS = "measurement noise", "exposure", "known errors", "counts"
+_HARMONICS = 2
 
-    names: tuple[str, ...]
+
+class Plan(NamedTuple):
+    """The columns, the candidates for their drift and noise, and all else that the model has."""
+
+    columns: tuple[str, ...]  # those that have an equation
     drift: Space
     diffusion: Space
-    structure: str | None
+    structure: str | None = None
     bounds: tuple[tuple[str, Any], ...] = ()  # by column
     walls: Any = "truncate"  # or pairs of a column and its walls
-    plain_noise: bool = True  # whether `diffusion` is the default, which a coloured noise does not use
+    smooth: tuple[
+        tuple[int, Any], ...
+    ] = ()  # the columns without noise, each with a column or terms as its drift
+    inputs: tuple[str, ...] = ()  # the columns that drive the others
+    transform: str | None = None
+    homogeneous: bool = False
+    period: float | None = None
+    trend: float | None = None  # the time from which it is counted
+    hidden: str = ""  # INERTIA, MEMORY or VOLATILITY
+    errors: str = ""  # FITTED, EXPOSED, KNOWN or COUNTS
+    error_columns: tuple[str, ...] = ()  # for KNOWN
+    jumps: bool = False
+    regimes: int = 1
+    switching: bool = True  # if not, each path keeps the regime in which it began
+    effects: tuple[str, ...] = ()  # "drift", "noise" or both
+    options: tuple[tuple[str, Any], ...] = ()  # of `fit`
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the states that the columns show."""
+        return scaled_names("log" if self.errors == COUNTS else self.transform, self.columns)
+
+    @property
+    def is_periodic(self) -> bool:
+        return any(self._boxes)
+
+    @property
+    def _boxes(self) -> tuple[tuple[sp.Expr, ...] | None, ...]:
+        return SDE(dict.fromkeys(self.state, 0), **self.limits)._template.boxes if self.bounds else ()
+
+    def with_waves(self, drift: bool, diffusion: bool) -> "Plan":
+        """Return the plan in which the drift's and the noise's library, if asked, have waves for periodic columns."""
+        if not any(boxes := self._boxes):
+            return self
+
+        def waves(order: int) -> Space:
+            order = order if len(boxes) == 1 else 2 if len(boxes) == 2 and order > 2 else 1
+            return functools.reduce(
+                operator.mul, (Fourier(order, box[1] - box[0]) if box else Polynomial(order) for box in boxes)
+            )
+
+        return self._replace(
+            drift=waves(3) if drift else self.drift, diffusion=waves(2) if diffusion else self.diffusion
+        )
+
+    def with_options(self, **options: Any) -> "Plan":
+        return self._replace(options=tuple(sorted((dict(self.options) | options).items())))
 
     @property
     def limits(self) -> dict[str, Any]:
@@ -47,19 +103,21 @@ class Candidates(NamedTuple):
     def unused(self, stem: str, before: str = "") -> str:
         """Return a stem that starts no column's name."""
         whole = before + stem
-        taken = any(n.startswith(whole) and not n[len(whole) :][:1].isalpha() for n in self.names)
+        taken = any(
+            n.startswith(whole) and not n[len(whole) :][:1].isalpha() for n in (*self.columns, *self.inputs)
+        )
         return self.unused(stem + "_", before) if taken else stem
 
     def each(self, stem: str) -> list[str]:
         """Return a name for each column."""
         stem = self.unused(stem)
-        return [f"{stem}_{name}" for name in self.names] if len(self.names) > 1 else [stem]
+        return [f"{stem}_{name}" for name in self.columns] if len(self.names) > 1 else [stem]
 
     def drifts(self, arguments: Sequence[sp.Symbol], suffix: str = "") -> list[sp.Expr]:
         names = (
             self.each("f")
             if self.structure is None
-            else [f"{self.unused('f')}_{name}" for name in self.names]
+            else [f"{self.unused('f')}_{name}" for name in self.columns]
         )
         return [Unknown(name + suffix, self.drift)(*_ordered(self.drift, arguments)) for name in names]
 
@@ -77,9 +135,6 @@ class Candidates(NamedTuple):
             )
         return covariance
 
-    def noises(self, count: int, arguments: Sequence[sp.Symbol]) -> list[sp.Expr]:
-        return self.increments(self.covariance(count, arguments))
-
     def increments(self, covariance: np.ndarray) -> list[sp.Expr]:
         """Return a noise for each state, with this covariance."""
         count, noise = len(covariance), self.unused("W", "d")
@@ -87,14 +142,6 @@ class Candidates(NamedTuple):
             return [sp.sqrt(covariance[0, 0]) * wiener(noise)]
         increments = wiener(" ".join(f"{noise}{k + 1}" for k in range(count)), covariance)
         return list(increments) if count > 1 else [increments]
-
-    def observations(self) -> dict[sp.Symbol, sp.Expr]:
-        """Return each column with an error of its own size."""
-        errors = [
-            normal(self.unused("e") + (str(k + 1) if len(self.names) > 1 else ""))
-            for k in range(len(self.names))
-        ]
-        return {x: x + sp.Symbol(r) * e for x, r, e in zip(self.state, self.each("r"), errors, strict=True)}
 
 
 def _ordered(space: Space, state: Sequence[sp.Symbol]) -> Sequence[sp.Symbol]:
@@ -105,85 +152,150 @@ def _ordered(space: Space, state: Sequence[sp.Symbol]) -> Sequence[sp.Symbol]:
     return state
 
 
-@functools.lru_cache(maxsize=32)
-def first_order(
-    library: Candidates, smooth: tuple[tuple[int, Any], ...] = (), with_jumps: bool = False
-) -> SDE:
-    """Return the plain model. `smooth` lists the columns without noise, each with a column or terms as its drift."""
-    state, exact = library.state, dict(smooth)
-    drifts, noises = library.drifts(state), iter(library.noises(len(state) - len(exact), state))
+@functools.lru_cache(maxsize=64)
+def model_of(plan: Plan) -> SDE:
+    """Return the model. Its states are the columns, and then any hidden ones."""
+    state, exact = plan.state, dict(plan.smooth)
+    velocities = [sp.Symbol(name) for name in plan.each("v")] if plan.hidden == INERTIA else []
+    inputs = list(map(sp.Symbol, plan.inputs))
+    forces, covariance = _coefficients(
+        plan, velocities, [*state, *velocities, *inputs], len(state) - len(exact)
+    )
     for k, known in exact.items():
-        space = Span(state, known) if isinstance(known, tuple) else None
-        drifts[k] = (
-            replace(drifts[k].source, space=space)(*state) if space else drifts[k] if known is None else known
-        )
-    sides = {x: drifts[k] * dt + (0 if k in exact else next(noises)) for k, x in enumerate(state)}
-    laws = zip(state, *map(library.each, ("J", "rate", "jump_mean", "jump_std")), strict=True)
-    for x, name, *law in (row for k, row in enumerate(laws) if with_jumps and k not in exact):
+        span = isinstance(known, tuple) and replace(forces[k].source, space=Span(state, known))(*state)
+        forces[k] = span or (forces[k] if known is None else known)
+    forces = [f + sp.Add(*forcing) for f, *forcing in zip(forces, *_forcings(plan), strict=True)]
+    noises = iter(plan.increments(covariance))
+    kicks = [sp.S.Zero if k in exact else next(noises) for k in range(len(state))]
+    forces, kicks, effects = _with_effects(plan, forces, kicks)
+    sides = _sides(plan, velocities, forces, kicks)
+    laws = zip(state, *map(plan.each, ("J", "rate", "jump_mean", "jump_std")), strict=True)
+    for x, name, *law in (row for k, row in enumerate(laws) if plan.jumps and k not in exact):
         sides[x] += jumps(name, *map(sp.Symbol, law))
-    return SDE(sides, **library.limits)
-
-
-@functools.lru_cache(maxsize=32)
-def with_errors(library: Candidates, exposed: bool = False) -> SDE:
-    """Return the plain model, seen through measurement noise, and perhaps under a full exposure."""
-    state, observed = library.state, library.observations()
-    sides = zip(state, library.drifts(state), library.noises(len(state), state), strict=True)
-    observed = {x: y.xreplace({x: exposure(x)}) for x, y in observed.items()} if exposed else observed
-    return SDE({x: f * dt + noise for x, f, noise in sides}, observe=observed, **library.limits)
-
-
-@functools.lru_cache(maxsize=32)
-def with_inertia(library: Candidates) -> SDE:
-    positions, velocities = library.state, [sp.Symbol(name) for name in library.each("v")]
-    state = [*positions, *velocities]
-    forces = zip(velocities, library.drifts(state), library.noises(len(positions), state), strict=True)
-    equations = {x: v * dt for x, v in zip(positions, velocities, strict=True)}
-    return SDE(
-        equations | {v: f * dt + noise for v, f, noise in forces},
-        observe=library.observations(),
-        **library.limits,
+    known_errors = list(map(sp.Symbol, plan.error_columns))
+    model = SDE(
+        sides,
+        observe=_observations(plan),
+        inputs=[*inputs, *known_errors] or None,
+        effects=effects,
+        **plan.limits,
     )
+    if plan.period in (None, 1):
+        return model
+    assert plan.period is not None
+    # As a value, and not a number in the equations, the period prints in its place and compiles nothing.
+    digits = len(f"{plan.period:.10g}".replace(".", "").lstrip("0"))
+    return model._with({sp.Symbol(plan.unused("period")): Coefficient(plan.period, digits)})
 
 
-@functools.lru_cache(maxsize=32)
-def with_memory(library: Candidates) -> SDE:
-    """Return the model with a coloured noise n. Σ is that of the white noise which n becomes as tau shrinks."""
-    library = library._replace(diffusion=Polynomial(0)) if library.plain_noise else library
-    state = library.state
-    pushes = [sp.Symbol(n) for n in library.each("n")]
-    tau = sp.Symbol(library.unused("tau"), positive=True)
-    equations = {x: (f + n) * dt for x, f, n in zip(state, library.drifts(state), pushes, strict=True)}
-    noises = zip(pushes, library.noises(len(state), state), strict=True)
-    return SDE(
-        equations | {n: -n / tau * dt + noise / tau for n, noise in noises},
-        observe=library.observations(),
-        **library.limits,
+def _coefficients(
+    plan: Plan, velocities: list[sp.Symbol], arguments: list[sp.Symbol], noisy: int
+) -> tuple[list[sp.Expr], np.ndarray]:
+    """Return the drift of each column, or of its velocity, and Σ. With regimes, each has its own of both."""
+
+    def of_regime(suffix: str) -> tuple[list[sp.Expr], np.ndarray]:
+        if plan.homogeneous:
+            return _isotropic(plan, velocities, noisy, suffix)
+        return plan.drifts(arguments, suffix), plan.covariance(noisy, arguments, suffix)
+
+    if plan.regimes == 1:
+        return of_regime("")
+    stem, numbers = plan.unused("rate"), range(plan.regimes)
+    chain = regime(
+        plan.unused("z"),
+        [[sp.Symbol(f"{stem}_{i}_{j}") * int(plan.switching) for j in numbers] for i in numbers],
     )
+    drifts, covariances = zip(*(of_regime(f"_{k}") for k in numbers), strict=True)
+
+    def chosen(*values: Any) -> Any:
+        return chain(*values) if any(value != 0 for value in values) else sp.S.Zero
+
+    return [chosen(*own) for own in zip(*drifts, strict=True)], np.vectorize(chosen, [object])(*covariances)
 
 
-@functools.lru_cache(maxsize=32)
-def with_regimes(library: Candidates, count: int, noisy: bool) -> SDE:
-    """Return the model in which each regime has its own drift and noise, and any can follow any other."""
-    library = library._replace(diffusion=Polynomial(0)) if library.plain_noise else library
-    state, stem, numbers = library.state, library.unused("rate"), range(count)
-    chain = regime(library.unused("z"), [[sp.Symbol(f"{stem}_{i}_{j}") for j in numbers] for i in numbers])
-    drifts = zip(*(library.drifts(state, f"_{k}") for k in numbers), strict=True)
-    covariances = (library.covariance(len(state), state, f"_{k}") for k in numbers)
-    noises = library.increments(np.vectorize(chain, [object])(*covariances))
-    sides = {x: chain(*f) * dt + noise for x, f, noise in zip(state, drifts, noises, strict=True)}
-    return SDE(sides, observe=library.observations() if noisy else None, **library.limits)
+def _isotropic(
+    plan: Plan, velocities: list[sp.Symbol], count: int, suffix: str
+) -> tuple[list[sp.Expr], np.ndarray]:
+    """Return a force along the velocity and a noise alike in all directions, which both depend on the speed alone."""
+
+    def of_speed(name: str, space: Space, odd: int) -> sp.Expr:
+        if isinstance(space, Polynomial):
+            space = Polynomial(max(space.degree - odd, 0) // 2)
+        if velocities and space != Polynomial(0):
+            return Unknown(plan.unused(name) + suffix, space)(sp.Add(*(v**2 for v in velocities)))
+        return Unknown(plan.unused(name) + suffix, Polynomial(0))((velocities or plan.state)[0])
+
+    forces = [of_speed("f", plan.drift, 1) * v for v in velocities] or [sp.S.Zero] * len(plan.state)
+    return forces, np.diag(np.array([of_speed("Sigma", plan.diffusion, 0)] * count, dtype=object))
 
 
-@functools.lru_cache(maxsize=32)
-def with_volatility(library: Candidates) -> SDE:
-    """Return the model whose variance has a logarithm that is a hidden Ornstein–Uhlenbeck process."""
-    if len(state := library.state) > 1:
-        raise ModelError(
-            "volatility=True takes one column. Choose it with sl.read(..., state=...), or write the model out."
+def _forcings(plan: Plan) -> Iterator[list[sp.Expr]]:
+    """Yield the seasons of each column, and then the trends."""
+    if plan.period:
+        turns = sp.Symbol("s")
+        waves = Span(
+            turns,
+            [wave(2 * sp.pi * k * turns) for k in range(1, _HARMONICS + 1) for wave in (sp.sin, sp.cos)],
         )
-    (x,), (f,), h = state, library.drifts(state), sp.Symbol(library.unused("h"))
-    sigma, kappa, xi = (sp.Symbol(library.unused(name), positive=True) for name in ("sigma", "kappa", "xi"))
-    first, second = (wiener(library.unused(name, "d")) for name in "WB")
-    equations = {x: f * dt + sigma * sp.exp(h / 2) * first, h: -kappa * h * dt + xi * second}
-    return SDE(equations, observe={x: x}, **library.limits)
+        yield [
+            Unknown(name, waves)(t if plan.period == 1 else t / sp.Symbol(plan.unused("period")))
+            for name in plan.each("season")
+        ]
+    if plan.trend is not None:
+        since = sp.Symbol("s")
+        origin = sp.Integer(plan.trend) if plan.trend == int(plan.trend) else sp.Float(plan.trend)
+        yield [Unknown(name, Span(since, [since, since**2]))(t - origin) for name in plan.each("trend")]
+
+
+def _with_effects(
+    plan: Plan, forces: list[sp.Expr], kicks: list[sp.Expr]
+) -> tuple[list[sp.Expr], list[sp.Expr], dict[sp.Symbol, Law]]:
+    """Return the forces with an offset for each path, the noises with a factor for each, and the laws of those."""
+    laws: dict[sp.Symbol, Law] = {}
+    if "drift" in plan.effects:
+        offsets, spreads = (list(map(sp.Symbol, plan.each(stem))) for stem in ("offset", "offset_std"))
+        forces = [f + offset for f, offset in zip(forces, offsets, strict=True)]
+        laws |= {offset: Normal(0, spread) for offset, spread in zip(offsets, spreads, strict=True)}
+    if "noise" in plan.effects:
+        size, spread = (sp.Symbol(plan.unused(stem)) for stem in ("size", "size_sigma"))
+        kicks, laws[size] = [size * kick for kick in kicks], LogNormal(1, spread)
+    return forces, kicks, laws
+
+
+def _sides(
+    plan: Plan, velocities: list[sp.Symbol], forces: list[sp.Expr], kicks: list[sp.Expr]
+) -> dict[sp.Symbol, sp.Expr]:
+    """Return the equations, in which the forces and the noises act through any hidden states."""
+    state = plan.state
+    if plan.hidden == INERTIA:
+        sides = {x: v * dt for x, v in zip(state, velocities, strict=True)}
+        return sides | {v: f * dt + kick for v, f, kick in zip(velocities, forces, kicks, strict=True)}
+    if plan.hidden == MEMORY:
+        # Σ is that of the white noise which n becomes as tau shrinks.
+        pushes, tau = list(map(sp.Symbol, plan.each("n"))), sp.Symbol(plan.unused("tau"), positive=True)
+        sides = {x: (f + n) * dt for x, f, n in zip(state, forces, pushes, strict=True)}
+        return sides | {n: -n / tau * dt + kick / tau for n, kick in zip(pushes, kicks, strict=True)}
+    if plan.hidden == VOLATILITY:
+        if len(state) > 1:
+            raise ModelError(
+                "volatility=True takes one column. Choose it with sl.read(..., state=...), or write the model out."
+            )
+        sigma, kappa, xi = (sp.Symbol(plan.unused(name), positive=True) for name in ("sigma", "kappa", "xi"))
+        h, (first, second) = sp.Symbol(plan.unused("h")), (wiener(plan.unused(name, "d")) for name in "WB")
+        # A drift that may not depend on the state may still depend on the volatility, as that of a price does.
+        force = forces[0] + (Unknown(plan.unused("f"), Polynomial(1))(h) if plan.homogeneous else 0)
+        return {state[0]: force * dt + sigma * sp.exp(h / 2) * first, h: -kappa * h * dt + xi * second}
+    return {x: f * dt + kick for x, f, kick in zip(state, forces, kicks, strict=True)}
+
+
+def _observations(plan: Plan) -> dict[Any, Any] | None:
+    """Return what each column holds, unless that is its state exactly and nothing is hidden."""
+    state, count = plan.state, len(plan.columns)
+    if plan.errors == COUNTS:
+        return {name: Poisson(sp.exp(y)) for name, y in zip(plan.columns, state, strict=True)}
+    if not plan.errors:
+        return {x: x for x in state} if plan.hidden else None
+    errors = [normal(plan.unused("e") + (str(k + 1) if count > 1 else "")) for k in range(count)]
+    sizes = plan.error_columns or ([plan.unused("r")] * count if plan.homogeneous else plan.each("r"))
+    means = map(exposure, state) if plan.errors == EXPOSED else state
+    return {x: mean + sp.Symbol(r) * e for x, mean, r, e in zip(state, means, sizes, errors, strict=True)}

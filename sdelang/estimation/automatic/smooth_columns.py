@@ -10,7 +10,7 @@ import numpy as np
 import sympy as sp
 
 from sdelang.data.trajectories import Trajectories
-from sdelang.estimation.automatic.candidates import Candidates
+from sdelang.estimation.automatic.candidates import Plan
 from sdelang.estimation.increments.paths import Increments
 from sdelang.estimation.selection.best_subset import rank_subsets
 from sdelang.estimation.selection.pastis import PRICE_OF_A_POWER, powers_in, price_of_a_term
@@ -24,9 +24,9 @@ _RATIO, _UNEXPLAINED = 0.42, 0.3
 _NEGLIGIBLE = 0.02
 
 
-def smooth_columns(library: Candidates, data: Trajectories) -> tuple[tuple[int, Any], ...]:
-    """Return the columns without noise and their drifts, in the form that `first_order` takes."""
-    dim, space = data.dim, library.drift if isinstance(library.drift, Polynomial) else Polynomial(3)
+def smooth_columns(plan: Plan, data: Trajectories) -> tuple[tuple[int, Any], ...]:
+    """Return the columns without noise and their drifts, in the form that a plan holds."""
+    dim, space = data.dim, plan.drift if isinstance(plan.drift, Polynomial) else Polynomial(3)
     if not 1 < dim <= _MOST_COLUMNS:
         return ()
     while space.size(dim) > _MOST_TERMS:
@@ -48,10 +48,10 @@ def smooth_columns(library: Candidates, data: Trajectories) -> tuple[tuple[int, 
     if len(smooth) == dim:
         # The noise must enter somewhere: at the roughest.
         smooth = np.delete(smooth, np.argmax(trapezoid / spreads))
-    terms, design = basis.terms(library.state) or [], middle @ basis.from_user
+    terms, design = basis.terms(plan.state) or [], middle @ basis.from_user
     drifts = [(k, _drift_of(terms, design, rates[:, k], trapezoid[k])) for k in smooth.tolist()]
     return tuple(
-        (k, drift if space == library.drift or not isinstance(drift, tuple) else None) for k, drift in drifts
+        (k, drift if space == plan.drift or not isinstance(drift, tuple) else None) for k, drift in drifts
     )
 
 

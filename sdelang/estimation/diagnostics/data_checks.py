@@ -23,6 +23,7 @@ def mismatches(innovations: Innovations) -> Findings:
                 f"{state} jumps from one end of its range to the other (by {span:.3g}), as an angle or a position "
                 "in a periodic box does. The fit takes those jumps for noise.",
                 remedies.WRAPPED,
+                wall=(str(state), _circle(states[k]), "periodic"),
             )
         elif not noise_free and k < innovations.values.shape[-1] and (rounded := _rounding(changes[k])):
             yield Finding(
@@ -58,6 +59,20 @@ def _wrap(states: np.ndarray, changes: np.ndarray) -> float:
     lone = leaps & ~np.append(leaps[1:], False) & ~np.append(False, leaps[:-1])
     stays = lone.any() and min(upper, len(states) - upper) > np.count_nonzero(leaps)
     return span if stays and 0 < ordinary < span / 6 and unwrapped < min(3 * ordinary, span / 4) else 0.0
+
+
+def _circle(values: np.ndarray) -> tuple[float, float]:
+    """Return the usual range of an angle that these values fill, or else their own range."""
+    low, high = float(values.min()), float(values.max())
+    usual = (
+        (a, a + turn) for turn in (2 * math.pi, 360.0, 1.0, math.pi, 180.0, 24.0) for a in (0.0, -turn / 2)
+    )
+    filled = (
+        (a, b)
+        for a, b in usual
+        if 0.95 * (b - a) < high - low and a - 1e-3 * (b - a) <= low and high <= b + 1e-3 * (b - a)
+    )
+    return next(filled, (low, high))
 
 
 def _rounding(changes: np.ndarray) -> tuple[float, int] | None:

@@ -53,6 +53,7 @@ def undeclared_walls(innovations: Innovations) -> Findings:
                 "walls",
                 f"The paths bounce off {name} = {wall}, and the fit takes that for a drift.",
                 remedies.for_walls(name, f"{wall}, None" if side > 0 else f"None, {wall}", "reflect"),
+                wall=(str(name), (float(wall), None)[::side], "reflect"),
             )
             return
     if (
@@ -97,5 +98,10 @@ def _absorbing(
                 f"The paths end at an edge of {innovations.names[k]}, so the steps that left are missing, and the "
                 "drift seems to push back.",
                 remedies.for_walls(innovations.names[k], bounds, "absorb"),
+                wall=(
+                    str(innovations.names[k]),
+                    tuple(None if end == "None" else float(end) for end in bounds.split(", ")),
+                    "absorb",
+                ),
             )
             return

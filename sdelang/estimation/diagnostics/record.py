@@ -26,6 +26,9 @@ FLAGS = {
     "blur": "exposure blur",
     "coarse": "steps too coarse",
     "outliers": "jumps",
+    "unstable": "simulations blow up",
+    "domain": "simulations go below zero",
+    "spread": "simulations do not move like the data",
     "drift": "the drift has another form",
     "noise": "the noise has another form",
     "time": "change over time",
@@ -34,11 +37,14 @@ FLAGS = {
     "skew": "skewed residuals",
     "short": "a record too short for its time scale",
     "few": "too few data to tell",
+    "rivals": "another formula may fit as well",
     "conditioning": "nearly dependent terms",
 }
 
 # These flags bias the estimates themselves. Once they are beyond doubt, they are also raised as warnings.
 SERIOUS = ("wrapped", "equation", "pauses", "strays", "rounded", "walls", "noisy", "memory", "blur", "coarse")
+# These leave the formula unbiased, so they are printed as remarks.
+REMARKS = ("tails", "skew", "few", "rivals", "conditioning")
 
 
 class Finding(NamedTuple):
@@ -46,6 +52,9 @@ class Finding(NamedTuple):
     cause: str
     remedies: tuple[Remedy, ...] = ()
     sure: bool = True
+    wall: tuple[str, tuple[float | None, ...], str] | None = (
+        None  # the state, the bounds and the kind that mend it
+    )
 
 
 Findings = Iterator[Finding]
@@ -126,7 +135,13 @@ class Diagnostics:
             return "checks: clean" + (
                 ", but the paths are too short to check for measurement noise or memory" if unchecked else ""
             )
-        return f"checks: NOT CLEAN: {', '.join(FLAGS[flag] for flag in self.flags)}\n{self.advice[0]}"
+        faults, remarks = (
+            [flag for flag in self.flags if (flag in REMARKS) == kind] for kind in (False, True)
+        )
+        first, second = (", ".join(FLAGS[flag] for flag in flags) for flags in (faults, remarks))
+        verdict = f"NOT CLEAN: {first}" if faults else "no fault that biases the formula"
+        advice = self.advice[self.flags.index((faults or remarks)[0])]
+        return f"checks: {verdict}" + (f"; remarks: {second}" if remarks else "") + f"\n{advice}"
 
     def _thin(self, most: int) -> str:
         places = [

@@ -141,3 +141,10 @@ START_MATTERS, START_DOUBT = 1.2, 5.0
 
 # Switches in a step. A step with one is half of each regime, so from here a tenth of the time goes to the wrong one.
 FAST_SWITCHES = 0.2
+
+
+# Resimulations behave if at most this share of them blow up or go below zero, and if their spread and their steps are
+# within these factors of the data's, which is about what the eye can tell in two plots side by side.
+LOST_RUNS, SPREAD_FACTOR, STEP_FACTOR = 0.05, 1.5, 1.25
+# A gap must also exceed so many of the runs' own standard deviations. Twenty runs of a true model do so once in 400.
+RUN_ERRORS = 3.5

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sdelang.estimation.discovery.patterns import HIGHEST_FREQUENCY
-from sdelang.estimation.discovery.terms import DIFFERENCE, PRODUCT, Argument, arguments_of
+from sdelang.estimation.discovery.terms import ALONE, DIFFERENCE, PRODUCT, Argument, arguments_of
 from sdelang.estimation.selection.pastis import price_of_a_term
 
 # The levels of the tree for one variable, for two, and for more. Each level halves the cells.
@@ -92,18 +92,21 @@ def extremes_of(arguments: np.ndarray) -> np.ndarray:
     return arguments[:, sorted({int(end(own)) for own in values for end in (np.argmin, np.argmax)})]
 
 
-def _periodogram(bins: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return the log-likelihood that a wave beside a constant would gain, as in Lomb and Scargle's periodogram.
+def periodogram(values: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return frequencies, and the log-likelihood that a wave beside a constant would gain at each (Lomb and Scargle).
 
     The points crowd where a periodic drift is slow, so a plain transform would peak at an overtone.
     """
+    width = np.ptp(values)
+    bins = ((values - values.min()) * ((_BINS - 1) / width)).astype(np.intp)
+    frequencies = 2 * np.pi * np.fft.rfftfreq(4 * _BINS, width / (_BINS - 1))[:_BINS]
     scores = scores - weights * scores.sum() / weights.sum()
     signal = np.fft.rfft(np.bincount(bins, scores), 4 * _BINS)[:_BINS] / np.linalg.norm(scores)
     window = np.fft.rfft(np.bincount(bins, weights), 4 * _BINS) / weights.sum()
     # These are the mean of |z|² and of z², for the wave z = exp(−iωx) less its mean.
     size, square = 1 - abs(window[:_BINS]) ** 2, window[: 2 * _BINS : 2] - window[:_BINS] ** 2
     gains = (size * abs(signal) ** 2 - (square.conj() * signal**2).real) / (size**2 - abs(square) ** 2)
-    return np.where(size - abs(square) > 1e-6, gains, 0.0)
+    return frequencies, np.where(size - abs(square) > 1e-6, gains, 0.0)
 
 
 def fast_waves(arguments: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> dict[Argument, float]:
@@ -113,25 +116,19 @@ def fast_waves(arguments: np.ndarray, scores: np.ndarray, weights: np.ndarray) -
         values = argument.of(arguments)
         if argument.joint == PRODUCT or not (width := np.ptp(values)):
             continue
-        bins = ((values - values.min()) * ((_BINS - 1) / width)).astype(np.intp)
-        power = _periodogram(bins, scores, weights)
-        frequencies = 2 * np.pi * np.fft.rfftfreq(4 * _BINS, width / (_BINS - 1))
+        frequencies, power = periodogram(values, scores, weights)
         # A wave that turns by more than a quarter in one step is lost between the points.
         step = np.median(abs(np.diff(values[:10_000])))
-        seen = max(
-            int(np.searchsorted(frequencies, min(np.pi / 2 / (step or width), frequencies[-1] / 2))), 1
-        )
+        seen = max(int(np.searchsorted(frequencies, np.pi / 2 / (step or width))), 1)
         top = int(np.argmax(power[:seen]))
         if frequencies[top] * values.std() > HIGHEST_FREQUENCY and power[top] > price_of_a_term(seen):
             peaks[argument] = power[top], frequencies[top]
     # A wave in one state also shows, more weakly, in its sums with others.
     strongest = sorted(peaks, key=lambda argument: -peaks[argument][0])
-    chosen = (
-        strongest[:1]
-        + [a for a in strongest[1:] if a.joint in (0, DIFFERENCE) and not _states(a) & _states(strongest[0])][
-            :1
-        ]
-    )
+    apart = [
+        a for a in strongest[1:] if a.joint in (ALONE, DIFFERENCE) and not _states(a) & _states(strongest[0])
+    ]
+    chosen = strongest[:1] + apart[:1]
     return {argument: float(peaks[argument][1]) for argument in chosen}
 
 

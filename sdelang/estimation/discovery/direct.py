@@ -14,6 +14,7 @@ from sdelang.estimation.discovery.evidence import Evidence
 from sdelang.estimation.discovery.moments import Dynamics, Moment, Points, expression_at
 from sdelang.estimation.discovery.refine import Formula
 from sdelang.estimation.discovery.search import search
+from sdelang.estimation.discovery.terms import Terms
 from sdelang.estimation.increments.kinds import increments_for
 from sdelang.language.calls import Call, calls_in
 from sdelang.language.model import Model
@@ -168,9 +169,7 @@ def _repeated(
             evidence = moment.evidence(*observe(*moment.place), continuous)
             if before and _agree(before.evidence, evidence):
                 continue
-            formulas = search(
-                evidence, space, [formula.terms for formula in before.formulas[:_SEEDS]] if before else []
-            )
+            formulas = search(evidence, space, _seeds(before.formulas) if before else [])
             found[unknown] = Found(
                 evidence, formulas, moment.node.args, moment.arguments[:, moment.points.some].T
             )
@@ -181,6 +180,12 @@ def _repeated(
         if settled:
             break
     return found
+
+
+def _seeds(formulas: list[Formula]) -> list[Terms]:
+    """Return the cheapest formulas, and the likeliest of each size."""
+    by_size = {formula.size: formula for formula in sorted(formulas, key=lambda formula: -formula.loss)}
+    return [formula.terms for formula in (*formulas[:_SEEDS], *by_size.values())]
 
 
 def _agree(old: Evidence, new: Evidence) -> bool:

@@ -95,7 +95,7 @@ class _Discovery:
             found, known = found | (self._from_increments(pilot) if self.direct else {}), len(trials)
             if lost := next((unknown for unknown in found if not found[unknown].formulas), None):
                 raise DataError(
-                    f"These data are too few, or vary too little, to find a formula for {lost.name}."
+                    f"These data are too few, or vary too little, to find a formula for {lost.name}. Use Polynomial."
                 )
             for choice in self._choices(found):
                 if (forms := _forms(choice)) not in trials:

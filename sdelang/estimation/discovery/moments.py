@@ -113,8 +113,12 @@ def _finite(values: np.ndarray) -> np.ndarray:
 
 def _persistence(residuals: np.ndarray) -> float:
     """Return by how much more a sum of these standard residuals varies than if they were independent, beyond chance."""
-    sums = residuals[: len(residuals) // _BATCH * _BATCH].reshape(-1, _BATCH).sum(axis=1)
-    return max(1.0, np.mean(sums**2) / _BATCH - 2 * (2 / len(sums)) ** 0.5) if len(sums) else 1.0
+    factor, length = 1.0, _BATCH
+    while count := len(residuals) // length:
+        sums = residuals[: count * length].reshape(count, length).sum(axis=1)
+        factor = max(factor, np.mean(sums**2) / length / (1 + 3 * (2 / count) ** 0.5))
+        length *= _BATCH
+    return factor
 
 
 class Moment:

@@ -48,7 +48,7 @@ def _function(result: Fit, name: str, words: Written, found: Found) -> FunctionE
     coefficients += [Coefficient(0.0, 1)] * (len(terms) - len(coefficients))
     covariance = np.zeros((1, 1))
     if symbols:
-        joint = Covariance(result._estimates, result._joint, result._free)
+        joint = Covariance(result._estimates, result._joint, result._free, local=True)
         covariance = joint.between(np.array([joint.form_of(symbol.name, "") for symbol in symbols]))
     expansion = Expansion(
         name, Listed(variables, terms, (), ()), tuple(map(float, coefficients)), tuple(coefficients)
@@ -103,7 +103,9 @@ def undecided(winner: Formula, found: Found) -> list[Formula]:
 
 def _doubts_of(name: str, winner: Formula, found: Found) -> Iterator[Note]:
     """Yield a note if the data cannot choose the form. It is a warning unless the winner is the simplest kind."""
-    if others := undecided(winner, found):
+    if others := sorted(
+        undecided(winner, found), key=lambda formula: (formula.size > winner.size, formula.loss)
+    ):
         yield Note(
             f"The data cannot choose the form of {name}: {as_text(others[0], found.arguments)} fits about as well. "
             "Trust its values among the data, and not its terms. Data over a wider range would tell them apart.",

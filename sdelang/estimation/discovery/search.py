@@ -71,9 +71,7 @@ class _Search:
             self._tried(tuple(monomials(self.prices.arity, d))) for d in range(-1, self.prices.degree + 1)
         ]
         offers = self.screen.offers(())
-        self._extend(
-            [(whole, offers) for whole in wholes[:5] if whole and not seeds], 3 * _ADDITIONS, eager=True
-        )
+        self._extend([(whole, offers) for whole in wholes[:5] if whole], 3 * _ADDITIONS, eager=True)
         idle = _PATIENCE - 1 if seeds else 0
         for _ in range(_MOST_ROUNDS):
             least = self.least

@@ -29,7 +29,10 @@ def places_of(estimates: Mapping[str, Any]) -> dict[str, slice]:
 class Covariance:
     """Of the parameters and the weights, with what each printed number is in terms of them."""
 
-    def __init__(self, estimates: Mapping[str, Any], joint: np.ndarray | None, free: float) -> None:
+    def __init__(
+        self, estimates: Mapping[str, Any], joint: np.ndarray | None, free: float, local: bool = False
+    ) -> None:
+        """If `local`, no error is widened to a profile's interval, which would undo the cancellations along a ridge."""
         self._estimates, self._places = estimates, places_of(estimates)
         if not self._places:
             raise FitError(
@@ -42,6 +45,8 @@ class Covariance:
             own = estimates[name]
             if isinstance(own, FunctionEstimate):
                 self._matrix[place, place] = own._covariance
+                continue
+            if local and exact:
                 continue
             error = own.mean_stderr if isinstance(own, PerPathEstimate) else own.stderr
             if getattr(own, "_interval", None) and (before := self._matrix[place, place].item()) > 0:

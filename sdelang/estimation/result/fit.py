@@ -24,7 +24,7 @@ from sdelang.estimation.result.estimates import (
     ParameterEstimate,
     PerPathEstimate,
 )
-from sdelang.estimation.result.origin import Origin
+from sdelang.estimation.result.origin import Origin, Scale
 from sdelang.language.model import Model
 from sdelang.language.printing import Display
 from sdelang.language.unknown import Entry
@@ -112,6 +112,11 @@ class Fit:
     _sampling: tuple[int, int, float | None] | None = None  # a particle filter's samples, seed and step
     # For each `Elementary` unknown, the function that its parameters now make up.
     _formulas: dict[str, FunctionEstimate | CovarianceEstimate] | None = None
+    _scale: Scale | None = None
+    _story: tuple[str, str] = (
+        "",
+        "",
+    )  # by auto=True: the model in a sentence, and the Python that declares it
     _rivals: tuple[
         tuple[Any, ...], ...
     ] = ()  # of those: the unknown, a formula, its gain, its size and a verdict
@@ -163,12 +168,11 @@ class Fit:
         import pandas as pd
 
         columns = ["model", "gain", "coefficients", "verdict"]
-        rows = list(self._tried) or [(f"{name} = {text}", *rest) for name, text, *rest in self._rivals]
-        return (
-            pd.DataFrame(rows, columns=columns).set_index("model", drop=False).rename_axis(None)
-            if rows
-            else None
-        )
+        if self._rivals and not self._tried:
+            rows = [(*rest, f"{name} = {text}") for name, text, *rest in self._rivals]
+            return pd.DataFrame(rows, columns=[*columns[1:], "model"])
+        table = pd.DataFrame(list(self._tried), columns=columns).set_index("model", drop=False)
+        return table.rename_axis(None) if self._tried else None
 
     @property
     def aic(self) -> float:
@@ -273,7 +277,8 @@ class Fit:
         0.06
         """
         rows = {row.label: (row.name, row.term, row.coefficient.value) for row in printout.rows_of(self)}
-        return Covariance(self._estimates, self._joint, self._free).derived(expression, rows)
+        local = len(getattr(expression, "free_symbols", ())) > 1
+        return Covariance(self._estimates, self._joint, self._free, local).derived(expression, rows)
 
     def stray_points(self) -> "pd.DataFrame":
         """The points that robust=True set aside.
@@ -304,7 +309,8 @@ class Fit:
         return is_large(self.model, round(self._free))
 
     def _display(self) -> Display:
-        return abridged(self.model, self._estimates) if self._is_large else self.model._display()
+        model = self._scale.model if self._scale else self.model
+        return abridged(model, self._estimates) if self._is_large else model._display()
 
     @for_printing
     def __repr__(self) -> str:

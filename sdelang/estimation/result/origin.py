@@ -2,11 +2,13 @@
 
 import zlib
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from sdelang.data.times import Epoch
 from sdelang.data.trajectories import Trajectories
+from sdelang.language.model import Model
 
 _MARKED = 4  # values at each end of a path
 
@@ -40,3 +42,12 @@ def steps_into(data: Trajectories, column: int) -> np.ndarray:
     """Return each point's value in one column after the value before it, as (rows, members, 2)."""
     values = data._rows[..., column].reshape(len(data._rows), -1)
     return np.stack([np.roll(values, 1, axis=0), values], axis=-1)
+
+
+class Scale(NamedTuple):
+    """How a fit's columns were transformed, and the model that was fitted to them."""
+
+    transform: str
+    names: tuple[str, ...]  # of those columns, which are the model's first
+    model: Model
+    jacobian: float  # what the fit's log-likelihood holds for the change of variables

@@ -113,7 +113,8 @@ def text(fit: "Fit") -> str:
         f"  {r.label:<{label_width}}  {r.coefficient!s:>{value_width}} {r.doubt or f'± {r.error}'}"
         for r in rows
     ]
-    blocks = [[fit._display().text()], table + more, _remarks(fit)]
+    sentence, source = ([part] if part else [] for part in fit._story)
+    blocks = [sentence, [fit._display().text()], table + more, _remarks(fit), source]
     return "\n\n".join("\n".join(block) for block in blocks if block)
 
 
@@ -126,5 +127,10 @@ def latex(fit: "Fit") -> str:
         for row in rows
     ]
     array = [r"\begin{array}{llrl}" + r" \\ ".join(table) + r"\end{array}"] if rows else []
-    lines = [fit._display().latex(), *array, *map(latex_text, (*more, *_remarks(fit)))]
+    lines = [
+        *map(latex_text, filter(None, fit._story[:1])),
+        fit._display().latex(),
+        *array,
+        *map(latex_text, (*more, *_remarks(fit))),
+    ]
     return r"$$\begin{array}{l}" + r" \\[1ex] ".join(lines) + r"\end{array}$$"

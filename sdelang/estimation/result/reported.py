@@ -79,12 +79,12 @@ def doubts_of_selection(estimate: Estimate) -> Iterator[Finding]:
     )
     if empty and (few or unseen.evidence < limits.UNSEEN_DRIFT):
         yield Finding(
-            "few",
-            f"No term of {empty[0]} stands out, but there are too few data to tell that it is zero: see its band with "
+            "few" if few else "rivals",
+            f"No term of {empty[0]} stands out, but the data cannot tell that it is zero: see its band with "
             "sl.plot.fit. Use a longer record, or fit the form that you expect.",
         )
     elif unseen.ambiguous:
         yield Finding(
-            "few",
-            "There are too few data to tell which terms are the right ones. Use more, or a smaller library.",
+            "few" if few else "rivals",
+            "The data cannot tell which terms are the right ones. Cover more states, or use a smaller library.",
         )

@@ -10,6 +10,18 @@ from sdelang.report.plot.flow import current  # noqa: E402
 from sdelang.report.plot.functions import kernel  # noqa: E402
 from sdelang.report.plot.hidden import states  # noqa: E402
 from sdelang.report.plot.likelihoods import profile  # noqa: E402
+from sdelang.report.plot.overview import overview  # noqa: E402
 from sdelang.report.plot.series import field, paths, residuals  # noqa: E402
 
-__all__ = ["current", "field", "fit", "forecast", "kernel", "paths", "profile", "residuals", "states"]
+__all__ = [
+    "current",
+    "field",
+    "fit",
+    "forecast",
+    "kernel",
+    "overview",
+    "paths",
+    "profile",
+    "residuals",
+    "states",
+]

@@ -43,6 +43,8 @@ def _to_version_3(record: Record) -> Record:
         "sampling": None,
         "formulas": None,
         "rivals": [],
+        "scale": None,
+        "story": ["", ""],
         "kinds": ["rival" if text.startswith("A rival formula") else "remark" for text in record["notes"]],
     }
 

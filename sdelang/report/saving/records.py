@@ -16,7 +16,7 @@ from sdelang.estimation.result.estimates import (
     PerPathEstimate,
 )
 from sdelang.estimation.result.fit import Fit
-from sdelang.estimation.result.origin import Origin
+from sdelang.estimation.result.origin import Origin, Scale
 from sdelang.language import fields, laws, pairs
 from sdelang.language.axes import Axis
 from sdelang.language.equations import Equations
@@ -51,7 +51,7 @@ _DIAGNOSTICS = (
 _FIT = (
     "model method loglik increments notes _free _estimates diagnostics coarse measurement_covariance "
     "pair_density _modes _joint stray _strays _tails _tried _why _digest _kinds _remembered "
-    "_effects loglik_stderr _sampling _formulas _rivals"
+    "_effects loglik_stderr _sampling _formulas _rivals _scale _story"
 )
 
 # For each tag, its class and attributes. In a file these have no leading underscore.
@@ -100,6 +100,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "Histogram": (Histogram, "density edges"),
     "Diagnostics": (Diagnostics, _DIAGNOSTICS),
     "Origin": (Origin, "dates labels marks strays begins"),
+    "Scale": (Scale, "transform names model jacobian"),
     "Fit": (Fit, _FIT),
 }
 

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from sdelang.analysis.measured import as_measured, scattered, states_at_an_end
 from sdelang.codegen.runtime.random import key_from
 from sdelang.data.columns import match_columns
 from sdelang.data.trajectories import Trajectories
 from sdelang.estimation.context import in_context
 from sdelang.estimation.likelihoods.kalman.declared_starts import from_time
+from sdelang.estimation.measured import as_measured, scattered, states_at_an_end
 from sdelang.estimation.result.fit import Fit
 from sdelang.language.symbols import t
 from sdelang.simulation.declared_start import drawn_start
@@ -21,12 +21,15 @@ _RATIO, _SUBSTEPS = 0.01, (10, 200)
 
 
 def replicas(
-    result: Fit, data: Trajectories, count: int, random: np.random.Generator
+    result: Fit, data: Trajectories, count: int, random: np.random.Generator, as_fitted: bool = False
 ) -> Iterator[Trajectories]:
-    """Yield data sets of the continuous process, with new effects. A path starts as declared, or as the data's did."""
-    context = in_context(result, data, "bootstrap")
+    """Yield data sets of the continuous process, with new effects. A path starts as declared, or as the data's did.
+
+    `as_fitted` keeps to the data's rows, and takes Euler's steps of their length where the fit did.
+    """
+    context = in_context(result, data, verb := "resimulate" if as_fitted else "bootstrap")
     context = context._replace(model=as_measured(context.model, result))
-    first_times, states, roots = states_at_an_end(context, False, "bootstrap")
+    first_times, states, roots = states_at_an_end(context, False, verb)
     model, draws = in_draws(as_measured(result.model, result))
     draws = draws[: len(result.model._template.effects)]
     equations, data, by_path = model._template, context.data, {} if draws else context.by_path
@@ -55,4 +58,11 @@ def replicas(
         return np.hstack([drawn_start(model, key_from(random), drawn.shape[1], dict(given)), drawn.T])
 
     substeps = int(np.clip(result.diagnostics.step_ratio / _RATIO, *_SUBSTEPS))
-    return simulate_like(model, data, first_times, starts, by_path, substeps, count, random, draws)
+    substeps = (
+        1
+        if as_fitted and not result._method.is_continuous and not result.model._template.regimes
+        else substeps
+    )
+    return simulate_like(
+        model, data, first_times, starts, by_path, substeps, count, random, draws, not as_fitted
+    )

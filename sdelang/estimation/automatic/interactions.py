@@ -1,0 +1,146 @@
+"""Learning the forces between particles, beside an external one, with the cutoff found from the data."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from sdelang.data.trajectories import Trajectories
+from sdelang.errors import DataError, FitError, SdelangError
+from sdelang.estimation.automatic.candidates import INERTIA, Plan
+from sdelang.estimation.combinations import Options
+from sdelang.estimation.estimators.differences.estimator import with_velocities
+from sdelang.estimation.fit import fit_quietly
+from sdelang.estimation.notes import Note
+from sdelang.estimation.result.fit import Fit
+from sdelang.language.observations import normal
+from sdelang.language.pairs import distance, other, pair_sum
+from sdelang.language.particles import ParticleSystem
+from sdelang.language.spaces.polynomial import Polynomial
+from sdelang.language.spaces.span import Span
+from sdelang.language.symbols import dt, wiener
+from sdelang.language.unknown import Unknown
+
+# The kernels are polynomials up to this degree that vanish at the cutoff.
+_DEGREE = 4
+# The cutoffs that are tried grow by this factor, until so many in a row have not paid.
+_GROWTH, _PATIENCE = 2**0.5, 2
+# The frames that give the distances, and the increments on which the cutoffs are compared.
+_FRAMES, _INCREMENTS = 32, 150_000
+
+
+Reaches = tuple[float, ...]  # of the pair force, and then of any alignment
+
+
+class Crowd(NamedTuple):
+    result: Fit
+    reaches: Reaches
+    gain: float  # of log-likelihood over independent particles, net of BIC's price
+
+
+def _model(plan: Plan, reaches: Reaches, compared: bool) -> ParticleSystem:
+    """Return the model, without pairs if there are no reaches. One that is `compared` compiles once for all of them."""
+    positions = plan.state
+    velocities = [sp.Symbol(name) for name in plan.each("v")] if plan.hidden == INERTIA else []
+    r, s, cutoff = distance(*positions), sp.Symbol("r"), max(reaches, default=None)
+
+    def kernel(name: str, reach: float) -> sp.Expr:
+        if compared:
+            inner, argument = s, sp.Max(1 - r / reach, 0)
+        else:
+            inner, argument = reach - s if reach == cutoff else sp.Max(reach - s, 0), r
+        return Unknown(plan.unused(name), Span(s, [inner**k for k in range(1, _DEGREE + 1)]))(argument)
+
+    forces = [sp.S.Zero if plan.homogeneous else f for f in plan.drifts(positions)]
+    if velocities:
+        speed = sp.Add(*(v**2 for v in velocities))
+        forces = [
+            f + Unknown(plan.unused("g"), Polynomial(1))(speed) * v
+            for f, v in zip(forces, velocities, strict=True)
+        ]
+    if cutoff is not None:
+        pulls = [kernel("phi", reaches[0]) * (other(x) - x) / r for x in positions]
+        aligning = [kernel("psi", reaches[1]) * (other(v) - v) for v in velocities] or [0] * len(pulls)
+        forces = [f + pair_sum(a + b) for f, a, b in zip(forces, pulls, aligning, strict=True)]
+    size, stem = sp.Symbol(plan.unused("s")), plan.unused("W", "d")
+    moved = velocities or positions
+    sides = {x: v * dt for x, v in zip(positions, velocities, strict=False)}
+    sides |= {
+        z: f * dt + size * wiener(f"{stem}{k + 1}")
+        for k, (z, f) in enumerate(zip(moved, forces, strict=True))
+    }
+    error = sp.Symbol(plan.unused("r"))
+    observe = (
+        {x: x + error * normal(f"{plan.unused('e')}{k + 1}") for k, x in enumerate(positions)}
+        if velocities
+        else None
+    )
+    return ParticleSystem(sides, cutoff=None if cutoff is None else r < cutoff, observe=observe)
+
+
+def _reach(data: Trajectories) -> tuple[float, float]:
+    """Return the usual distance to the nearest neighbour, and the width of the crowd."""
+    nearest, widths = [], []
+    for frame in data._rows[:: len(data._rows) // _FRAMES + 1]:
+        if len(points := frame[~np.isnan(frame).any(axis=1)]) > 1:
+            gaps = np.linalg.norm(points[:: len(points) // 256 + 1, None] - points, axis=2)
+            nearest.append(np.partition(gaps, 1, axis=1)[:, 1])
+            widths.append(gaps.max())
+    if not nearest:
+        raise DataError(
+            "interactions=True needs frames that hold two particles or more. Check how the data were read."
+        )
+    return float(np.median(np.concatenate(nearest))), float(max(widths))
+
+
+def learn_interactions(plan: Plan, data: Any, options: Options) -> Crowd:
+    """Return the fit with the cutoff whose kernels predict best."""
+    if not isinstance(data, Trajectories) or not data.particles:
+        raise DataError(
+            "interactions=True needs particles in memory: (paths, times, particles, dim), or a table read with "
+            'particle="id".'
+        )
+    nearest, width = _reach(data)
+    states = with_velocities(_model(plan, (), True), data) if plan.hidden == INERTIA else data
+    frames = max(_INCREMENTS // data.particles // len(states), 8)
+    some = states._stretches(states._starts, np.minimum(states._ends, states._starts + frames))
+    quick = Options(repeated=True)
+
+    @functools.cache
+    def score(reaches: Reaches) -> float:
+        try:
+            result = fit_quietly(_model(plan, reaches, True)._latent, some, quick)
+        except SdelangError:
+            if not reaches:
+                raise
+            return -math.inf
+        return result.loglik - result._free * math.log(result.increments) / 2
+
+    if plan.hidden != INERTIA:
+        reaches: Reaches = (_best_reach(lambda reach: score((reach,)), nearest, width),)
+    else:
+        aligning = _best_reach(lambda reach: score((nearest, reach)), nearest, width)
+        reaches = _best_reach(lambda reach: score((reach, aligning)), nearest, width), aligning
+    if math.isinf(score(reaches)):
+        raise FitError(
+            "No pair force could be fitted. If two particles are ever in one place, set one to NaN there."
+        )
+    result = fit_quietly(_model(plan, reaches, False), data, options)
+    note = f"The errors are conditional on the reach, which the data chose. A negative {plan.unused('phi')} repels."
+    return Crowd(result._with_notes([*result._notes, Note(note)]), reaches, score(reaches) - score(()))
+
+
+def _best_reach(score: Callable[[float], float], nearest: float, width: float) -> float:
+    """Return the distance that scores best, on a ladder from that of the nearest neighbours, and then near its top."""
+
+    def rounded(length: float) -> float:
+        return float(f"{length:.2g}")
+
+    tried = [rounded(nearest)]
+    while tried[-1] < width and (len(tried) <= 2 * _PATIENCE or max(tried, key=score) in tried[-_PATIENCE:]):
+        tried.append(rounded(tried[-1] * _GROWTH))
+    best = max(tried, key=score)
+    return max((rounded(best * _GROWTH**k) for k in (0, -0.5, 0.5, -0.25, 0.25)), key=score)
