@@ -60,6 +60,7 @@ nav:
       - docs/language.md
       - docs/simulation.md
       - docs/data.md
+      - docs/auto.md
       - docs/fitting.md
       - docs/formulas.md
       - docs/measurements.md

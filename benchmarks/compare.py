@@ -14,6 +14,7 @@ PARTS = (
     "splines",
     "sparsity",
     "formulas",
+    "forecasts",
     "dimensions",
     "particles",
     "fields",

@@ -105,7 +105,7 @@ class System(NamedTuple):
 
 @functools.cache
 def _function(state, expressions):
-    return sp.lambdify(state, list(expressions))
+    return sp.lambdify(state, [sp.nan if sp.sympify(e).has(sp.zoo) else e for e in expressions])
 
 
 def _terms(expression, state):

@@ -24,7 +24,8 @@ _ARITHMETIC: dict[type, Callable[[float, float], float]] = {
     ast.Pow: math.pow,
 }
 _SWITCHES = re.compile(
-    r"\b(auto|trend|homogeneous|interactions|volatility|coarse|noisy|inertia|memory|jumps|robust|sparse|backwards|dayfirst)=(True|False)( or False)?"
+    r"\b(auto|trend|homogeneous|interactions|volatility|coarse|noisy|inertia|memory|jumps|robust|sparse|backwards"
+    r"|dayfirst)=(True|False)( or False)?"
 )
 _FLAGS = re.compile(
     r"(?<![\w(])(time|state|path|particle|dt|layout|sheet|confidence|method|modes|save_every|walls|per_path|transform)=(\"[\w-]+\"|\[?\.\.\.\]?|\d+|n\b)?"

@@ -252,7 +252,8 @@ class Trajectories:
         """Return a copy in which these internal attributes differ."""
         data = copy.copy(self)
         vars(data).update(fields)
-        data._rows = data._rows.view()
+        # Kernels read the rows by their addresses.
+        data._rows = np.ascontiguousarray(data._rows).view()
         data._rows.flags.writeable = False
         return data
 

@@ -1,6 +1,7 @@
 """Whether a learned model behaves like its data when it runs. A one-step likelihood says nothing of that."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -31,6 +32,9 @@ def steps_of(data: Trajectories, lag: int = 1) -> np.ndarray:
 
 def amounts(data: Trajectories) -> np.ndarray:
     """Return which columns are amounts: never below zero, and moving less when small. Pixel coordinates are not."""
+    if data.dim in (2, 3) and len(data) >= thresholds.FEW_INDIVIDUALS and np.ptp(data._lengths):
+        # Tracks that come and go are of positions.
+        return np.zeros(data.dim, dtype=bool)
     flags = []
     for values, steps in zip(data._rows.reshape(-1, data.dim).T, steps_of(data).T, strict=True):
         known = np.isfinite(steps)
@@ -38,9 +42,8 @@ def amounts(data: Trajectories) -> np.ndarray:
             flags.append(False)
             continue
         levels, sizes = (values + steps / 2)[known], abs(steps[known])
-        correlation = np.corrcoef(*(np.argsort(np.argsort(own, kind="stable")) for own in (levels, sizes)))[
-            0, 1
-        ]
+        ranks = np.argsort(np.argsort([levels, sizes], kind="stable"))
+        correlation = np.asarray(np.corrcoef(ranks))[0, 1]
         flags.append(correlation > max(_GROWING[data.dim > 1], 3 / np.sqrt(len(levels))))
     return np.array(flags)
 
@@ -92,7 +95,7 @@ def _findings(result: Fit, data: Trajectories, runs: list[Trajectories], choosin
     paths, names = data._particles_as_paths(), [data._column_name(k) for k in range(data.dim)]
     ends = paths._first_known(paths._rows, last=True)
     if result._strays is None and not result.model._template.at_walls("absorb").any():
-        finite = np.isfinite([run._particles_as_paths()._rows[ends] for run in runs]).all(axis=2)
+        finite: Any = np.isfinite([run._particles_as_paths()._rows[ends] for run in runs]).all(axis=2)
     else:
         # Such paths have gaps that the data lack, so only a far excursion shows a blow-up.
         width = np.nanmax(paths._rows, axis=0) - np.nanmin(paths._rows, axis=0)

@@ -9,9 +9,8 @@ from typing import Any
 from sdelang.data.columns import symbol_names
 from sdelang.data.labels import default_names
 from sdelang.data.trajectories import OnDisk, Trajectories, require_trajectories
-from sdelang.data.views import with_errors_and_doses
 from sdelang.durations import in_seconds
-from sdelang.errors import DataError, ModelError, UnsupportedError
+from sdelang.errors import ModelError, UnsupportedError
 from sdelang.estimation.automatic import signs
 from sdelang.estimation.automatic.auto import learn_automatically
 from sdelang.estimation.automatic.candidates import (
@@ -24,6 +23,7 @@ from sdelang.estimation.automatic.candidates import (
     VOLATILITY,
     Plan,
 )
+from sdelang.estimation.automatic.columns import with_inputs_and_errors
 from sdelang.estimation.automatic.crowds import with_or_without_interactions
 from sdelang.estimation.automatic.interactions import learn_interactions
 from sdelang.estimation.automatic.moves import CONSTANT, FEW_COLUMNS, LINEAR
@@ -157,7 +157,7 @@ def learn(
     for name, space in (("drift", drift), ("diffusion", diffusion)):
         if not isinstance(space, Space):
             raise ModelError(
-                f"{name} must be a function space, such as sl.Polynomial(3) or sl.Elementary(), with its brackets; got {space!r}."
+                f"{name} must be a function space, such as sl.Polynomial(3) or sl.Elementary(); got {space!r}."
             )
     names = symbol_names(data.names) if data.names else _default_names(data.dim, drift)
     _require_room(data.dim, drift, diffusion, Options(options.get("method", "likelihood"), sparse))
@@ -171,7 +171,7 @@ def learn(
     given |= {"regimes=": count_of(regimes, "regimes") > 1, "interactions=True": interactions}
     if auto:
         _require_open_choice(data, given, options)
-    named = {
+    named: dict[str, Any] = {
         "transform=": transform,
         "bounds=": bounds,
         "period=": period,
@@ -210,7 +210,7 @@ def learn(
     )
     plan = _within(plan, bounds, walls, columns).with_waves(drift is _DRIFT, plan.diffusion is _DIFFUSION)
     if driving or errors == "known" or (auto and not errors):
-        plan, data = _with_columns(plan, data, names, auto)
+        plan, data = with_inputs_and_errors(plan, data, names, auto)
     if not (
         plan.hidden
         or plan.errors
@@ -298,30 +298,6 @@ def _driving(inputs: Any, columns: Mapping[str, str]) -> tuple[str, ...]:
     if not set(names) < set(columns.values()):
         raise ModelError(f"inputs must name some, but not all, of the columns {list(columns)}; got {listed}.")
     return names
-
-
-def _with_columns(plan: Plan, data: Any, names: tuple[str, ...], auto: bool) -> tuple[Plan, Trajectories]:
-    """Return the plan with its inputs and known errors, which `auto` finds, and data with those as the last columns."""
-    require_trajectories(data, "inputs= or errors=")
-    whole = with_errors_and_doses(data)
-    beside = [name for name in symbol_names(whole.names or ()) if name not in names]
-    known = len(beside) == len(plan.columns) and bool(
-        (whole._rows[..., [symbol_names(whole.names).index(n) for n in beside]] >= 0).any()
-    )
-    if plan.errors == KNOWN and not known:
-        raise DataError('errors="known" needs a column of errors for each state, named as in x_err.')
-    if known and ((auto and not plan.transform) or plan.errors == KNOWN):
-        plan = plan._replace(errors=KNOWN, error_columns=tuple(beside))
-    if auto and not (plan.inputs or plan.bounds or plan.errors or plan.homogeneous) and data.dim > 1:
-        driving = tuple(names[k] for k in signs.drivers(data._particles_as_paths()))
-        plan = plan._replace(columns=tuple(name for name in names if name not in driving), inputs=driving)
-    if not (plan.inputs or plan.error_columns):
-        return plan, data
-    source, order = (whole, symbol_names(whole.names or ())) if plan.error_columns else (data, names)
-    wanted = (*plan.columns, *plan.inputs, *plan.error_columns)
-    return plan, source._changed(
-        _rows=source._rows[..., list(map(order.index, wanted))], _names=wanted, _whole=None
-    )
 
 
 def _within(plan: Plan, bounds: Any, walls: Any, columns: Mapping[str, str]) -> Plan:

@@ -28,7 +28,8 @@ def replicas(
     `as_fitted` keeps to the data's rows, and takes Euler's steps of their length where the fit did.
     """
     context = in_context(result, data, verb := "resimulate" if as_fitted else "bootstrap")
-    context = context._replace(model=as_measured(context.model, result))
+    # A look at the behaviour can start from the measured points, which spares a filter.
+    context = context if as_fitted else context._replace(model=as_measured(context.model, result))
     first_times, states, roots = states_at_an_end(context, False, verb)
     model, draws = in_draws(as_measured(result.model, result))
     draws = draws[: len(result.model._template.effects)]

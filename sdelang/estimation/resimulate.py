@@ -161,7 +161,7 @@ def _crowd(
     substeps: int,
     random: np.random.Generator,
 ) -> np.ndarray:
-    """Return (count, times, particles, columns). Each particle enters where it was first seen, and leaves when it did."""
+    """Return (count, times, particles, columns). Each particle enters and leaves when it did in the data."""
     states, shown = np.zeros((*frames.shape[:2], len(model.state))), list(range(frames.shape[2]))
     if model._template.observed:
         shown = [model.state.index(mean) for mean in model._template.observation_means]

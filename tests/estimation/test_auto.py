@@ -1,6 +1,11 @@
+import re
+
 import numpy as np
+import pandas as pd
 import pytest
+import sympy as sp
 from continuous import fine_steps, linear_paths, well_with_jumps, with_errors, with_strays
+from scipy import signal, stats
 from systems import ROOT
 
 import sdelang as sl
@@ -91,3 +96,200 @@ def test_the_command_finds_the_noise_of_the_optical_trap(measured, capsys):
     assert "dx = -159.8*x*dt" in printed
     assert "auto chose measurement noise" in printed
     assert "checks: clean" in printed
+
+
+def relaxing(count=2000, force=lambda t: 0.0, seed=0):
+    """An Ornstein–Uhlenbeck process of rate 0.5 and unit noise in steps of 0.1, by its exact recursion."""
+    decay, times = np.exp(-0.05), 0.1 * np.arange(count)
+    kicks = np.random.default_rng(seed).normal(size=count) * np.sqrt(1 - decay**2) + 0.1 * force(times)
+    return signal.lfilter([1], [1, -decay], kicks)
+
+
+def run_its_python(result):
+    names = {}
+    exec(str(result).partition("# To go on from it")[2].partition("\n")[2], names)
+    return names["model"].subs(names["values"])
+
+
+def assert_declares_itself(result, points):
+    again, own = run_its_python(result), result.model
+    assert again._columns == own._columns
+    if not own._template.drawn:
+        for ours, theirs in zip(sl.evaluate(again, points, 1.3), sl.evaluate(own, points, 1.3), strict=True):
+            assert ours == pytest.approx(theirs, rel=0.02, abs=1e-3)
+
+
+@pytest.fixture(scope="module")
+def flow():
+    data = sl.Trajectories(
+        100 * np.exp(relaxing(force=lambda t: np.sin(2 * np.pi * t / 12))), dt=0.1, names="flow"
+    )
+    return data, sl.learn(data, auto=True)
+
+
+def test_seasons_and_a_logarithm_combine(flow):
+    _, result = flow
+    assert {"seasons", "a logarithm"} <= set(re.split(", | and ", result.alternatives.index[0]))
+    assert str(result).startswith("log(flow) relaxes over") and "a period of 12 " in str(result)
+    assert result.table().value["f[log(flow)]"] == pytest.approx(-0.5, abs=0.2)
+    assert_declares_itself(result, [[50.0], [200.0]])
+
+
+def test_a_transformed_fit_works_in_the_datas_units(flow, tmp_path):
+    data, result = flow
+    runs = np.array([run.values for run in sl.resimulate(result, data)])
+    assert runs.min() > 0 and np.median(runs) == pytest.approx(np.median(data.values), rel=0.2)
+    assert np.median(sl.forecast(result, data, 0.1).samples) == pytest.approx(data.values[0, -1, 0], rel=0.2)
+    paths = sl.simulate(result.model, 100.0, 24, 0.002, 300, seed=0, save_every=500).values
+    assert np.median(paths[:, 12:]) == pytest.approx(np.median(data.values), rel=0.25)
+    sl.save(result, tmp_path / "fit.json")
+    assert str(sl.load(tmp_path / "fit.json")) == str(result)
+
+
+@pytest.mark.filterwarnings("ignore::sdelang.SdelangWarning")
+def test_its_likelihood_is_the_lognormal_one():
+    values = np.exp(relaxing())
+    data = sl.Trajectories(values, dt=0.1)
+    result = sl.learn(data, sl.Polynomial(1), sl.Polynomial(0), transform="log", sparse=False)
+    logs = np.log(values)
+    medians = np.exp(logs[:-1] + 0.1 * result["f"](logs[:-1]))
+    exact = stats.lognorm.logpdf(values[1:], np.sqrt(0.1 * result["Sigma"](0.0)), scale=medians).sum()
+    assert result.loglik == pytest.approx(exact) == sl.metrics.loglik(result, data)
+    assert sl.compare(result, sl.learn(data, sl.Polynomial(1), sl.Polynomial(0))).bic.idxmin() == 0
+
+
+def test_a_trend():
+    result = sl.learn(sl.Trajectories(relaxing(force=lambda t: 0.03 * t), dt=0.1), auto=True)
+    assert "a trend" in result.alternatives.index[0]
+    assert_declares_itself(result, [[0.0], [5.0]])
+
+
+def test_a_column_that_drives_and_a_hostile_name():
+    levels = np.random.default_rng(1).normal(size=20).repeat(100)
+    values = np.column_stack([levels, relaxing(force=lambda t: 2 * np.roll(levels, 1))])
+    result = sl.learn(sl.Trajectories(values, dt=0.1, names=["import", "x');1/0#"]), auto=True)
+    assert result.alternatives.index[0] == "inputs"
+    assert result.table().value["f[import]"] == pytest.approx(2, abs=0.3)
+    assert_declares_itself(result, [[0.0, 1.0]])
+
+
+def test_known_errors():
+    random = np.random.default_rng(2)
+    errors = random.uniform(0.2, 0.8, 1000)
+    table = {
+        "time": 0.1 * np.arange(1000),
+        "x": relaxing(1000) + errors * random.normal(size=1000),
+        "x_err": errors,
+    }
+    result = sl.learn(data := sl.read(pd.DataFrame(table)), auto=True)
+    assert result.alternatives.index[0] == "known errors"
+    assert result.table().value["Sigma[1]"] == pytest.approx(1, abs=0.3)
+    assert sl.resimulate(result, data, 1)[0].values.shape == data.values.shape
+
+
+def test_tracks_are_a_persistent_walk_whose_speeds_differ():
+    sizes = np.exp(0.6 * np.random.default_rng(0).normal(size=(30, 1, 1)))
+    axes = [
+        linear_paths([[0, 1], [-1e-4, -1]], np.diag([0, 1]), 0.2, 100, 30, seed)[..., :1] for seed in (1, 2)
+    ]
+    data = sl.Trajectories(sizes * np.concatenate(axes, axis=2) + 500, dt=0.2)
+    result = sl.learn(data, auto=True)
+    assert result.alternatives.index[0] == "inertia, effects and no dependence on position"
+    assert result["size_sigma"].value == pytest.approx(0.6, abs=0.2)
+    assert_declares_itself(result, None)
+    assert len(sl.plot.overview(result, data).axes) >= 7
+
+
+def test_regimes():
+    random = np.random.default_rng(0)
+    sizes = np.where(np.cumsum(random.random(1500) < 0.02) % 2, 3, 0.5)
+    result = sl.learn(
+        sl.Trajectories(np.round(np.cumsum(sizes * random.normal(size=1500)), 1), dt=1), auto=True
+    )
+    assert result.alternatives.index[0] == "regimes"
+    assert_declares_itself(result, None)
+
+
+def test_a_periodic_state():
+    angles = fine_steps(lambda x: (0.8 - np.sin(x),), lambda x: (1.0,), np.zeros((4, 1)), 0.05, 2000, 0, 5)
+    result = sl.learn(sl.Trajectories(angles % (2 * np.pi), dt=0.05), auto=True)
+    assert result.model.bounds[result.model.state[0]] == pytest.approx((0, 2 * np.pi))
+    assert result["f"]([0.0, np.pi / 2]) == pytest.approx([0.8, -0.2], abs=0.25)
+    assert_declares_itself(result, [[1.0]])
+
+
+@pytest.fixture(scope="module")
+def crowd():
+    random = np.random.default_rng(0)
+    frames = [random.normal(size=(20, 2))]
+    for _ in range(4000):
+        gaps = frames[-1][:, None] - frames[-1]
+        distances = np.linalg.norm(gaps, axis=2, keepdims=True) + np.eye(20)[..., None]
+        force = (2 * np.maximum(1 - distances, 0) * gaps / distances).sum(axis=1) - 0.5 * frames[-1]
+        frames.append(frames[-1] + 0.005 * force + 0.5 * 0.005**0.5 * random.normal(size=(20, 2)))
+    return sl.Trajectories(np.array(frames)[None], dt=0.005)
+
+
+@pytest.mark.filterwarnings("ignore::sdelang.SdelangWarning")
+def test_a_crowd_in_a_trap(crowd):
+    assert "interactions=True" in str(sl.learn(crowd))
+    result = sl.learn(crowd, interactions=True)
+    assert result["phi"](0.5) == pytest.approx(-1, rel=0.15)
+    assert result.table().value["f_x[x]"] == pytest.approx(-0.5, rel=0.15)
+    assert str(sl.learn(crowd, auto=True)).startswith("The particles repel each other within a distance of")
+
+
+@pytest.mark.filterwarnings("ignore::sdelang.SdelangWarning")
+def test_particles_enter_and_leave_when_they_did(crowd):
+    values = crowd.values[:, :300].copy()
+    values[0, :100, 3], values[0, 200:, 5] = np.nan, np.nan
+    data = sl.Trajectories(values, dt=0.005)
+    (again,) = sl.resimulate(sl.learn(crowd, interactions=True), data, 1)
+    assert np.array_equal(np.isnan(again.values), np.isnan(values))
+    assert again.values[0, 100, 3] == pytest.approx(values[0, 100, 3])
+    assert not np.allclose(again.values[0, 150], values[0, 150])
+
+
+def test_resimulations_keep_the_starts_times_and_gaps():
+    values = [relaxing(count, seed=count) for count in (300, 500)]
+    values[1][:3], values[0][100:120] = np.nan, np.nan
+    times = [0.1 * np.arange(300), 7 + 0.1 * np.arange(500)]
+    data = sl.Trajectories(values, times=times, names="z")
+    result = sl.learn(data)
+    first, second = sl.resimulate(result, data, 2)
+    assert first.names == ("z",) and np.array_equal(first.times, data.times, equal_nan=True)
+    assert np.array_equal(np.isnan(first.values), np.isnan(data.values))
+    assert first.values[1, 3] == data.values[1, 3] and first.values[1, 4] != second.values[1, 4]
+    assert np.array_equal(sl.resimulate(result, data, 2)[1].values, second.values, equal_nan=True)
+
+
+@pytest.mark.filterwarnings("ignore::sdelang.SdelangWarning")
+def test_a_model_that_blows_up_is_flagged_without_auto():
+    # Only the paths that stayed inside are recorded, so the fit is right among the data and explodes beyond.
+    values = fine_steps(
+        lambda x: (np.clip(x**3 - x, -9, 9),), lambda x: (0.6,), np.zeros((400, 1)), 0.01, 1000, 0, 1
+    )
+    data = sl.Trajectories(values[abs(values).max(axis=(1, 2)) < 1.3], dt=0.01)
+    x = sp.Symbol("x")
+    exploding = sl.fit(sl.SDE({x: (x**3 - x) * sl.dt + sp.Symbol("s") * sl.wiener("W")}), data)
+    lost = np.isnan(sl.resimulate(exploding, data, 1)[0].values[..., 0])
+    assert 0 < lost[:, -1].mean() < 1 and (np.diff(lost.astype(int)) >= 0).all()
+    sunspots = sl.read(ROOT / "tutorials" / "data" / "sunspots.csv")
+    assert {"unstable", "domain"} & set(sl.learn(sunspots, inertia=True).diagnostics.flags)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"transform": "log"}, "has no log"),
+        ({"transform": "exp"}, "transform must be one of"),
+        ({"period": -1}, "period must be a positive number"),
+        ({"interactions": True}, "needs particles"),
+        ({"errors": "known"}, "needs a column of positive errors"),
+        ({"inputs": ["x"]}, "some, but not all"),
+        ({"transform": "log", "bounds": {"x": (0, 1)}}, "not supported with transform="),
+    ],
+)
+def test_bad_moves_are_refused(options, words):
+    with pytest.raises(sl.SdelangError, match=words):
+        sl.learn(sl.Trajectories(relaxing(100), dt=0.1), **options)

@@ -172,3 +172,13 @@ def test_the_command(washboard, tmp_path, capsys):
 def test_refusals(make, words):
     with pytest.raises(sl.ModelError, match=words):
         make()
+
+
+@pytest.mark.filterwarnings("ignore::sdelang.SdelangWarning")
+def test_a_band_keeps_the_cancellations_along_a_ridge():
+    values = paths(
+        lambda z: 1 - np.exp(4 * (z - 5)), lambda z: 0.5, np.full((10, 1), 5.0), 3000, 0.01, substeps=2
+    )
+    result = sl.learn(sl.Trajectories(values, dt=0.01), sl.Elementary("exp", degree=0))
+    # Where the data are densest, the error is about that of a mean of all the increments.
+    assert result["f"].stderr(5.0) < 3 * 0.5 / 300**0.5

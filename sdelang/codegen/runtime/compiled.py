@@ -11,6 +11,7 @@ from sdelang.codegen.printers.numba import Printed
 from sdelang.codegen.printers.numpy import numpy_function
 from sdelang.codegen.printers.special_functions import implementation
 from sdelang.codegen.runtime import loader
+from sdelang.language.primitives import Dot
 
 _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.POINTER(ctypes.c_double))
 
@@ -20,6 +21,8 @@ class Compiled:
         self._prelude = numpy_function(printed.prelude)
         self._callbacks = [_callback(implementation(f), len(f.variables)) for f in printed.specials]
         self.hooks = np.array([ctypes.cast(c, ctypes.c_void_p).value for c in self._callbacks], np.int64)
+        steps = (*printed.prelude.outputs, *(value for _, value in printed.prelude.assignments))
+        self._reads_table = any(step.has(Dot) for step in steps)
         self.function = loader.load(printed.source)
 
     def arguments(self, constants: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -27,12 +30,12 @@ class Compiled:
         return np.array(self._prelude((), constants, table), dtype=float), table, self.hooks
 
     def arguments_of_runs(self, constants: np.ndarray, tables: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The same with a row for each run. The prelude must not read the table."""
-        return (
-            self.numbers_of_calls(constants.T, None, len(constants)),
-            np.ascontiguousarray(tables),
-            self.hooks,
-        )
+        """The same with a row for each run."""
+        if self._reads_table:
+            numbers = np.array([self.arguments(*run)[0] for run in zip(constants, tables, strict=True)])
+        else:
+            numbers = self.numbers_of_calls(constants.T, None, len(constants))
+        return numbers, np.ascontiguousarray(tables), self.hooks
 
     def numbers_of_calls(self, constants: Any, table: np.ndarray | None, count: int) -> np.ndarray:
         """The first argument with a row for each call. Each constant is one number, or has one for each call."""

@@ -1,4 +1,4 @@
-"""The search of `auto=True`: start from the simplest model, and take each move that pays and leaves a model that behaves."""
+"""The search of `auto=True`: from the simplest model, take each move that pays and leaves a model that behaves."""
 
 import math
 from dataclasses import replace
@@ -25,6 +25,8 @@ from sdelang.progress import progress
 _WORTH_OF_BEHAVING = 0.1
 # A fault that chance could explain counts as odds of 20 to 1.
 _WORTH_OF_A_DOUBT = 3.0
+# Euler's likelihood may gain this much per point from such terms: a misfit of a tenth of the noise.
+_WORTH_OF_A_BIAS = 0.005
 _GRAVITY = {"unstable": 3, "domain": 2, "spread": 1}
 
 
@@ -40,6 +42,7 @@ class _Search:
         self, asked: Plan, open_drift: bool, open_noise: bool, data: Trajectories, options: Options
     ) -> None:
         self.asked, self.open_drift, self.open_noise = asked, open_drift, open_noise
+        self.searched = False
         self.trials, self.steps = Trials(data, options), dict[Plan, _Step]()
 
     def run(self) -> _Step:
@@ -52,6 +55,7 @@ class _Search:
         best = self.steps[simplest] = _Step(first, 0.0)
         for move in MOVES:
             best = self._after(move, best)
+            self.searched |= move.ends_the_drift
         return self._finished(best)
 
     def _gravity(self, trial: Trial) -> int:
@@ -61,7 +65,13 @@ class _Search:
         """Return the best of the move's rivals if it beats the parent, and otherwise the parent."""
         trial, rivals = parent.trial, []
         situation = Situation(
-            trial, self._flags(trial), self.asked, self.open_drift, self.open_noise, self.trials.data
+            trial,
+            self._flags(trial),
+            self.asked,
+            self.open_drift,
+            self.open_noise,
+            self.trials.data,
+            self.searched,
         )
         plans = [
             plan for plan in move.propose(situation) if plan not in self.steps and self.trials.route(plan)
@@ -77,7 +87,9 @@ class _Search:
             step = self.steps[plan] = _Step(child, parent.gain + gain)
             if math.isinf(move.least) and not child.failure:
                 return step
-            if math.isfinite(gain) and not _is_idle(child, trial):
+            if math.isfinite(gain) and _undoes_a_bias(child, trial):
+                rivals.append((gain + _WORTH_OF_A_BIAS * count, count, step))
+            elif math.isfinite(gain) and not _is_idle(child, trial):
                 rivals.append((gain - max(move.margin, move.least * count or -math.inf), count, step))
         best, top = parent, None
         for surplus, count, step in sorted(rivals, key=lambda rival: -rival[0]):
@@ -155,6 +167,12 @@ class _Search:
         return ", ".join(FLAGS[flag] for flag in flags) or "clean"
 
 
+def _undoes_a_bias(child: Trial, parent: Trial) -> bool:
+    """Return whether a search that allows for long steps has dropped terms which only imitated their bias."""
+    searched = isinstance(child.plan.drift, Elementary) and not isinstance(parent.plan.drift, Elementary)
+    return searched and "coarse" in child.flags and child.fit._free < parent.fit._free
+
+
 def _is_idle(child: Trial, parent: Trial) -> bool:
     """Return whether the selection has dropped all that the child added."""
     if isinstance(child.plan.drift, Elementary) and not isinstance(parent.plan.drift, Elementary):
@@ -176,7 +194,7 @@ def _as_kept(trial: Trial) -> Plan:
 def learn_automatically(
     asked: Plan, open_drift: bool, open_noise: bool, data: Trajectories, options: Options
 ) -> Fit:
-    """Return the fit of the best plan, with the others among its alternatives. An open space is for the search to choose."""
+    """Return the fit of the best plan, with the others as its alternatives. The search chooses the open spaces."""
     search = _Search(asked, open_drift, open_noise, data, options)
     with progress("trying", "models"):
         best = search.run()

@@ -12,6 +12,7 @@ import sympy as sp
 from sdelang.errors import ModelError
 from sdelang.estimation.scales import scaled_names
 from sdelang.language.fitted import Coefficient
+from sdelang.language.inputs import HOLD, LINEAR
 from sdelang.language.jumps import jumps
 from sdelang.language.laws import Law, LogNormal, Normal, Poisson
 from sdelang.language.observations import exposure, normal
@@ -46,6 +47,7 @@ class Plan(NamedTuple):
         tuple[int, Any], ...
     ] = ()  # the columns without noise, each with a column or terms as its drift
     inputs: tuple[str, ...] = ()  # the columns that drive the others
+    held: tuple[str, ...] = ()  # those of them that keep each value until the next
     transform: str | None = None
     homogeneous: bool = False
     period: float | None = None
@@ -172,11 +174,13 @@ def model_of(plan: Plan) -> SDE:
     laws = zip(state, *map(plan.each, ("J", "rate", "jump_mean", "jump_std")), strict=True)
     for x, name, *law in (row for k, row in enumerate(laws) if plan.jumps and k not in exact):
         sides[x] += jumps(name, *map(sp.Symbol, law))
-    known_errors = list(map(sp.Symbol, plan.error_columns))
+    kinds = {
+        sp.Symbol(name): HOLD if name in plan.held else LINEAR for name in (*plan.inputs, *plan.error_columns)
+    }
     model = SDE(
         sides,
         observe=_observations(plan),
-        inputs=[*inputs, *known_errors] or None,
+        inputs=kinds if plan.held else list(kinds) or None,
         effects=effects,
         **plan.limits,
     )

@@ -3,6 +3,8 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from sdelang.data.trajectories import Trajectories
 from sdelang.errors import SdelangError
 from sdelang.estimation.automatic.candidates import FITTED, INERTIA, Plan
@@ -21,7 +23,7 @@ _CUTOFFS = 12
 def with_or_without_interactions(
     alone: Fit, asked: Plan, open_drift: bool, data: Trajectories, options: Options
 ) -> Fit:
-    """Return the fit with pair forces if they pay, and otherwise that of independent paths, which says that they were tried."""
+    """Return the fit with pair forces if they pay, and otherwise that of independent paths, which lists them."""
     if (data.particles or 1) < 2 or data.dim > FEW_COLUMNS or asked.inputs or asked.bounds or asked.smooth:
         return alone
     drift = alone.model._template.drift
@@ -53,8 +55,20 @@ def with_or_without_interactions(
     )
     if not pays:
         return replace(alone, _tried=(*alone._tried, row))
-    force = result[plan.unused("phi")]([cutoff / 4, cutoff / 2]).sum()
-    verb = "repel each other" if force < 0 else "attract each other" if force > 0 else "align with each other"
-    sentence = f"The particles{' have inertia, and' * inertia} {verb} within a distance of {cutoff:g}."
+    sentence = f"The particles{', which have inertia,' * inertia} {_effect(result, plan, cutoff)}."
     why = f"auto chose {name}, of the {len(alone._tried) + 1} that it tried."
     return replace(result, _tried=(row, *alone._tried), _why=why, _story=(sentence, ""))
+
+
+def _effect(result: Fit, plan: Plan, cutoff: float) -> str:
+    """Return what near partners do to each other, and from where that has fallen to a twentieth."""
+    pushes, aligns = (plan.unused(name) in result for name in ("phi", "psi"))
+    clauses = ["align"] * aligns
+    if pushes and result.pair_density:
+        distances = np.linspace(result.pair_density.edges[0], cutoff, 200)
+        force = result[plan.unused("phi")](distances)
+        end = distances[np.argmax(force * np.sign(force[0]) <= abs(force[0]) / 20)]
+        clauses += [
+            f"{'repel' if force[0] < 0 else 'attract'} each other within a distance of {float(f'{end:.2g}'):g}"
+        ] * bool(force[0])
+    return " and ".join(reversed(clauses))

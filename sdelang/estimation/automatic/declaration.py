@@ -12,6 +12,7 @@ from sdelang.estimation.result.fit import Fit
 from sdelang.language.calls import Call, replace_calls
 from sdelang.language.equations import Equations
 from sdelang.language.fitted import Coefficient
+from sdelang.language.inputs import LINEAR
 from sdelang.language.laws import KINDS
 from sdelang.language.observations import Exposure
 from sdelang.language.regimes import Choice
@@ -121,7 +122,8 @@ def _definitions(equations: Equations, printer: _Python) -> Iterator[str]:
         yield f"{printer.name(chain.symbol)} = sl.regime({chain.symbol.name!r}, {_matrix(chain.rates, printer)})"
     unit = sp.Matrix(equations.correlation).is_Identity
     noises = " ".join(noise.name[1:] for noise in equations.noises)
-    yield f"{', '.join(map(show, equations.noises))} = sl.wiener({noises!r}{'' if unit else ', ' + _matrix(equations.correlation, printer)})"
+    covariance = "" if unit else f", {_matrix(equations.correlation, printer)}"
+    yield f"{', '.join(map(show, equations.noises))} = sl.wiener({noises!r}{covariance})"
     for source in equations.sources:
         yield f"{show(source.increment)} = sl.jumps({source.increment.name[1:]!r}, {', '.join(map(show, source[1:4]))})"
     if not equations.laws:
@@ -156,7 +158,11 @@ def _arguments(equations: Equations, printer: _Python) -> Iterator[str]:
     yield from keyword(
         "observe", [f"{name!r}: {laws.get(k) or show(value)}" for k, (name, value) in observed]
     )
-    yield from keyword("inputs", list(map(show, equations.between_samples)), "[]")
+    kinds = equations.between_samples
+    if set(kinds.values()) <= {LINEAR}:
+        yield from keyword("inputs", list(map(show, kinds)), "[]")
+    else:
+        yield from keyword("inputs", [f"{show(u)}: {kind!r}" for u, kind in kinds.items()])
     bounded = [
         (x, ends)
         for x, ends in zip(equations.state, equations.bounds, strict=True)
@@ -165,10 +171,9 @@ def _arguments(equations: Equations, printer: _Python) -> Iterator[str]:
     yield from keyword("bounds", [f"{show(x)}: ({printer.stringify(ends, ', ')})" for x, ends in bounded])
     walls = zip(equations.state, equations.walls, strict=False)
     yield from keyword("walls", [f"{show(x)}: {kinds!r}" for x, kinds in walls if set(kinds) != {"truncate"}])
-    yield from keyword(
-        "effects",
-        [
-            f"{show(e.symbol)}: sl.laws.{'LogNormal' if e.kind == LOGNORMAL else 'Normal'}({show(e.centre)}, {show(e.spread)})"
-            for e in equations.random_effects
-        ],
-    )
+    kinds_of_law = {True: "LogNormal", False: "Normal"}
+    effects = [
+        (show(e.symbol), kinds_of_law[e.kind == LOGNORMAL], printer.stringify(e[2:], ", "))
+        for e in equations.random_effects
+    ]
+    yield from keyword("effects", [f"{name}: sl.laws.{law}({numbers})" for name, law, numbers in effects])

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,8 +42,11 @@ class Crowd(NamedTuple):
     gain: float  # of log-likelihood over independent particles, net of BIC's price
 
 
-def _model(plan: Plan, reaches: Reaches, compared: bool) -> ParticleSystem:
-    """Return the model, without pairs if there are no reaches. One that is `compared` compiles once for all of them."""
+def _model(plan: Plan, reaches: Reaches, compared: bool, kept: Fit | None = None) -> ParticleSystem:
+    """Return the model, without pairs if there are no reaches. One that is `compared` compiles once for all of them.
+
+    The kernels have only the powers that a fit of that one has `kept`.
+    """
     positions = plan.state
     velocities = [sp.Symbol(name) for name in plan.each("v")] if plan.hidden == INERTIA else []
     r, s, cutoff = distance(*positions), sp.Symbol("r"), max(reaches, default=None)
@@ -52,7 +56,9 @@ def _model(plan: Plan, reaches: Reaches, compared: bool) -> ParticleSystem:
             inner, argument = s, sp.Max(1 - r / reach, 0)
         else:
             inner, argument = reach - s if reach == cutoff else sp.Max(reach - s, 0), r
-        return Unknown(plan.unused(name), Span(s, [inner**k for k in range(1, _DEGREE + 1)]))(argument)
+        weights = kept[plan.unused(name)]._expansion.coefficients if kept else [1] * _DEGREE
+        terms = [inner**k for k, weight in enumerate(weights, 1) if float(weight)]
+        return Unknown(plan.unused(name), Span(s, terms))(argument) if terms else sp.S.Zero
 
     forces = [sp.S.Zero if plan.homogeneous else f for f in plan.drifts(positions)]
     if velocities:
@@ -128,7 +134,13 @@ def learn_interactions(plan: Plan, data: Any, options: Options) -> Crowd:
         raise FitError(
             "No pair force could be fitted. If two particles are ever in one place, set one to NaN there."
         )
-    result = fit_quietly(_model(plan, reaches, False), data, options)
+    kept = None
+    if plan.hidden == INERTIA and options.sparse:
+        # The moment conditions are too weak to select by. They would drop the friction that keeps a crowd together.
+        kept = fit_quietly(_model(plan, reaches, True)._latent, some, replace(quick, sparse=True))
+        external = any(kept[name](*plan.state) != 0 for name in plan.each("f") if name in kept)
+        plan, options = plan._replace(homogeneous=not external), replace(options, sparse=False)
+    result = fit_quietly(_model(plan, reaches, False, kept), data, options)
     note = f"The errors are conditional on the reach, which the data chose. A negative {plan.unused('phi')} repels."
     return Crowd(result._with_notes([*result._notes, Note(note)]), reaches, score(reaches) - score(()))
 

@@ -1,4 +1,4 @@
-"""The table of moves by which `auto` grows a model. Each proposes rival plans where the checks or the data point to it."""
+"""The moves by which `auto` grows a model. Each proposes rival plans where the checks or the data point to it."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -31,7 +31,6 @@ _FEW_PATHS, _POPULATION = 4, thresholds.FEW_INDIVIDUALS
 _SLIGHT, _CLEAR = 0.001, 0.02
 # The samples of a hidden volatility. One state that is weighed by a smooth density needs few.
 _SAMPLES = 128
-_NUMBERS_BESIDE_EFFECTS = 4
 
 
 @dataclass(frozen=True)
@@ -44,6 +43,7 @@ class Situation:
     open_drift: bool  # whether the user left the drift's space to be chosen
     open_noise: bool
     data: Trajectories
+    searched: bool  # whether functions of the state have had their turn
 
     @property
     def plan(self) -> Plan:
@@ -84,12 +84,14 @@ class Situation:
         ):
             return []
         states = data._changed(_rows=data._rows[:, : len(plan.columns)])
-        return (
-            [] if not amounts(states).all() else ["log", "sqrt"] if np.nanmin(states._rows) > 0 else ["sqrt"]
-        )
+        low, high = np.nanmin(states._rows, axis=0), np.nanmax(states._rows, axis=0)
+        # Over less than a factor of two, either function is nearly a straight line.
+        if not (amounts(states) & (high > 2 * low)).all():
+            return []
+        return ["log", "sqrt"] if low.min() > 0 else ["sqrt"]
 
     def lean(self, linear: bool = False) -> Plan:
-        """Return the plan from which a dear class starts: with a constant noise, since a wrong free one is slow to fail."""
+        """Return the plan from which a dear class starts. Its noise is constant, since a free one is slow to fail."""
         plan, varies = self.plan, bool(self.trial.fit.model.covariance.free_symbols)
         if varies and self.open_noise and self.transforms:
             plan = plan._replace(transform=self.transforms[0])
@@ -112,6 +114,7 @@ class Move(NamedTuple):
         0.0  # the gain per point that it must bring. If it is −∞, the checks decide, and not the likelihood
     )
     margin: float = thresholds.CLASS_MARGIN
+    ends_the_drift: bool = False
 
 
 def _depends_on_state(trial: Trial) -> bool:
@@ -127,6 +130,8 @@ def _walls(s: Situation) -> Iterator[Plan]:
     ):
         findings = (*mismatches(s.trial.innovations), *undeclared_walls(s.trial.innovations))
         walls = [finding.wall for finding in findings if finding.wall and finding.flag in s.flags]
+        ended = s.data._has_gaps or np.ptp(s.data._lengths) > 0
+        walls = [wall for wall in walls if ended or wall[2] != "absorb"]
         bounds, kinds = dict(s.plan.bounds), dict(s.plan.walls) if isinstance(s.plan.walls, tuple) else {}
         for name, ends, kind in walls:
             old = bounds.get(name, (None, None))
@@ -169,8 +174,6 @@ def _polynomials(s: Situation) -> Iterator[Plan]:
         and (plan.hidden or "drift" not in s.flags)
     ):
         return
-    if s.is_exact and s.is_tracks and s.awaits_a_hidden_state:
-        return
     affordable = (
         Polynomial(d)
         for d in (3, 2)
@@ -190,7 +193,10 @@ def _polynomials(s: Situation) -> Iterator[Plan]:
         and plan.hidden != MEMORY
         and ((s.is_exact and drift != plan.drift) or not s.open_drift or "noise" in s.flags)
     )
-    yield plan._replace(drift=drift, diffusion=s.asked.diffusion if varies else plan.diffusion)
+    selected = plan._replace(
+        options=tuple(pair for pair in plan.options if pair[0] != "sparse" or not plan.homogeneous)
+    )
+    yield selected._replace(drift=drift, diffusion=s.asked.diffusion if varies else plan.diffusion)
 
 
 def _noise_alone(s: Situation) -> Iterator[Plan]:
@@ -213,11 +219,9 @@ def _transform(s: Situation) -> Iterator[Plan]:
 
 
 def _has_calendar(s: Situation) -> bool:
-    return (
-        s.is_small
-        and not s.plan.homogeneous
-        and (len(s.data) <= _FEW_PATHS or s.data._clock.epoch is not None or "time" in s.flags)
-    )
+    """Return whether the paths share a time. Many that each start at zero only share their transients."""
+    dated = len(s.data) <= _FEW_PATHS or s.data._clock.epoch is not None
+    return s.is_small and not s.plan.homogeneous and (dated or (s.searched and "time" in s.flags))
 
 
 def _trend(s: Situation) -> Iterator[Plan]:
@@ -226,20 +230,18 @@ def _trend(s: Situation) -> Iterator[Plan]:
 
 
 def _seasons(s: Situation) -> Iterator[Plan]:
-    looks = s.is_small and not s.plan.period and not s.plan.homogeneous
-    if looks and (period := signs.period_of(s.trial.innovations, s.data)):
+    if _has_calendar(s) and not s.plan.period and (period := signs.period_of(s.trial.innovations, s.data)):
         yield s.plan._replace(period=period)
 
 
 def _functions(s: Situation) -> Iterator[Plan]:
-    plan, enough = s.plan, s.trial.fit.increments >= _INCREMENTS_FOR_FUNCTIONS
-    fits = (
-        s.is_exact
-        and not plan.is_periodic
-        and not plan.homogeneous
-        and not plan.period
-        and plan.trend is None
+    # A state that runs through a periodic drift would have passed for a season.
+    own = s.plan.period in (s.asked.period, *signs.calendar_periods(s.data))
+    plan, enough = (
+        s.plan if own else s.plan._replace(period=None),
+        s.trial.fit.increments >= _INCREMENTS_FOR_FUNCTIONS,
     )
+    fits = s.is_exact and not plan.is_periodic and not plan.homogeneous and plan.trend is None
     if (
         s.open_drift
         and enough
@@ -265,12 +267,13 @@ def _counts(s: Situation) -> Iterator[Plan]:
 
 
 def _hidden_states(s: Situation) -> Iterator[Plan]:
-    if (
-        not s.is_small
-        or s.plan.hidden
-        or s.plan.errors == COUNTS
-        or not s.flags & {"noisy", "blur", "memory"}
-    ):
+    if not s.is_small or s.plan.hidden or s.plan.errors == COUNTS:
+        return
+    # A drift that seems to act within a few steps may have taken up the correlation of measurement noise.
+    hasty = "coarse" in s.flags and s.trial.fit.diagnostics.step_ratio > thresholds.GROSS_STEP / 2
+    if hasty and s.is_exact and len(s.plan.columns) == 1 and "noisy" not in s.flags:
+        yield s.lean()._replace(errors=FITTED)
+    if not s.flags & {"noisy", "blur", "memory"}:
         return
     if isinstance(s.plan.drift, Elementary) and "memory" not in s.flags:
         # The corrections keep the formula, and cost far less than a search through the filter.
@@ -285,7 +288,10 @@ def _hidden_states(s: Situation) -> Iterator[Plan]:
     if "blur" in s.flags and not lean.error_columns:
         yield lean._replace(errors=EXPOSED)
     if s.flags & {"memory", "blur"}:
-        yield lean._replace(hidden=INERTIA, errors=errors)
+        # A persistent walk has one coefficient, its friction, without which it would speed up for ever.
+        yield lean._replace(hidden=INERTIA, errors=errors).with_options(
+            **{"sparse": False} if lean.homogeneous else {}
+        )
         if lean.period and not s.asked.period and lean.period not in signs.calendar_periods(s.data):
             # A cycle of the system's own would have passed for a season.
             yield lean._replace(hidden=INERTIA, errors=errors, period=None)
@@ -313,17 +319,12 @@ def _sizes_of_steps(s: Situation) -> Iterator[Plan]:
     heavy = bool(s.flags & {"outliers", "tails", "skew"}) or ("strays" in s.flags and not s.is_exact)
     bare = s.is_exact or (single and not plan.error_columns and heavy)
     exact = lean._replace(hidden="", errors="")
-    if (
-        bare
-        and s.flags & {"outliers", "tails", "skew"}
-        and plan.transform != "sqrt"
-        and (single or not clustered)
-    ):
+    if bare and heavy and plan.transform != "sqrt" and (single or not clustered):
         simple = s.is_exact and not isinstance(plan.drift, Elementary)
         yield (plan if simple else exact)._replace(jumps=True)
     # A regime's drift is not selected, since dropping a weak one would leave the other's unbalanced.
     still = s.open_drift and single and not _depends_on_state(s.trial)
-    if clustered and (bare or (plan.homogeneous and not plan.hidden)):
+    if clustered and (bare or (plan.homogeneous and not plan.hidden)) and (single or not s.is_curved):
         own = exact if bare else lean
         yield (own._replace(drift=CONSTANT).with_options(sparse=False) if still else own)._replace(regimes=2)
     if (
@@ -344,15 +345,14 @@ def _individuals(s: Situation, *kinds: str) -> Iterator[Plan]:
     """Offer paths that differ in these ways, or in any if the checks say that they differ."""
     plan = s.plan
     kinds = kinds or (("noise", "drift") if "paths" in s.flags else ())
-    # Each number costs a filter another pass for every path's own values.
-    affordable = s.is_exact or s.trial.fit._free <= _NUMBERS_BESIDE_EFFECTS
     free = not (
         plan.effects or plan.regimes > 1 or plan.hidden == VOLATILITY or isinstance(plan.drift, Elementary)
     )
-    if len(s.data) < _POPULATION or not (s.is_small and free and affordable):
+    if len(s.data) < _POPULATION or not (s.is_small and free):
         return
     if "noise" in kinds:
-        yield plan._replace(effects=("noise",))
+        # Each number costs a filter another pass for every path's own values.
+        yield (plan if s.is_exact else s.lean(linear=True))._replace(effects=("noise",))
     if "noise" in kinds and plan.homogeneous and not plan.hidden:
         yield plan._replace(regimes=2, switching=False)
     if "drift" in kinds and not plan.homogeneous and s.is_exact:
@@ -372,10 +372,10 @@ MOVES = (
     Move(_transform, _SLIGHT),
     Move(_walls, -math.inf),
     Move(_walls, -math.inf),
+    # The choice among the functions has a price of its own, beyond that of their numbers.
+    Move(_functions, margin=3 * thresholds.CLASS_MARGIN, ends_the_drift=True),
     Move(_trend),
     Move(_seasons),
-    # The choice among the functions has a price of its own, beyond that of their numbers.
-    Move(_functions, margin=3 * thresholds.CLASS_MARGIN),
     Move(_hidden_states, _SLIGHT),
     Move(_hidden_states, _SLIGHT),
     Move(_position, _CLEAR),

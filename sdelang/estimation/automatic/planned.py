@@ -21,7 +21,7 @@ from sdelang.language.spaces.polynomial import Polynomial
 def options_for(plan: Plan, options: Options) -> Options:
     """Return the options with the plan's own. A particle filter is far too dear to select terms with."""
     sampled = plan.hidden == VOLATILITY or plan.errors == COUNTS
-    return replace(options, **{"sparse": options.sparse and not sampled} | dict(plan.options))
+    return replace(replace(options, sparse=options.sparse and not sampled), **dict(plan.options))
 
 
 def fit_plan(plan: Plan, data: Data, options: Options) -> Fit:

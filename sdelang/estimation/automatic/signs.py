@@ -25,6 +25,8 @@ _SECONDS = {
 }
 # A season repeats so often in the record, and has so many points in a period, at least.
 _FEWEST_CYCLES, _FEWEST_POINTS = 3, 3.9
+# A peak is sought between the independent frequencies too, over a noisy floor, and after each of several fits.
+_LOOKS = 20
 # A line is compared with the spectrum from so many to so many times its own width away.
 _NEAR, _FAR = 2, 20
 # The sizes of residuals cluster if their mean correlation over so many lags exceeds this, and four of its errors.
@@ -42,7 +44,8 @@ def may_be_tracks(data: Trajectories) -> bool:
     """Return whether the columns could be coordinates: two or three, whose steps are of a like size."""
     if data.dim not in (2, 3):
         return False
-    sizes = np.nanquantile(abs(steps_of(data)), 0.75, axis=0)
+    steps = abs(steps_of(data))
+    sizes = np.sqrt(np.nanmean(np.minimum(steps, np.nanquantile(steps, 0.98, axis=0)) ** 2, axis=0))
     return bool(sizes.max() < _ALIKE[len(data) >= _MANY_TRACKS] * sizes.min())
 
 
@@ -75,14 +78,6 @@ def are_small_counts(data: Trajectories) -> bool:
     return bool(
         values.min() >= 0 and (values == np.rint(values)).all() and np.quantile(values, 0.1) < _SMALL_COUNT
     )
-
-
-def drivers(data: Trajectories) -> list[int]:
-    """Return the columns that look set by someone: they mostly stand still or move evenly, while some other does not."""
-    steps = steps_of(data)
-    bends, sizes = abs(np.diff(steps, axis=0)), np.nanmean(abs(steps), axis=0)
-    even = np.sum(bends <= 0.02 * sizes, axis=0) > 0.8 * np.isfinite(bends).sum(axis=0)
-    return [] if even.all() else np.flatnonzero(even).tolist()
 
 
 def origin_of_trend(data: Trajectories) -> float:
@@ -132,17 +127,19 @@ def period_of(innovations: Innovations, data: Trajectories) -> float | None:
     usable = (frequencies >= _FEWEST_CYCLES * width) & (frequencies < 2 * np.pi / (_FEWEST_POINTS * step))
 
     def prominence(frequency: float) -> float:
-        """Return the peak's height over the spectrum around it, so that a noisy oscillator's broad peak is no season."""
+        """Return the peak's height over the spectrum around it. A noisy oscillator's broad peak has little."""
         gaps = abs(frequencies - frequency) / width
         around = (gaps > _NEAR) & (gaps < _FAR) & (frequencies > width) & (frequencies < np.pi / step)
-        heights = powers[:, np.argmin(gaps)] / np.maximum(powers[:, around].mean(axis=1), 1)
+        heights = powers[:, np.argmin(gaps)] / np.maximum(powers[:, around].sum(axis=1) / around.sum(), 1)
         return float(heights.max()) if usable[np.argmin(gaps)] else 0.0
 
     for period in calendar_periods(data):
         if prominence(2 * np.pi / period) > price_of_a_term(3):
             return float(period)
     top = int(np.argmax(powers.max(axis=0) * usable))
-    if prominence(frequencies[top]) <= price_of_a_term(int(usable.sum() * frequencies[1] / width) + 1):
+    if prominence(frequencies[top]) <= price_of_a_term(
+        _LOOKS * int(usable.sum() * frequencies[1] / width + 1)
+    ):
         return None
     row, close = values[np.argmax(powers[:, top])], frequencies[top] + np.linspace(-1, 1, 41) * frequencies[1]
     frequency = close[np.argmax([abs(np.exp(1j * trial * times) @ row) for trial in close])]

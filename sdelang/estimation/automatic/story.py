@@ -148,7 +148,8 @@ def _motion(plan: Plan, model: Model, data: Trajectories, unit: str) -> str:
     if not len(lasting):
         return "is a random walk" + " with a drift" * bool(drift(centre[None])[0, :count].any())
     if curved and (count > 1 or lasting.real.max() > 0):
-        return f"follows a nonlinear {'force' if plan.hidden == INERTIA else 'drift'}, with times down to {_time(1 / abs(lasting).max(), unit)}"
+        cause = "force" if plan.hidden == INERTIA else "drift"
+        return f"follows a nonlinear {cause}, with times down to {_time(1 / abs(lasting).max(), unit)}"
     wave = lasting[np.argmax(abs(lasting.imag) / abs(lasting))]
     if abs(wave.imag) > abs(wave.real):
         fading = f", which is damped over {_time(-1 / wave.real, unit)}" if wave.real < 0 else ""

@@ -28,7 +28,7 @@ from sdelang.language.spaces.polynomial import Polynomial
 from sdelang.progress import advance
 
 # The points on which a filter is tried, for each number of columns, and those for a particle filter and for the rest.
-_POINTS_FOR_A_FILTER, _POINTS_FOR_SAMPLES, _POINTS = {1: 20_000, 2: 6000, 3: 3000}, 2000, 500_000
+_POINTS_FOR_A_FILTER, _POINTS_FOR_SAMPLES, _POINTS = {1: 20_000, 2: 6000, 3: 3000}, 4000, 500_000
 _POINTS_IF_CURVED = 4000
 
 
@@ -86,7 +86,7 @@ class Trials:
         return _POINTS if not dear else min(points, _POINTS_IF_CURVED) if curved else points
 
     def of(self, plan: Plan, points: int | None = None, parent: Trial | None = None) -> Trial:
-        """Return the plan's trial on at most so many points. It starts from the parameters that it shares with a parent."""
+        """Return the plan's trial on at most so many points, from the parameters that it shares with a parent."""
         points = min(points or self.points_for(plan), len(self.data._rows))
         if points not in self._excerpts:
             self._excerpts[points] = excerpt(self.data, range(self.data.dim), points)
@@ -163,6 +163,10 @@ class Trials:
             if any(dict(trial.plan.options).get("robust") for trial in (child, parent)):
                 data = set_aside(model_of(parent.plan._replace(transform=None)), data).data
             (first, count), (second, _) = comparable_logliks(fits, data, as_they_are=True)
+            if first == -math.inf and child.data is parent.data and child.plan.hidden == parent.plan.hidden:
+                # A curved filter can fail to start in the middle of a path. Its own points are nearly the same.
+                count = parent.fit.increments
+                first, second = (fit.loglik / fit.increments * count for fit in fits)
         gain = first - second - (child.fit._free - parent.fit._free) * math.log(max(count, 2)) / 2
         return -math.inf if math.isnan(gain) else gain, max(count, 1)
 

@@ -80,8 +80,8 @@ def doubts_of_selection(estimate: Estimate) -> Iterator[Finding]:
     if empty and (few or unseen.evidence < limits.UNSEEN_DRIFT):
         yield Finding(
             "few" if few else "rivals",
-            f"No term of {empty[0]} stands out, but the data cannot tell that it is zero: see its band with "
-            "sl.plot.fit. Use a longer record, or fit the form that you expect.",
+            f"No term of {empty[0]} stands out, but {'there are too few data to' if few else 'the data cannot'} tell "
+            "that it is zero: see its band with sl.plot.fit. Use a longer record, or fit the form that you expect.",
         )
     elif unseen.ambiguous:
         yield Finding(

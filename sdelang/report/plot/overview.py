@@ -4,6 +4,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.ticker import FormatStrFormatter, NullFormatter
 
 from sdelang.analysis.uncertainty import require_fit, with_errors
 from sdelang.data.columns import match_columns
@@ -73,16 +74,25 @@ def overview(result: Fit, data: Trajectories) -> Any:
         (_tracks if in_plane else _series)(grid[:, side], shown, columns, names, colour)
         grid[0, side].set(title=title)
     for row, k in zip(grid, columns[1:2] if in_plane else columns, strict=True):
-        _keep_in_view(row[0], paths._rows[:, k])
+        _keep_in_view(row[0].yaxis, paths._rows[:, k])
+    if in_plane:
+        _keep_in_view(grid[0, 0].xaxis, paths._rows[:, columns[0]])
     _statistics(middle.subplots(1, 3), paths, runs, columns[0], names[columns[0]])
     (_kernels if result.model._kind == "particles" else _functions)(bottom, *on_its_scale(result, data))
     return figure
 
 
-def _keep_in_view(axes: Any, values: np.ndarray) -> None:
+def _keep_in_view(axis: Any, values: np.ndarray) -> None:
     """Keep a simulation that runs away from flattening the data."""
-    (low, high), least, most = axes.get_ylim(), np.nanmin(values), np.nanmax(values)
-    axes.set_ylim(max(low, least - 2 * (most - least)), min(high, most + 2 * (most - least)))
+    (low, high), least, most = axis.get_view_interval(), np.nanmin(values), np.nanmax(values)
+    axis.axes.set(
+        **{
+            f"{axis.axis_name}lim": (
+                max(low, least - 2 * (most - least)),
+                min(high, most + 2 * (most - least)),
+            )
+        }
+    )
 
 
 def _series(
@@ -147,6 +157,9 @@ def _statistics(grid: Any, data: Trajectories, runs: list[Trajectories], k: int,
             {"color": _DATA, "linewidth": 1.6} if shown is data else {"color": _SIMULATED, "linewidth": 0.6}
         )
         grid[2].loglog(lags * step, squares, **style)
+    for axis in (grid[1].yaxis, grid[2].xaxis, grid[2].yaxis):
+        # The usual labels of a logarithmic axis are mathematics, which is switched off for the sake of users' names.
+        axis.set(major_formatter=FormatStrFormatter("%g"), minor_formatter=NullFormatter())
     grid[2].set(title="mean squared change", xlabel="lag")
 
 
@@ -163,7 +176,7 @@ def _functions(figure: Any, result: Fit, data: Trajectories) -> None:
     time = np.full(POINTS, float(np.median(data._row_times())))
     for axes, (part, j) in zip(figure.subplots(1, len(slices)), slices, strict=True):
         line = np.tile(np.median(points, axis=0), (POINTS, 1))
-        line[:, j] = np.linspace(*np.quantile(points[:, j], [0.001, 0.999]), POINTS)
+        line[:, j] = np.linspace(np.quantile(points[:, j], 0.001), np.quantile(points[:, j], 0.999), POINTS)
         for regime in range(len(chain.rates) if chain else 1):
 
             def values(
@@ -196,7 +209,7 @@ def _kernels(figure: Any, result: Fit, data: Trajectories) -> None:
         figure.subplots(1, max(len(kernels), 1), squeeze=False)[0], kernels, strict=False
     ):
         assert estimate.density is not None
-        distances = np.linspace(*estimate.density.edges[[0, -1]], POINTS)
+        distances = np.linspace(estimate.density.edges[0], estimate.density.edges[-1], POINTS)
         errors = None if estimate._covariance is None else estimate.stderr(distances)
         curve(axes, distances, estimate(distances), errors, None)
         density_behind(axes, *estimate.density)
