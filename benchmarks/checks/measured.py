@@ -79,10 +79,7 @@ def faults(name, result, data):
         "spread": (1.5, lambda v: np.nanstd(v, axes)),
         "step": (1.25, lambda v: np.nanstd(np.diff(v, axis=1), axes)),
     }
-    # Stray points are gaps in a resimulation, so a few more of those are no blow-up.
-    lost = np.mean(
-        [np.isnan(run).mean() > np.isnan(values).mean() + 0.005 + 2 * (result.stray or 0) for run in runs]
-    )
+    lost = np.mean([np.isnan(run).mean() > np.isnan(values).mean() for run in runs])
     found = [f"{lost:.0%} blow up"] * bool(lost > 0.05)
     for what, (limit, size) in sizes.items():
         ratios = np.median([size(run) for run in runs], axis=0) / size(values)

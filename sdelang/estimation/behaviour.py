@@ -16,7 +16,7 @@ from sdelang.simulation.dense import dense_form
 _REPEATS = 20
 # The values that a run holds: for a quick look, and for a choice between models. Many states step through NumPy.
 _VALUES, _VALUES_TO_CHOOSE, _STEPS_IN_NUMPY = 10_000, 100_000, 300
-_FEWEST_PATHS = 8
+_FEWEST_PATHS, _NEAR_THE_LIMIT = 8, 0.85
 # The rank correlation of a step's size with the level. Coordinates, which come in pairs, often show a slight one.
 _GROWING = (0.1, 0.4)
 
@@ -83,7 +83,9 @@ def misbehaviour(result: Fit, data: Trajectories, choosing: bool = False) -> lis
     For `choosing` a model the runs are longer, and gaps that chance could explain are listed too, as not sure.
     """
     longest = _STEPS_IN_NUMPY if dense_form(result.model) else _VALUES_TO_CHOOSE
-    data = part_of(data, _VALUES_TO_CHOOSE if choosing else _VALUES, longest)
+    # A model with hidden states must be smoothed before it can start, and takes substeps.
+    share = 4 if result.model._template.observed else 1
+    data = part_of(data, _VALUES_TO_CHOOSE // share if choosing else _VALUES, longest)
     try:
         runs = resimulate(result, data, _REPEATS)
     except SdelangError as error:
@@ -94,10 +96,10 @@ def misbehaviour(result: Fit, data: Trajectories, choosing: bool = False) -> lis
 def _findings(result: Fit, data: Trajectories, runs: list[Trajectories], choosing: bool) -> Findings:
     paths, names = data._particles_as_paths(), [data._column_name(k) for k in range(data.dim)]
     ends = paths._first_known(paths._rows, last=True)
-    if result._strays is None and not result.model._template.at_walls("absorb").any():
+    if not result.model._template.at_walls("absorb").any():
         finite: Any = np.isfinite([run._particles_as_paths()._rows[ends] for run in runs]).all(axis=2)
     else:
-        # Such paths have gaps that the data lack, so only a far excursion shows a blow-up.
+        # Such paths may end early, so only a far excursion shows a blow-up.
         width = np.nanmax(paths._rows, axis=0) - np.nanmin(paths._rows, axis=0)
         finite = np.array(
             [
@@ -132,7 +134,8 @@ def _findings(result: Fit, data: Trajectories, runs: list[Trajectories], choosin
     sure = (excess > 1) & (abs(gaps) > thresholds.RUN_ERRORS * logs.std(axis=0))
     # Runs that wander without bound scatter too widely for that test. Twice the limit is then taken as sure.
     sure |= choosing & (excess > 2)
-    if excess.max() > 1:
+    # Another twenty runs would give a somewhat different median, so a gap near the limit is listed too.
+    if excess.max() > _NEAR_THE_LIMIT:
         kind, k = np.unravel_index(np.argmax(excess * (sure if sure.any() else 1)), excess.shape)
         what = ("spread", "size of a step", f"change over {lag} steps, and so the correlation time,")[kind]
         cause = (
@@ -151,6 +154,9 @@ def _findings(result: Fit, data: Trajectories, runs: list[Trajectories], choosin
 def with_findings(result: Fit, findings: list[Finding]) -> Fit:
     """Return the fit with these flags too. One that blows up says so first."""
     old = list(zip(result.diagnostics.flags, result.diagnostics.advice, strict=True))
-    pairs = sorted([*old, *((f.flag, f.cause) for f in findings)], key=lambda pair: pair[0] != "unstable")
+    pairs = sorted(
+        [*old, *((f.flag, f.cause) for f in findings if f.flag not in result.diagnostics.flags)],
+        key=lambda pair: pair[0] != "unstable",
+    )
     flags, advice = zip(*pairs, strict=True) if pairs else ((), ())
     return replace(result, diagnostics=replace(result.diagnostics, flags=flags, advice=advice))

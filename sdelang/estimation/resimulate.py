@@ -11,7 +11,7 @@ from sdelang.codegen.loops.recurrence import surviving
 from sdelang.data.columns import match_columns
 from sdelang.data.trajectories import Trajectories
 from sdelang.errors import DataError, ModelError, SdelangWarning, SimulationError
-from sdelang.estimation.context import aligned
+from sdelang.estimation.context import aligned, in_context
 from sdelang.estimation.estimators.differences.estimator import velocities_of
 from sdelang.estimation.replicas import replicas
 from sdelang.estimation.result.fit import Fit
@@ -24,7 +24,7 @@ from sdelang.simulation.simulate import simulate
 
 # A path has blown up once it is so many of the data's ranges away from them.
 _FAR = 1e3
-_SUBSTEPS = 10
+_SUBSTEPS = 4  # of particles, whose sums over pairs are dear
 
 
 def resimulate(
@@ -35,7 +35,7 @@ def resimulate(
     Parameters
     ----------
     result : Fit
-        It takes the steps that it was fitted with, and adds any errors of measurement.
+        It takes the steps that it was fitted with, and adds any errors of measurement and stray points.
     data : Trajectories
         They give the starts, the times, the gaps and any inputs.
     repeats : int
@@ -108,6 +108,10 @@ def _of_paths(
     whole = paths._rows[:, list(match_columns(result.model._columns, paths))[:seen]]
     # A path with no whole point has no start, and stays as it is.
     live = np.unique(paths._path_of(np.flatnonzero(~np.isnan(whole).any(axis=1))))
+    used = in_context(result, paths, "resimulate").data
+    kept = used._rows[:, list(match_columns(result.model._columns, used))[:seen]]
+    aside = np.isnan(kept) & ~np.isnan(whole)
+    offsets = (whole - _bridged(kept, aside, whole))[aside]
     for replica in replicas(
         result, paths if len(live) == len(paths) else paths[live], count, random, as_fitted=True
     ):
@@ -117,10 +121,21 @@ def _of_paths(
         values[paths._ends[live].repeat(lengths) + back] = replica._rows[
             replica._ends.repeat(lengths) + back, :seen
         ]
+        # The points that the fit set aside are faults of the instrument, and they recur as they were.
+        values[aside] = _bridged(values, aside, whole)[aside] + offsets
         if data.particles:
             runs = np.split(values, data._ends[:-1] * data.particles)
             values = np.concatenate([run.reshape(data.particles, -1, seen).swapaxes(0, 1) for run in runs])
         yield values
+
+
+def _bridged(values: np.ndarray, aside: np.ndarray, measured: np.ndarray) -> np.ndarray:
+    """Return the values with straight lines through the points that were set aside."""
+    values = values.copy()
+    for k in np.flatnonzero(aside.any(axis=0)):
+        known = np.flatnonzero(~aside[:, k] & ~np.isnan(measured[:, k]))
+        values[aside[:, k], k] = np.interp(np.flatnonzero(aside[:, k]), known, values[known, k])
+    return values
 
 
 def _of_a_field(

@@ -10,10 +10,10 @@ from sdelang.estimation.automatic.candidates import Plan
 from sdelang.estimation.automatic.declaration import declaration
 from sdelang.estimation.automatic.moves import CONSTANT, LINEAR, MOVES, Move, Situation
 from sdelang.estimation.automatic.planned import with_measurement_covariance
-from sdelang.estimation.automatic.trials import Trial, Trials
+from sdelang.estimation.automatic.trials import Trial, Trials, is_curved
 from sdelang.estimation.behaviour import with_findings
 from sdelang.estimation.combinations import Options
-from sdelang.estimation.diagnostics.record import FLAGS
+from sdelang.estimation.diagnostics.record import FLAGS, Finding
 from sdelang.estimation.notes import CAUTION, NOT_POSITIVE, Note
 from sdelang.estimation.result.fit import Fit
 from sdelang.estimation.result.printout import rows_of
@@ -21,13 +21,14 @@ from sdelang.language.spaces.elementary import Elementary
 from sdelang.progress import progress
 
 # How much worse per point a model may predict, and still be preferred for each degree by which it behaves better.
-# It is the cost of one-step errors that are 10% wider.
-_WORTH_OF_BEHAVING = 0.1
-# A fault that chance could explain counts as odds of 20 to 1.
-_WORTH_OF_A_DOUBT = 3.0
+# It is the cost of one-step errors that are a fifth wider.
+_WORTH_OF_BEHAVING = 0.2
 # Euler's likelihood may gain this much per point from such terms: a misfit of a tenth of the noise.
 _WORTH_OF_A_BIAS = 0.005
 _GRAVITY = {"unstable": 3, "domain": 2, "spread": 1}
+_WEAK = Finding(
+    "short", "The drift is too weak for this record to prove it: a random walk fits nearly as well."
+)
 
 
 class _Step(NamedTuple):
@@ -42,7 +43,7 @@ class _Search:
         self, asked: Plan, open_drift: bool, open_noise: bool, data: Trajectories, options: Options
     ) -> None:
         self.asked, self.open_drift, self.open_noise = asked, open_drift, open_noise
-        self.searched = False
+        self.searched, self.weak = False, set[Plan]()
         self.trials, self.steps = Trials(data, options), dict[Plan, _Step]()
 
     def run(self) -> _Step:
@@ -76,6 +77,7 @@ class _Search:
         plans = [
             plan for plan in move.propose(situation) if plan not in self.steps and self.trials.route(plan)
         ]
+        self.weak.update(plans if move.lenient else ())
         # Rivals are judged on the same points, as many as the dearest can afford.
         points = min(map(self.trials.points_for, [trial.plan, *plans]))
         for plan in plans:
@@ -87,6 +89,8 @@ class _Search:
             step = self.steps[plan] = _Step(child, parent.gain + gain)
             if math.isinf(move.least) and not child.failure:
                 return step
+            if move.lenient and child.result:
+                gain += (child.fit._free - trial.fit._free) * (math.log(count) / 2 - 1)
             if math.isfinite(gain) and _undoes_a_bias(child, trial):
                 rivals.append((gain + _WORTH_OF_A_BIAS * count, count, step))
             elif math.isfinite(gain) and not _is_idle(child, trial):
@@ -103,8 +107,7 @@ class _Search:
 
     def _penalty(self, trial: Trial, count: int) -> float:
         """Return the log-likelihood of so many points that the trial's misbehaviour is held to cost."""
-        doubted = bool(self.trials.faults(trial))
-        return max(_WORTH_OF_BEHAVING * count * self._gravity(trial), _WORTH_OF_A_DOUBT * doubted)
+        return _WORTH_OF_BEHAVING * count * self._gravity(trial)
 
     def _corrected(self, trial: Trial, flags: set[str]) -> Trial:
         """Return the trial with the corrections for these of its flags, or itself if none can be made.
@@ -178,7 +181,9 @@ def _is_idle(child: Trial, parent: Trial) -> bool:
     if isinstance(child.plan.drift, Elementary) and not isinstance(parent.plan.drift, Elementary):
         model = child.fit._scale.model if child.fit._scale else child.fit.model
         return all(entry.is_polynomial(*model._state) for entry in model.drift)
-    return child.plan != parent.plan == _as_kept(child)
+    return (child.plan.heavy_tails and not is_curved(child.fit)) or child.plan != parent.plan == _as_kept(
+        child
+    )
 
 
 def _as_kept(trial: Trial) -> Plan:
@@ -198,7 +203,7 @@ def learn_automatically(
     search = _Search(asked, open_drift, open_noise, data, options)
     with progress("trying", "models"):
         best = search.run()
-        faults = search.trials.faults(best.trial)
+        faults = search.trials.faults(best.trial) + [_WEAK] * (best.trial.plan in search.weak)
     plan, others = (
         best.trial.plan,
         [step for step in search.steps.values() if step.trial.plan != best.trial.plan],

@@ -56,6 +56,7 @@ class Plan(NamedTuple):
     errors: str = ""  # FITTED, EXPOSED, KNOWN or COUNTS
     error_columns: tuple[str, ...] = ()  # for KNOWN
     jumps: bool = False
+    heavy_tails: bool = False  # whether a filter takes its innovations as Student's t
     regimes: int = 1
     switching: bool = True  # if not, each path keeps the regime in which it began
     effects: tuple[str, ...] = ()  # "drift", "noise" or both

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from sdelang.data.clocks import rises_evenly
 from sdelang.data.columns import symbol_names
 from sdelang.data.trajectories import Trajectories, require_trajectories
 from sdelang.data.views import with_errors_and_doses
@@ -21,6 +22,10 @@ def _evenness(data: Trajectories) -> tuple[np.ndarray, np.ndarray]:
     steps = steps_of(data._particles_as_paths())
     bends = abs(np.diff(steps, axis=0))
     even = np.sum(bends <= _SAME * abs(steps[1:]), axis=0) > _MOSTLY * np.isfinite(bends).sum(axis=0)
+    # A ramp's steps differ by their rounding.
+    even |= [
+        rises_evenly(own) or rises_evenly(-own) for own in (column[np.isfinite(column)] for column in steps.T)
+    ]
     return even, np.sum(steps == 0, axis=0) > _MOSTLY * np.isfinite(steps).sum(axis=0)
 
 

@@ -31,6 +31,7 @@ _FEW_PATHS, _POPULATION = 4, thresholds.FEW_INDIVIDUALS
 _SLIGHT, _CLEAR = 0.001, 0.02
 # The samples of a hidden volatility. One state that is weighed by a smooth density needs few.
 _SAMPLES = 128
+_HEAVY = 3.0  # the excess kurtosis of Student's t with six degrees of freedom
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,11 @@ class Situation:
 
     @property
     def is_tracks(self) -> bool:
-        return self.is_small and not self.plan.inputs and signs.may_be_tracks(self.data)
+        return (
+            self.is_small
+            and not self.plan.inputs
+            and signs.may_be_tracks(self.trial.innovations, len(self.data))
+        )
 
     @property
     def is_curved(self) -> bool:
@@ -65,6 +70,18 @@ class Situation:
     @property
     def awaits_a_hidden_state(self) -> bool:
         return self.is_small and "memory" in self.flags and signs.memory_is_hidden(self.trial.innovations)
+
+    @property
+    def is_wandering(self) -> bool:
+        """Whether these are tracks that come and go, with a memory that no function of position explains."""
+        ragged = self.data._has_gaps or np.ptp(self.data._lengths) > 0
+        return bool(
+            self.is_exact
+            and self.is_tracks
+            and ragged
+            and len(self.data) >= _POPULATION
+            and self.awaits_a_hidden_state
+        )
 
     @property
     def is_exact(self) -> bool:
@@ -105,7 +122,7 @@ class Situation:
         plan = (
             plan._replace(bounds=self.asked.bounds, walls=self.asked.walls) if not plan.is_periodic else plan
         )
-        return plan._replace(diffusion=CONSTANT) if self.open_noise else plan
+        return plan._replace(diffusion=CONSTANT if self.open_noise else plan.diffusion, heavy_tails=False)
 
 
 class Move(NamedTuple):
@@ -115,6 +132,7 @@ class Move(NamedTuple):
     )
     margin: float = thresholds.CLASS_MARGIN
     ends_the_drift: bool = False
+    lenient: bool = False  # whether a number costs only Akaike's price
 
 
 def _depends_on_state(trial: Trial) -> bool:
@@ -167,12 +185,9 @@ def _polynomials(s: Situation) -> Iterator[Plan]:
         or plan.is_periodic
     ):
         return
-    if (
-        not s.is_exact
-        and not plan.homogeneous
-        and len(plan.columns) > 1
-        and (plan.hidden or "drift" not in s.flags)
-    ):
+    # In several columns a curved filter is dear, so it waits for the checks to ask.
+    dear = not s.is_exact and len(plan.columns) > 1
+    if s.is_wandering or (dear and ("drift" not in s.flags or (plan.hidden and not plan.homogeneous))):
         return
     affordable = (
         Polynomial(d)
@@ -196,7 +211,11 @@ def _polynomials(s: Situation) -> Iterator[Plan]:
     selected = plan._replace(
         options=tuple(pair for pair in plan.options if pair[0] != "sparse" or not plan.homogeneous)
     )
-    yield selected._replace(drift=drift, diffusion=s.asked.diffusion if varies else plan.diffusion)
+    # Far outliers would decide a polynomial in the filter.
+    heavy = bool(plan.hidden) and s.trial.fit.diagnostics.excess_kurtosis > _HEAVY
+    yield selected._replace(
+        heavy_tails=heavy, drift=drift, diffusion=s.asked.diffusion if varies else plan.diffusion
+    )
 
 
 def _noise_alone(s: Situation) -> Iterator[Plan]:
@@ -221,7 +240,8 @@ def _transform(s: Situation) -> Iterator[Plan]:
 def _has_calendar(s: Situation) -> bool:
     """Return whether the paths share a time. Many that each start at zero only share their transients."""
     dated = len(s.data) <= _FEW_PATHS or s.data._clock.epoch is not None
-    return s.is_small and not s.plan.homogeneous and (dated or (s.searched and "time" in s.flags))
+    moving = s.plan.homogeneous or (s.is_tracks and s.awaits_a_hidden_state)
+    return s.is_small and not moving and (dated or (s.searched and "time" in s.flags))
 
 
 def _trend(s: Situation) -> Iterator[Plan]:
@@ -312,7 +332,7 @@ def _position(s: Situation) -> Iterator[Plan]:
 def _sizes_of_steps(s: Situation) -> Iterator[Plan]:
     """Offer the ways in which steps can differ in size: by jumps, by regime, by a hidden volatility, or by path."""
     plan, single = s.plan, len(s.plan.columns) == 1
-    if plan.errors == COUNTS or not s.is_small:
+    if plan.errors == COUNTS or plan.heavy_tails or not s.is_small:
         return
     clustered, lean = signs.sizes_cluster(s.trial.innovations), s.lean(linear=True)
     # These take a column as exact. With heavy tails that may be the better trade for a hidden state.
@@ -346,7 +366,11 @@ def _individuals(s: Situation, *kinds: str) -> Iterator[Plan]:
     plan = s.plan
     kinds = kinds or (("noise", "drift") if "paths" in s.flags else ())
     free = not (
-        plan.effects or plan.regimes > 1 or plan.hidden == VOLATILITY or isinstance(plan.drift, Elementary)
+        plan.heavy_tails
+        or plan.effects
+        or plan.regimes > 1
+        or plan.hidden == VOLATILITY
+        or isinstance(plan.drift, Elementary)
     )
     if len(s.data) < _POPULATION or not (s.is_small and free):
         return
@@ -381,7 +405,7 @@ MOVES = (
     Move(_position, _CLEAR),
     Move(_transform, _SLIGHT),
     Move(_polynomials),
-    Move(_weak_drift, margin=-thresholds.CLASS_MARGIN),
+    Move(_weak_drift, margin=0.0, lenient=True),
     Move(_counts),
     Move(_sizes_of_steps, _SLIGHT),
     Move(_individuals, _SLIGHT),

@@ -21,7 +21,8 @@ from sdelang.language.spaces.polynomial import Polynomial
 def options_for(plan: Plan, options: Options) -> Options:
     """Return the options with the plan's own. A particle filter is far too dear to select terms with."""
     sampled = plan.hidden == VOLATILITY or plan.errors == COUNTS
-    return replace(replace(options, sparse=options.sparse and not sampled), **dict(plan.options))
+    options = replace(replace(options, sparse=options.sparse and not sampled), **dict(plan.options))
+    return replace(options, robust=options.robust or plan.heavy_tails)
 
 
 def fit_plan(plan: Plan, data: Data, options: Options) -> Fit:

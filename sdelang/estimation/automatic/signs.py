@@ -40,13 +40,15 @@ _STILL = 0.02
 _SMALL_COUNT = 10
 
 
-def may_be_tracks(data: Trajectories) -> bool:
+def may_be_tracks(innovations: Innovations, paths: int) -> bool:
     """Return whether the columns could be coordinates: two or three, whose steps are of a like size."""
-    if data.dim not in (2, 3):
+    steps = abs(innovations.at_places(innovations.series.changes)[: len(innovations.counted)])
+    if len(steps) not in (2, 3):
         return False
-    steps = abs(steps_of(data))
-    sizes = np.sqrt(np.nanmean(np.minimum(steps, np.nanquantile(steps, 0.98, axis=0)) ** 2, axis=0))
-    return bool(sizes.max() < _ALIKE[len(data) >= _MANY_TRACKS] * sizes.min())
+    sizes = np.sqrt(
+        np.nanmean(np.minimum(steps, np.nanquantile(steps, 0.995, axis=1, keepdims=True)) ** 2, axis=1)
+    )
+    return bool(sizes.max() < _ALIKE[paths >= _MANY_TRACKS] * sizes.min())
 
 
 def stands_still(data: Trajectories) -> bool:

@@ -103,13 +103,12 @@ class Trials:
     def _fitted(self, plan: Plan, data: Trajectories, options: Options) -> Fit:
         """Return the plan's fit. A robust filter would fit the core of the noise alone, so it only loses the strays."""
         route = self.route(plan)
-        if not (dict(plan.options).get("robust") and route and route.is_filter):
+        if plan.heavy_tails or not (dict(plan.options).get("robust") and route and route.is_filter):
             return fit_plan(plan, data, options)
         strays = set_aside(model_of(plan._replace(transform=None)), data)
         result = fit_plan(plan.with_options(robust=False), strays.data, options)
-        return result._with_notes(
-            [*result._notes, Note(f"{len(strays.places):,} stray point(s) were set aside.")]
-        )
+        result = replace(result, stray=strays.share, _strays=strays.places)
+        return result._with_notes([*result._notes, Note(strays.note)])
 
     def _guesses(self, plan: Plan, parent: Trial | None) -> Iterator[tuple[str, float]]:
         if plan.hidden == VOLATILITY and not (parent and parent.plan.hidden):
