@@ -26,8 +26,8 @@ from sdelang.estimation.automatic.candidates import (
 from sdelang.estimation.automatic.columns import with_inputs_and_errors
 from sdelang.estimation.automatic.crowds import with_or_without_interactions
 from sdelang.estimation.automatic.interactions import learn_interactions
-from sdelang.estimation.automatic.moves import CONSTANT, FEW_COLUMNS, LINEAR
 from sdelang.estimation.automatic.planned import fit_plan
+from sdelang.estimation.automatic.situation import CONSTANT, FEW_COLUMNS, LINEAR
 from sdelang.estimation.automatic.smooth_columns import smooth_columns
 from sdelang.estimation.behaviour import misbehaviour, with_findings
 from sdelang.estimation.combinations import Options

@@ -8,8 +8,9 @@ from sdelang.data.trajectories import Trajectories
 from sdelang.estimation.automatic import story
 from sdelang.estimation.automatic.candidates import Plan
 from sdelang.estimation.automatic.declaration import declaration
-from sdelang.estimation.automatic.moves import CONSTANT, LINEAR, MOVES, Move, Situation
+from sdelang.estimation.automatic.moves import MOVES, Move
 from sdelang.estimation.automatic.planned import with_measurement_covariance
+from sdelang.estimation.automatic.situation import CONSTANT, LINEAR, Situation
 from sdelang.estimation.automatic.trials import Trial, Trials, is_curved
 from sdelang.estimation.behaviour import with_findings
 from sdelang.estimation.combinations import Options

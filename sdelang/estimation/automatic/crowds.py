@@ -9,7 +9,7 @@ from sdelang.data.trajectories import Trajectories
 from sdelang.errors import SdelangError
 from sdelang.estimation.automatic.candidates import FITTED, INERTIA, Plan
 from sdelang.estimation.automatic.interactions import learn_interactions
-from sdelang.estimation.automatic.moves import FEW_COLUMNS, LINEAR
+from sdelang.estimation.automatic.situation import FEW_COLUMNS, LINEAR
 from sdelang.estimation.behaviour import misbehaviour, with_findings
 from sdelang.estimation.combinations import Options
 from sdelang.estimation.diagnostics.record import FLAGS

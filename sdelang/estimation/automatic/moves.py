@@ -2,16 +2,23 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from sdelang.data.trajectories import Trajectories
 from sdelang.estimation.automatic import signs
-from sdelang.estimation.automatic.candidates import COUNTS, EXPOSED, FITTED, INERTIA, MEMORY, VOLATILITY, Plan
-from sdelang.estimation.automatic.trials import Trial, is_curved
-from sdelang.estimation.behaviour import amounts
+from sdelang.estimation.automatic.candidates import (
+    COUNTS,
+    EXPOSED,
+    FITTED,
+    INERTIA,
+    KNOWN,
+    MEMORY,
+    VOLATILITY,
+    Plan,
+)
+from sdelang.estimation.automatic.situation import CONSTANT, FEW_COLUMNS, LINEAR, POPULATION, Situation
+from sdelang.estimation.automatic.trials import Trial
 from sdelang.estimation.diagnostics import thresholds
 from sdelang.estimation.diagnostics.data_checks import mismatches
 from sdelang.estimation.diagnostics.edges import undeclared_walls
@@ -19,13 +26,9 @@ from sdelang.language.spaces.elementary import Elementary
 from sdelang.language.spaces.polynomial import Polynomial
 from sdelang.simulation.replay import usual_step
 
-LINEAR, CONSTANT = Polynomial(1), Polynomial(0)
-# The filter takes so many columns, and seasons and elementary functions are tried for no more.
-FEW_COLUMNS = 3
 # A library may have one term for so many increments. A search for functions needs at least the second number.
 _INCREMENTS_FOR_A_TERM, _INCREMENTS_FOR_FUNCTIONS = 10, 150
-# So few paths share one calendar, and so many make a population.
-_FEW_PATHS, _POPULATION = 4, thresholds.FEW_INDIVIDUALS
+_FEW_PATHS = 4  # so few share one calendar
 # Hardly anyone would add a hidden state, or a dependence on position, for a gain per point below these. They are what
 # a correlation of 0.045 and of 0.2 between successive residuals is worth.
 _SLIGHT, _CLEAR = 0.001, 0.02
@@ -34,102 +37,10 @@ _SAMPLES = 128
 _HEAVY = 3.0  # the excess kurtosis of Student's t with six degrees of freedom
 
 
-@dataclass(frozen=True)
-class Situation:
-    """What a move may look at."""
-
-    trial: Trial
-    flags: set[str]  # those of the trial that are left once its long steps are allowed for
-    asked: Plan  # the libraries, as the user gave them or by default
-    open_drift: bool  # whether the user left the drift's space to be chosen
-    open_noise: bool
-    data: Trajectories
-    searched: bool  # whether functions of the state have had their turn
-
-    @property
-    def plan(self) -> Plan:
-        return self.trial.plan
-
-    @property
-    def is_small(self) -> bool:
-        return len(self.plan.columns) <= FEW_COLUMNS and not self.plan.smooth
-
-    @property
-    def is_tracks(self) -> bool:
-        return (
-            self.is_small
-            and not self.plan.inputs
-            and signs.may_be_tracks(self.trial.innovations, len(self.data))
-        )
-
-    @property
-    def is_curved(self) -> bool:
-        """Whether the drift that was selected is more than linear."""
-        return is_curved(self.trial.fit)
-
-    @property
-    def awaits_a_hidden_state(self) -> bool:
-        return self.is_small and "memory" in self.flags and signs.memory_is_hidden(self.trial.innovations)
-
-    @property
-    def is_wandering(self) -> bool:
-        """Whether these are tracks that come and go, with a memory that no function of position explains."""
-        ragged = self.data._has_gaps or np.ptp(self.data._lengths) > 0
-        return bool(
-            self.is_exact
-            and self.is_tracks
-            and ragged
-            and len(self.data) >= _POPULATION
-            and self.awaits_a_hidden_state
-        )
-
-    @property
-    def is_exact(self) -> bool:
-        """Whether the columns are the whole state."""
-        return not (self.plan.hidden or self.plan.errors)
-
-    @property
-    def transforms(self) -> list[str]:
-        plan, data = self.plan, self.data
-        if (
-            plan.transform
-            or plan.bounds
-            or plan.smooth
-            or plan.error_columns
-            or plan.errors == COUNTS
-            or self.is_tracks
-        ):
-            return []
-        states = data._changed(_rows=data._rows[:, : len(plan.columns)])
-        low, high = np.nanmin(states._rows, axis=0), np.nanmax(states._rows, axis=0)
-        # Over less than a factor of two, either function is nearly a straight line.
-        if not (amounts(states) & (high > 2 * low)).all():
-            return []
-        return ["log", "sqrt"] if low.min() > 0 else ["sqrt"]
-
-    def lean(self, linear: bool = False) -> Plan:
-        """Return the plan from which a dear class starts. Its noise is constant, since a free one is slow to fail."""
-        plan, varies = self.plan, bool(self.trial.fit.model.covariance.free_symbols)
-        if varies and self.open_noise and self.transforms:
-            plan = plan._replace(transform=self.transforms[0])
-        if self.open_drift and (
-            len(plan.columns) > 1 or linear or not self.is_curved or plan.transform != self.plan.transform
-        ):
-            plan = plan._replace(drift=LINEAR, homogeneous=self.is_tracks)
-        elif self.open_drift and isinstance(plan.drift, Elementary):
-            plan = plan._replace(drift=self.asked.drift)
-        # The edge of a field of view is no wall that a filter could use.
-        plan = (
-            plan._replace(bounds=self.asked.bounds, walls=self.asked.walls) if not plan.is_periodic else plan
-        )
-        return plan._replace(diffusion=CONSTANT if self.open_noise else plan.diffusion, heavy_tails=False)
-
-
 class Move(NamedTuple):
     propose: Callable[[Situation], Iterator[Plan]]
-    least: float = (
-        0.0  # the gain per point that it must bring. If it is −∞, the checks decide, and not the likelihood
-    )
+    # The gain per point that it must bring. If that is −∞, the checks decide, and not the likelihood.
+    least: float = 0.0
     margin: float = thresholds.CLASS_MARGIN
     ends_the_drift: bool = False
     lenient: bool = False  # whether a number costs only Akaike's price
@@ -276,7 +187,14 @@ def _weak_drift(s: Situation) -> Iterator[Plan]:
     """Offer a drift that is too weak for the selection, where a random walk does not move like the data."""
     plan = s.plan
     simple = len(plan.columns) == 1 and not plan.hidden and plan.trend is None and not plan.bounds
-    if simple and s.open_drift and s.flags & {"few", "spread"} and not _depends_on_state(s.trial):
+    # Beside errors of a fitted size, a weak drift would only trade against those.
+    if (
+        simple
+        and plan.errors in ("", KNOWN)
+        and s.open_drift
+        and s.flags & {"few", "spread"}
+        and not _depends_on_state(s.trial)
+    ):
         lean = plan._replace(diffusion=CONSTANT) if s.open_noise else plan
         yield from (lean._replace(drift=space).with_options(sparse=False) for space in (LINEAR, CONSTANT))
 
@@ -301,8 +219,7 @@ def _hidden_states(s: Situation) -> Iterator[Plan]:
     lean = s.lean()
     errors = lean.errors or FITTED
     if "noisy" in s.flags and not lean.errors:
-        # Whatever memory is left then has its turn next.
-        # Beside a trend, the selection could trade the restoring force for a growth that merely imitates it.
+        # Any memory has its turn next. Beside a trend, a selection could keep a growth that merely imitates it.
         yield lean._replace(errors=FITTED).with_options(**{"sparse": False} if lean.trend is not None else {})
         return
     if "blur" in s.flags and not lean.error_columns:
@@ -321,12 +238,14 @@ def _hidden_states(s: Situation) -> Iterator[Plan]:
 
 
 def _position(s: Situation) -> Iterator[Plan]:
-    if (
-        s.plan.homogeneous
-        and not s.is_exact
-        and s.flags & ({"spread"} if len(s.data) >= _POPULATION else {"drift", "memory", "spread"})
-    ):
-        yield s.plan._replace(homogeneous=False, drift=LINEAR, diffusion=CONSTANT)
+    """Offer the dependence on position back. Many tracks always show some, so there it must mend their behaviour."""
+    signs_of_it = (
+        {"spread"} if len(s.data) >= POPULATION and not s.is_exact else {"drift", "memory", "spread"}
+    )
+    if s.plan.homogeneous and not s.asked.homogeneous and s.flags & signs_of_it:
+        yield s.plan._replace(
+            homogeneous=False, drift=s.asked.drift if s.is_exact else LINEAR, diffusion=CONSTANT
+        )
 
 
 def _sizes_of_steps(s: Situation) -> Iterator[Plan]:
@@ -352,7 +271,7 @@ def _sizes_of_steps(s: Situation) -> Iterator[Plan]:
         and bare
         and single
         and not plan.bounds
-        and len(s.data) < _POPULATION
+        and len(s.data) < POPULATION
         and not signs.stands_still(s.data)
     ):
         yield exact._replace(hidden=VOLATILITY, homogeneous=still).with_options(
@@ -372,7 +291,7 @@ def _individuals(s: Situation, *kinds: str) -> Iterator[Plan]:
         or plan.hidden == VOLATILITY
         or isinstance(plan.drift, Elementary)
     )
-    if len(s.data) < _POPULATION or not (s.is_small and free):
+    if len(s.data) < POPULATION or not (s.is_small and free):
         return
     if "noise" in kinds:
         # Each number costs a filter another pass for every path's own values.

@@ -28,7 +28,7 @@ from sdelang.language.spaces.polynomial import Polynomial
 from sdelang.progress import advance
 
 # The points on which a filter is tried, for each number of columns, and those for a particle filter and for the rest.
-_POINTS_FOR_A_FILTER, _POINTS_FOR_SAMPLES, _POINTS = {1: 20_000, 2: 6000, 3: 3000}, 4000, 500_000
+_POINTS_FOR_A_FILTER, _POINTS_FOR_SAMPLES, _POINTS = {1: 12_000, 2: 6000, 3: 3000}, 4000, 500_000
 _POINTS_IF_CURVED = 4000
 
 
@@ -81,8 +81,10 @@ class Trials:
             return _POINTS_FOR_SAMPLES
         dear = plan.effects or (route and route.is_filter)
         points = _POINTS_FOR_A_FILTER.get(len(plan.columns), _POINTS_FOR_SAMPLES)
-        # A curved drift takes a filter many substeps.
-        curved = bool(plan.hidden) and plan.drift not in (Polynomial(0), Polynomial(1))
+        # A curved drift takes a filter many substeps, above all after the outliers that heavy tails would absorb.
+        curved = (
+            bool(plan.hidden) and not plan.heavy_tails and plan.drift not in (Polynomial(0), Polynomial(1))
+        )
         return _POINTS if not dear else min(points, _POINTS_IF_CURVED) if curved else points
 
     def of(self, plan: Plan, points: int | None = None, parent: Trial | None = None) -> Trial:
