@@ -132,8 +132,8 @@ def _findings(result: Fit, data: Trajectories, runs: list[Trajectories], choosin
     )
     excess = abs(gaps) / limits
     sure = (excess > 1) & (abs(gaps) > thresholds.RUN_ERRORS * logs.std(axis=0))
-    # Runs that wander without bound scatter too widely for that test. Twice the limit is then taken as sure.
-    sure |= choosing & (excess > 2)
+    # Runs that wander without bound scatter too widely for that test. At twice the limit, two deviations suffice.
+    sure |= choosing & (excess > 2) & (abs(gaps) > 2 * logs.std(axis=0))
     # Another twenty runs would give a somewhat different median, so a gap near the limit is listed too.
     if excess.max() > _NEAR_THE_LIMIT:
         kind, k = np.unravel_index(np.argmax(excess * (sure if sure.any() else 1)), excess.shape)

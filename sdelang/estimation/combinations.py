@@ -173,6 +173,7 @@ class Options:
     per_path: tuple[str, ...] = ()
     samples: int | None = None
     substep: float | None = None
+    most_substeps: int | None = None  # bounds the work of a Gaussian filter, which then reports its error
     repeated: bool = False  # whether it is one of many refits, whose errors nobody reads
 
     @property

@@ -164,11 +164,15 @@ class _Search:
             return best._replace(trial=whole)
         return _Step(corrected, math.nan)
 
+    def findings(self, trial: Trial) -> list[Finding]:
+        """Return what the search knows against a trial, beyond the checks of its fit."""
+        return self.trials.known_faults(trial) + [_WEAK] * (trial.plan in self.weak)
+
     def verdict(self, trial: Trial) -> str:
         if trial.result is None:
             return "failed: " + str(trial.failure).split(". ")[0].split(": ")[0]
-        flags = (*(fault.flag for fault in self.trials.known_faults(trial)), *trial.fit.diagnostics.flags)
-        return ", ".join(FLAGS[flag] for flag in flags) or "clean"
+        flags = (*(fault.flag for fault in self.findings(trial)), *trial.fit.diagnostics.flags)
+        return ", ".join(FLAGS[flag] for flag in dict.fromkeys(flags)) or "clean"
 
 
 def _undoes_a_bias(child: Trial, parent: Trial) -> bool:
@@ -178,18 +182,26 @@ def _undoes_a_bias(child: Trial, parent: Trial) -> bool:
 
 
 def _is_idle(child: Trial, parent: Trial) -> bool:
-    """Return whether the selection has dropped all that the child added."""
+    """Return whether the selection has dropped all that the child added, or what the model cannot do without."""
     if isinstance(child.plan.drift, Elementary) and not isinstance(parent.plan.drift, Elementary):
         model = child.fit._scale.model if child.fit._scale else child.fit.model
         return all(entry.is_polynomial(*model._state) for entry in model.drift)
+    if child.plan._replace(diffusion=parent.plan.diffusion) == parent.plan and child.plan.hidden:
+        # A noise that varies is no substitute for the force that holds the state.
+        return all(
+            trial.fit.model.drift[-1].has(trial.fit.model.state[0]) == (trial is parent)
+            for trial in (child, parent)
+        )
     return (child.plan.heavy_tails and not is_curved(child.fit)) or child.plan != parent.plan == _as_kept(
         child
     )
 
 
 def _as_kept(trial: Trial) -> Plan:
-    """Return the trial's plan without any season or trend of which no term was kept."""
+    """Return the trial's plan without a season or a trend that kept no term, or a search for strays that found none."""
     plan = trial.plan
+    if trial.result and trial.fit._strays is not None and not len(trial.fit._strays):
+        plan = plan._replace(options=tuple(pair for pair in plan.options if pair[0] != "robust"))
     if trial.result is None or (not plan.period and plan.trend is None):
         return plan
     kept = {row.name for row in rows_of(trial.fit)}
@@ -204,7 +216,8 @@ def learn_automatically(
     search = _Search(asked, open_drift, open_noise, data, options)
     with progress("trying", "models"):
         best = search.run()
-        faults = search.trials.faults(best.trial) + [_WEAK] * (best.trial.plan in search.weak)
+        search.trials.faults(best.trial)
+        faults = search.findings(best.trial)
     plan, others = (
         best.trial.plan,
         [step for step in search.steps.values() if step.trial.plan != best.trial.plan],

@@ -83,16 +83,22 @@ def declaration(result: Fit) -> str:
     equations = equations.map(lambda expression: expression.xreplace(renamed))
     values |= {renamed.get(p, p): value for p, value in model._numbers.items()}
     printer = _Python()
+    given = {p: values.pop(p) for p in model._numbers if p.name not in result and p in values}
+    fixed = ", ".join(f"{printer.name(p)}: {value}" for p, value in given.items())
+    options = result._options
+    named = {"coarse": options.coarse, "noisy": options.noisy, "robust": options.robust}
+    chosen = "".join(f", {name}=True" for name in named if named[name])
+    chosen += ', method="filter"' * (options.method == "filter" and not equations.observed)
     lines = [
         *_definitions(equations, printer),
         "model = sl.SDE(",
         *(f"    {line}" for line in _arguments(equations, printer)),
-        ")",
+        ")" + f".subs({{{fixed}}})" * bool(given),
     ]
     numbers = ", ".join(f"{printer.name(p)}: {values[p]}" for p in equations.parameters if p in values)
     lines += textwrap.wrap(f"values = {{{numbers}}}".replace(": ", ":\0"), _WIDTH, subsequent_indent="    ")
     header = [
-        "# To go on from it: sl.fit(model, data, initial=values), or model.subs(values).",
+        f"# To go on from it: sl.fit(model, data, initial=values{chosen}), or model.subs(values).",
         "import sympy as sp",
         "import sdelang as sl",
         "from sdelang import dt, t",

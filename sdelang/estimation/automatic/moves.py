@@ -110,7 +110,10 @@ def _polynomials(s: Situation) -> Iterator[Plan]:
     # Powers of a state that follows a trend are one more trend.
     drift = (
         richer
-        if s.open_drift and plan.drift == LINEAR and (plan.trend is None or "drift" in s.flags)
+        if s.open_drift
+        and plan.drift == LINEAR
+        and s.is_resolved
+        and (plan.trend is None or "drift" in s.flags)
         else plan.drift
     )
     # A coloured noise keeps a constant Σ, and the filter tries one that varies only if the checks ask.
@@ -123,7 +126,12 @@ def _polynomials(s: Situation) -> Iterator[Plan]:
         options=tuple(pair for pair in plan.options if pair[0] != "sparse" or not plan.homogeneous)
     )
     # Far outliers would decide a polynomial in the filter.
-    heavy = bool(plan.hidden) and s.trial.fit.diagnostics.excess_kurtosis > _HEAVY
+    heavy = (
+        bool(plan.hidden)
+        and len(plan.columns) == 1
+        and drift != LINEAR
+        and s.trial.fit.diagnostics.excess_kurtosis > _HEAVY
+    )
     yield selected._replace(
         heavy_tails=heavy, drift=drift, diffusion=s.asked.diffusion if varies else plan.diffusion
     )
@@ -176,6 +184,7 @@ def _functions(s: Situation) -> Iterator[Plan]:
     if (
         s.open_drift
         and enough
+        and s.is_resolved
         and fits
         and len(plan.columns) + len(plan.inputs) <= FEW_COLUMNS + 1
         and not s.awaits_a_hidden_state
@@ -208,9 +217,12 @@ def _hidden_states(s: Situation) -> Iterator[Plan]:
     if not s.is_small or s.plan.hidden or s.plan.errors == COUNTS:
         return
     # A drift that seems to act within a few steps may have taken up the correlation of measurement noise.
-    hasty = "coarse" in s.flags and s.trial.fit.diagnostics.step_ratio > thresholds.GROSS_STEP / 2
+    hasty = s.trial.fit.diagnostics.step_ratio > thresholds.GROSS_STEP / 2
     if hasty and s.is_exact and len(s.plan.columns) == 1 and "noisy" not in s.flags:
         yield s.lean()._replace(errors=FITTED)
+    if s.plan.period not in (s.asked.period, None, *signs.calendar_periods(s.data)):
+        # A cycle of the system's own would have passed for a season.
+        yield s.lean()._replace(hidden=INERTIA, errors=s.plan.errors or FITTED, period=None)
     if not s.flags & {"noisy", "blur", "memory"}:
         return
     if isinstance(s.plan.drift, Elementary) and "memory" not in s.flags:
@@ -229,9 +241,6 @@ def _hidden_states(s: Situation) -> Iterator[Plan]:
         yield lean._replace(hidden=INERTIA, errors=errors).with_options(
             **{"sparse": False} if lean.homogeneous else {}
         )
-        if lean.period and not s.asked.period and lean.period not in signs.calendar_periods(s.data):
-            # A cycle of the system's own would have passed for a season.
-            yield lean._replace(hidden=INERTIA, errors=errors, period=None)
         # With a linear drift, a coloured noise is inertia under other names.
         if lean.drift != LINEAR:
             yield lean._replace(hidden=MEMORY, errors=errors)
@@ -295,7 +304,11 @@ def _individuals(s: Situation, *kinds: str) -> Iterator[Plan]:
         return
     if "noise" in kinds:
         # Each number costs a filter another pass for every path's own values.
-        yield (plan if s.is_exact else s.lean(linear=True))._replace(effects=("noise",))
+        lean = plan if s.is_exact else s.lean(linear=True)
+        # Errors that the data do not show could not be determined beside the effects.
+        sizes = (s.trial.fit[name] for name in (plan.unused("r"), *plan.each("r")) if name in s.trial.fit)
+        unseen = plan.hidden and plan.errors == FITTED and all(size.value < 2 * size.stderr for size in sizes)
+        yield lean._replace(effects=("noise",), errors="" if unseen else lean.errors)
     if "noise" in kinds and plan.homogeneous and not plan.hidden:
         yield plan._replace(regimes=2, switching=False)
     if "drift" in kinds and not plan.homogeneous and s.is_exact:

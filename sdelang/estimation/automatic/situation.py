@@ -66,6 +66,12 @@ class Situation:
         )
 
     @property
+    def is_resolved(self) -> bool:
+        """Whether a step is short enough to show a curve in the drift. A hidden velocity may turn somewhat faster."""
+        limit = thresholds.GROSS_STEP * (1.5 if self.plan.hidden else 1)
+        return self.is_curved or self.trial.fit.diagnostics.step_ratio < limit
+
+    @property
     def is_exact(self) -> bool:
         """Whether the columns are the whole state."""
         return not (self.plan.hidden or self.plan.errors)
@@ -85,7 +91,7 @@ class Situation:
         states = data._changed(_rows=data._rows[:, : len(plan.columns)])
         low, high = np.nanmin(states._rows, axis=0), np.nanmax(states._rows, axis=0)
         # Over less than a factor of two, either function is nearly a straight line.
-        if not (amounts(states) & (high > 2 * low)).all():
+        if low.min() < 0 or not (amounts(states) & (high > 2 * low)).any():
             return []
         return ["log", "sqrt"] if low.min() > 0 else ["sqrt"]
 

@@ -139,6 +139,8 @@ def _motion(plan: Plan, model: Model, data: Trajectories, unit: str) -> str:
     # A pull on the positions that is slower than a track is long would describe what nobody saw.
     lasting = roots[abs(roots) * duration > (1.5 * (plan.hidden == INERTIA and count > 1) or 1e-6)]
     lasting = roots[roots != 0] if plan.homogeneous else lasting
+    if plan.hidden == INERTIA and curved and not len(lasting):
+        return "follows a nonlinear force"
     if plan.hidden == INERTIA and len(lasting) <= count:
         return "is a persistent walk, " + (
             f"whose velocity lasts {_time(1 / abs(lasting).max(), unit)}"
@@ -162,6 +164,7 @@ def _motion(plan: Plan, model: Model, data: Trajectories, unit: str) -> str:
     if moving == 1 and not model.drift.has(t) and not plan.inputs:
         rest = centre[0] - drift(centre[None])[0, 0] / slopes[0, 0]
         level = f" to {rest if abs(rest) > 1e-3 * sizes[0] else 0:.4g}"
+    level = " in some directions" if len(lasting) < moving else level
     return f"relaxes{level} over {spans}" + " with inertia" * (plan.hidden == INERTIA)
 
 

@@ -29,7 +29,8 @@ from sdelang.progress import advance
 
 # The points on which a filter is tried, for each number of columns, and those for a particle filter and for the rest.
 _POINTS_FOR_A_FILTER, _POINTS_FOR_SAMPLES, _POINTS = {1: 12_000, 2: 6000, 3: 3000}, 4000, 500_000
-_POINTS_IF_CURVED = 4000
+# A curved force that needs more substeps than this is not resolved by the data anyway.
+_POINTS_IF_CURVED, _SUBSTEPS_IF_CURVED = 4000, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,9 +83,7 @@ class Trials:
         dear = plan.effects or (route and route.is_filter)
         points = _POINTS_FOR_A_FILTER.get(len(plan.columns), _POINTS_FOR_SAMPLES)
         # A curved drift takes a filter many substeps, above all after the outliers that heavy tails would absorb.
-        curved = (
-            bool(plan.hidden) and not plan.heavy_tails and plan.drift not in (Polynomial(0), Polynomial(1))
-        )
+        curved = bool(plan.hidden) and not plan.heavy_tails and _is_dear(plan)
         return _POINTS if not dear else min(points, _POINTS_IF_CURVED) if curved else points
 
     def of(self, plan: Plan, points: int | None = None, parent: Trial | None = None) -> Trial:
@@ -95,6 +94,7 @@ class Trials:
         if (plan, points) not in self._made:
             data, guesses = self._excerpts[points], dict(self._guesses(plan, parent))
             options = replace(self.options, initial=guesses | dict(self.options.initial or {}))
+            options = replace(options, most_substeps=_SUBSTEPS_IF_CURVED if _is_dear(plan) else None)
             try:
                 self._made[plan, points] = Trial(plan, data, self._fitted(plan, data, options))
             except SdelangError as error:
@@ -170,6 +170,11 @@ class Trials:
                 first, second = (fit.loglik / fit.increments * count for fit in fits)
         gain = first - second - (child.fit._free - parent.fit._free) * math.log(max(count, 2)) / 2
         return -math.inf if math.isnan(gain) else gain, max(count, 1)
+
+
+def _is_dear(plan: Plan) -> bool:
+    """Return whether a filter would have to follow hidden states through a curved drift."""
+    return bool(plan.hidden or plan.errors) and plan.drift not in (Polynomial(0), Polynomial(1))
 
 
 def is_curved(result: Fit) -> bool:

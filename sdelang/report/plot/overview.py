@@ -4,7 +4,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
-from matplotlib.ticker import FormatStrFormatter, NullFormatter
+from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
 from sdelang.analysis.uncertainty import require_fit, with_errors
 from sdelang.data.columns import match_columns
@@ -159,7 +159,11 @@ def _statistics(grid: Any, data: Trajectories, runs: list[Trajectories], k: int,
         grid[2].loglog(lags * step, squares, **style)
     for axis in (grid[1].yaxis, grid[2].xaxis, grid[2].yaxis):
         # The usual labels of a logarithmic axis are mathematics, which is switched off for the sake of users' names.
-        axis.set(major_formatter=FormatStrFormatter("%g"), minor_formatter=NullFormatter())
+        narrow = np.ptp(np.log10(axis.get_view_interval())) < 2
+        axis.set(
+            major_locator=LogLocator(subs=(1, 2, 5) if narrow else (1,)), minor_formatter=NullFormatter()
+        )
+        axis.set_major_formatter(FormatStrFormatter("%g"))
     grid[2].set(title="mean squared change", xlabel="lag")
 
 

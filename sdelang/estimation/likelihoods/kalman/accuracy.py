@@ -16,7 +16,7 @@ from sdelang.estimation.likelihoods.kalman.tapes import Piece
 
 # In standard deviations of an innovation. A linear model is held to be exact, unless each path has its own.
 _ERROR, _LINEAR_ERROR = 2e-3, 1e-10
-_MOST_SUBSTEPS, _LONGEST_OVERLAP = 1024, 20_000
+_LONGEST_OVERLAP = 20_000
 # In the log-likelihood of each point.
 _FORGOTTEN, _LINEAR_FORGOTTEN = 1e-7, 1e-13
 Kind = TypeVar("Kind", bound=FilterProblem)
@@ -53,7 +53,11 @@ def with_enough_substeps(
     if problem.space.has_transition_matrix:
         return problem
     limit = _ERROR if problem.space.nonlinear or problem.varying else _LINEAR_ERROR
-    count, most, failures = max(count, problem.fewest_substeps), most or _MOST_SUBSTEPS, 0
+    count, most, failures = (
+        max(count, problem.fewest_substeps),
+        min(most or problem.most_substeps, problem.most_substeps),
+        0,
+    )
     coarse = _with_substeps(problem, theta, count)
     while count < most and failures < 4:
         fine = _with_substeps(problem, theta, 2 * count)
@@ -78,7 +82,7 @@ def _discrepancy(coarse: tuple[np.ndarray, np.ndarray], fine: tuple[np.ndarray, 
 @np.errstate(all="ignore")
 def unsettled_error(problem: FilterProblem, theta: np.ndarray) -> float:
     """Return the error of the predictions if the substeps stopped at their limit, and otherwise 0."""
-    if (count := round(problem.usual_step / problem.tuning.substep)) < _MOST_SUBSTEPS:
+    if (count := round(problem.usual_step / problem.tuning.substep)) < problem.most_substeps:
         return 0.0
     return _discrepancy(*(_with_substeps(problem, theta, n) for n in (count // 2, count)))
 

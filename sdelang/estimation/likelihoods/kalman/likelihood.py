@@ -74,6 +74,7 @@ class KalmanLikelihood(Likelihood):
     @classmethod
     def of(cls, model: Model, data: Any, options: Options) -> Self:
         require_seen(problem := FilterProblem(model, data, options.client))
+        problem.most_substeps = options.most_substeps or problem.most_substeps
         return cls(problem, options.robust)
 
     def on(self, problem: FilterProblem) -> Self:

@@ -78,6 +78,8 @@ def _with_offsets(system: System, varying: tuple[sp.Symbol, ...]) -> System:
 class FilterProblem(Problem):
     """Its `increments` are those of an estimate of the states on an excerpt. The filter itself reads the `records`."""
 
+    most_substeps = 1024
+
     given = 0  # the fewest values at the start of each path that the likelihood is conditional on
 
     def __init__(self, model: Model, data: Any, client: Any = None, any_substep: bool = True) -> None:
