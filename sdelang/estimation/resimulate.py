@@ -24,7 +24,8 @@ from sdelang.simulation.simulate import simulate
 
 # A path has blown up once it is so many of the data's ranges away from them.
 _FAR = 1e3
-_SUBSTEPS = 4  # of particles, whose sums over pairs are dear
+# Sums over pairs are dear, so particles take the finer substeps only once the coarser have blown up.
+_SUBSTEPS = (4, 16)
 
 
 def resimulate(
@@ -157,14 +158,20 @@ def _of_particles(
     model = result.model
     columns, substeps = (
         list(match_columns(model._columns, data)),
-        _SUBSTEPS if result._method.is_continuous else 1,
+        _SUBSTEPS if result._method.is_continuous else (1,),
     )
     runs = zip(
         np.split(data._rows[..., columns], data._ends[:-1]),
         np.split(data._row_times(), data._ends[:-1]),
         strict=True,
     )
-    crowds = [_crowd(model, frames, times, count, substeps, random) for frames, times in runs]
+    crowds = []
+    for frames, times in runs:
+        for each in substeps:
+            crowd = _crowd(model, frames, times, count, each, random)
+            if np.isfinite(crowd[:, np.isfinite(frames).all(axis=2)]).all():
+                break
+        crowds.append(crowd)
     yield from np.concatenate(crowds, axis=1)
 
 

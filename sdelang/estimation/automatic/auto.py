@@ -30,6 +30,7 @@ _GRAVITY = {"unstable": 3, "domain": 2, "spread": 1}
 _WEAK = Finding(
     "short", "The drift is too weak for this record to prove it: a random walk fits nearly as well."
 )
+_CORRECTIONS = {"coarse", "noisy"}
 
 
 class _Step(NamedTuple):
@@ -74,6 +75,7 @@ class _Search:
             self.open_noise,
             self.trials.data,
             self.searched,
+            lambda: not trial.flags & _CORRECTIONS or self._corrected(trial, _CORRECTIONS) is not trial,
         )
         plans = [
             plan for plan in move.propose(situation) if plan not in self.steps and self.trials.route(plan)
@@ -159,7 +161,7 @@ class _Search:
             )
         # Where the filter was tried, measurement noise has had its turn.
         filtered = any(plan.errors and step.trial.result for plan, step in self.steps.items())
-        corrected = self._corrected(whole, {"coarse"} if filtered else {"coarse", "noisy"})
+        corrected = self._corrected(whole, {"coarse"} if filtered else _CORRECTIONS)
         if corrected is whole or self._gravity(corrected) > self._gravity(whole):
             return best._replace(trial=whole)
         return _Step(corrected, math.nan)
@@ -198,10 +200,8 @@ def _is_idle(child: Trial, parent: Trial) -> bool:
 
 
 def _as_kept(trial: Trial) -> Plan:
-    """Return the trial's plan without a season or a trend that kept no term, or a search for strays that found none."""
+    """Return the trial's plan without any season or trend of which no term was kept."""
     plan = trial.plan
-    if trial.result and trial.fit._strays is not None and not len(trial.fit._strays):
-        plan = plan._replace(options=tuple(pair for pair in plan.options if pair[0] != "robust"))
     if trial.result is None or (not plan.period and plan.trend is None):
         return plan
     kept = {row.name for row in rows_of(trial.fit)}

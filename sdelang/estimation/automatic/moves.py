@@ -225,7 +225,7 @@ def _hidden_states(s: Situation) -> Iterator[Plan]:
         yield s.lean()._replace(hidden=INERTIA, errors=s.plan.errors or FITTED, period=None)
     if not s.flags & {"noisy", "blur", "memory"}:
         return
-    if isinstance(s.plan.drift, Elementary) and "memory" not in s.flags:
+    if isinstance(s.plan.drift, Elementary) and "memory" not in s.flags and s.can_be_corrected():
         # The corrections keep the formula, and cost far less than a search through the filter.
         return
     lean = s.lean()

@@ -1,5 +1,6 @@
 """What a move of `auto` may look at: the best fit so far, its flags, and what kind of data these are."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +28,7 @@ class Situation:
     open_noise: bool
     data: Trajectories
     searched: bool  # whether functions of the state have had their turn
+    can_be_corrected: Callable[[], bool]  # for what its flags ask. This takes a fit, so it is asked last.
 
     @property
     def plan(self) -> Plan:
