@@ -115,6 +115,14 @@ def walkers(seed, sizes=1.0):
     return series(euler(step_of, start, 100, seed, 0.2)[..., :2], 0.2)
 
 
+def restless(seed):
+    """Return two tracks in a plane, whose velocity's noise switches between 0.4 and 2."""
+    random = np.random.default_rng(seed)
+    sizes = np.where(np.cumsum(random.random((2, 15_000, 1)) < 0.002, axis=1) % 2, 2, 0.4)
+    velocities = signal.lfilter([0.02**0.5], [1, -0.98], sizes * random.normal(size=(2, 15_000, 2)), axis=1)
+    return independent.measured(0.02 * velocities.cumsum(axis=1)[:, ::10], 0.2, 0.02, seed)
+
+
 def spread_of(seed, count):
     return np.exp(0.5 * np.random.default_rng([seed, 3]).normal(size=(count, 1)))
 
@@ -163,6 +171,7 @@ MOVES = CLASSES | {
     ),
     "inertia + no dependence on position": walkers,
     "inertia + effects": lambda seed: walkers(seed, spread_of(seed, 30)),
+    "inertia + regimes": restless,
     "volatility + a logarithm": lambda seed: series(np.exp(3 * volatile(seed)), 1),
 }
 
@@ -170,7 +179,9 @@ MOVES = CLASSES | {
 def is_right(wanted, chosen):
     """Return whether the name holds the wanted moves and no other, but for the correction of long steps."""
     moves = set(re.split(", | and ", chosen))
-    harmless = {"long steps"} | ({"no dependence on position"} if "effects" in wanted else set())
+    harmless = {"long steps"} | (
+        {"no dependence on position"} if "inertia" in wanted and "position" not in wanted else set()
+    )
     return moves - (harmless - {wanted}) - {"plain"} == set(wanted.split(" + ")) - {"plain"}
 
 

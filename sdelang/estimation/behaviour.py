@@ -9,6 +9,7 @@ from sdelang.data.trajectories import Trajectories
 from sdelang.errors import SdelangError
 from sdelang.estimation.diagnostics import thresholds
 from sdelang.estimation.diagnostics.record import Finding, Findings
+from sdelang.estimation.replicas import substeps_of
 from sdelang.estimation.resimulate import resimulate
 from sdelang.estimation.result.fit import Fit
 from sdelang.simulation.dense import dense_form
@@ -16,6 +17,7 @@ from sdelang.simulation.dense import dense_form
 _REPEATS = 20
 # The values that a run holds: for a quick look, and for a choice between models. Many states step through NumPy.
 _VALUES, _VALUES_TO_CHOOSE, _STEPS_IN_NUMPY = 10_000, 100_000, 300
+_SUBSTEPS = 1_000_000  # of all those values together
 _FEWEST_PATHS, _NEAR_THE_LIMIT = 8, 0.85
 # The rank correlation of a step's size with the level. Coordinates, which come in pairs, often show a slight one.
 _GROWING = (0.1, 0.4)
@@ -35,7 +37,7 @@ def amounts(data: Trajectories) -> np.ndarray:
     if data.dim in (2, 3) and len(data) >= thresholds.FEW_INDIVIDUALS and np.ptp(data._lengths):
         # Tracks that come and go are of positions.
         return np.zeros(data.dim, dtype=bool)
-    flags = []
+    flags, positive = [], np.nanmin(data._rows.reshape(-1, data.dim), axis=0) >= 0
     for values, steps in zip(data._rows.reshape(-1, data.dim).T, steps_of(data).T, strict=True):
         known = np.isfinite(steps)
         if known.sum() < 8 or np.nanmin(values) < 0:
@@ -45,7 +47,8 @@ def amounts(data: Trajectories) -> np.ndarray:
         ranks = np.argsort(np.argsort([levels, sizes], kind="stable"))
         correlation = np.asarray(np.corrcoef(ranks))[0, 1]
         flags.append(correlation > max(_GROWING[data.dim > 1], 3 / np.sqrt(len(levels))))
-    return np.array(flags)
+    # A few slow tracks can seem to grow along one axis by chance, but hardly along all.
+    return np.array(flags) & (data.dim not in (2, 3) or np.array(flags)[positive].all())
 
 
 def part_of(data: Trajectories, values: int, longest: int) -> Trajectories:
@@ -85,7 +88,8 @@ def misbehaviour(result: Fit, data: Trajectories, choosing: bool = False) -> lis
     longest = _STEPS_IN_NUMPY if dense_form(result.model) else _VALUES_TO_CHOOSE
     # A model with hidden states must be smoothed before it can start, and takes substeps.
     share = 4 if result.model._template.observed else 1
-    data = part_of(data, _VALUES_TO_CHOOSE // share if choosing else _VALUES, longest)
+    values = min(_VALUES_TO_CHOOSE // share if choosing else _VALUES, _SUBSTEPS // substeps_of(result, True))
+    data = part_of(data, values, longest)
     try:
         runs = resimulate(result, data, _REPEATS)
     except SdelangError as error:

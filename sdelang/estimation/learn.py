@@ -1,34 +1,15 @@
 """Fitting without writing a model."""
 
-import itertools
-import math
 from collections.abc import Mapping, Sequence
-from numbers import Real
 from typing import Any
 
-from sdelang.data.columns import symbol_names
-from sdelang.data.labels import default_names
 from sdelang.data.trajectories import OnDisk, Trajectories, require_trajectories
-from sdelang.durations import in_seconds
-from sdelang.errors import ModelError, UnsupportedError
-from sdelang.estimation.automatic import signs
+from sdelang.errors import ModelError
 from sdelang.estimation.automatic.auto import learn_automatically
-from sdelang.estimation.automatic.candidates import (
-    COUNTS,
-    EXPOSED,
-    FITTED,
-    INERTIA,
-    KNOWN,
-    MEMORY,
-    VOLATILITY,
-    Plan,
-)
-from sdelang.estimation.automatic.columns import with_inputs_and_errors
-from sdelang.estimation.automatic.crowds import with_or_without_interactions
+from sdelang.estimation.automatic.candidates import Plan
 from sdelang.estimation.automatic.interactions import learn_interactions
 from sdelang.estimation.automatic.planned import fit_plan
-from sdelang.estimation.automatic.situation import CONSTANT, FEW_COLUMNS, LINEAR
-from sdelang.estimation.automatic.smooth_columns import smooth_columns
+from sdelang.estimation.automatic.request import DIFFUSION, DRIFT, Request, in_memory, plan_for
 from sdelang.estimation.behaviour import misbehaviour, with_findings
 from sdelang.estimation.combinations import Options
 from sdelang.estimation.estimators.library.estimator import FEWEST_STATES
@@ -37,32 +18,13 @@ from sdelang.estimation.feasibility import SpaceUse, require_room
 from sdelang.estimation.fit import announced, options_of
 from sdelang.estimation.notes import Note
 from sdelang.estimation.result.fit import Fit
-from sdelang.estimation.scales import TRANSFORMS
-from sdelang.language.sde import SDE
-from sdelang.language.spaces.polynomial import Polynomial
 from sdelang.language.spaces.space import Space
-from sdelang.language.spaces.span import Span
-from sdelang.simulation.arguments import count_of
-
-_DRIFT, _DIFFUSION = Polynomial(3), Polynomial(2)
-_ERRORS = {"fitted": FITTED, "exposure": EXPOSED, "known": KNOWN, "counts": COUNTS}
-_EFFECTS = {None: (), False: (), "drift": ("drift",), "noise": ("noise",), True: ("drift", "noise")}
-# The parts of a plan that no written model holds together.
-_APART = [
-    *itertools.combinations(("inertia=True", "memory=True", "jumps=True", "regimes=", "volatility=True"), 2),
-    *itertools.product(["transform="], ("bounds=", "interactions=True", 'errors="counts"', 'errors="known"')),
-    *itertools.product(
-        ["interactions=True"], ("memory=True", "jumps=True", "regimes=", "volatility=True", "bounds=")
-    ),
-    *itertools.product(["interactions=True"], ("period=", "trend=True", "effects=", "inputs=", "errors=")),
-    ("homogeneous=True", "inputs="),
-]
 
 
 def learn(
     data: Trajectories | OnDisk,
-    drift: Space = _DRIFT,
-    diffusion: Space = _DIFFUSION,
+    drift: Space = DRIFT,
+    diffusion: Space = DIFFUSION,
     *,
     structure: str | None = None,
     sparse: bool = True,
@@ -112,8 +74,8 @@ def learn(
         So many regimes each have their own f and Σ, numbered as in `f_0`, and switch at rates such as `rate_0_1`.
         Σ is constant in each, unless `diffusion` is given.
     volatility : bool
-        For one column: its noise is `sigma` times exp(h/2), where the hidden h relaxes at the rate `kappa` and has
-        a noise of size `xi`. The drift is linear unless `drift` is given, and no terms are selected.
+        The noise is multiplied by exp(h/2), and for one column is `sigma` times that. The hidden h relaxes at the rate
+        `kappa` and has a noise of size `xi`. The drift is linear unless `drift` is given, and no terms are selected.
     bounds, walls
         As for `SDE`, by the names of the columns. A periodic column gets a Fourier library, unless spaces are given.
     period : float, optional
@@ -154,93 +116,30 @@ def learn(
     """
     if not isinstance(data, OnDisk):
         require_trajectories(data, "learn")
-    for name, space in (("drift", drift), ("diffusion", diffusion)):
-        if not isinstance(space, Space):
-            raise ModelError(
-                f"{name} must be a function space, such as sl.Polynomial(3) or sl.Elementary(); got {space!r}."
-            )
-    names = symbol_names(data.names) if data.names else _default_names(data.dim, drift)
+    request = Request(drift, diffusion, structure, auto, inertia, memory, jumps, regimes, volatility, bounds, walls,
+                      period, trend, transform, homogeneous, interactions, errors, effects, inputs)  # fmt: skip
     _require_room(data.dim, drift, diffusion, Options(options.get("method", "likelihood"), sparse))
-    columns = dict(zip(data.names or names, names, strict=True))
-    given = {
-        "inertia=True": inertia,
-        "memory=True": memory,
-        "jumps=True": jumps,
-        "volatility=True": volatility,
-    }
-    given |= {"regimes=": count_of(regimes, "regimes") > 1, "interactions=True": interactions}
     if auto:
-        _require_open_choice(data, given, options)
-    named: dict[str, Any] = {
-        "transform=": transform,
-        "bounds=": bounds,
-        "period=": period,
-        "trend=True": trend,
-        "effects=": effects,
-    }
-    named |= {
-        "inputs=": inputs,
-        "homogeneous=True": homogeneous,
-        "errors=": errors,
-        f'errors="{errors}"': errors,
-    }
-    _require_sound(
-        given | named, len(names) - len(driving := _driving(inputs, columns)), period := in_seconds(period)
-    )
-    hidden = INERTIA if inertia else MEMORY if memory else VOLATILITY if volatility else ""
-    plan = Plan(
-        tuple(name for name in names if name not in driving),
-        LINEAR if drift is _DRIFT and (volatility or interactions or errors == "counts") else drift,
-        CONSTANT
-        if diffusion is _DIFFUSION and (memory or regimes > 1 or effects or errors == "counts")
-        else diffusion,
-        structure,
-        inputs=driving,
-        transform=transform,
-        homogeneous=bool(homogeneous),
-        period=None if period is None else float(period),
-        trend=signs.origin_of_trend(_in_memory(data)) if trend else None,
-        hidden=hidden,
-        errors=_ERRORS[errors]
-        if errors
-        else FITTED * (inertia or memory or (regimes > 1 and bool(options.get("noisy")))),
-        jumps=bool(jumps),
-        regimes=int(regimes),
-        effects=_EFFECTS[effects],
-    )
-    plan = _within(plan, bounds, walls, columns).with_waves(drift is _DRIFT, plan.diffusion is _DIFFUSION)
-    if driving or errors == "known" or (auto and not errors):
-        plan, data = with_inputs_and_errors(plan, data, names, auto)
-    if not (
-        plan.hidden
-        or plan.errors
-        or plan.regimes > 1
-        or plan.inputs
-        or transform
-        or homogeneous
-        or interactions
-    ):
-        plan = plan._replace(smooth=smooth_columns(plan, _in_memory(data)))
-    if plan.regimes > 1 and options.get("coarse"):
-        options["method"] = "filter"
-    if (plan.errors and plan.hidden != VOLATILITY) or plan.regimes > 1:
-        # The filter allows for both anyway.
-        options = {name: value for name, value in options.items() if name not in ("coarse", "noisy")}
-    chosen = options_of(
-        sparse=sparse, **({name: value for name, value in options.items() if value} if auto else options)
-    )
+        _require_open_choice(data, request, options)
+    plan, data = plan_for(request, data, bool(options.get("noisy")))
+    chosen = options_of(sparse=sparse, **_for_the_plan(options, plan, auto))
     if auto:
         assert isinstance(data, Trajectories)
-        result = learn_automatically(
-            plan, drift is _DRIFT, diffusion is _DIFFUSION, data._particles_as_paths(), chosen
-        )
-        return announced(with_or_without_interactions(result, plan, drift is _DRIFT, data, chosen))
+        return announced(learn_automatically(plan, drift is DRIFT, diffusion is DIFFUSION, data, chosen))
     result = learn_interactions(plan, data, chosen).result if interactions else fit_plan(plan, data, chosen)
     return announced(_reviewed(result, plan, data))
 
 
-def _in_memory(data: Trajectories | OnDisk) -> Trajectories:
-    return data if isinstance(data, Trajectories) else data._first_chunk()
+def _for_the_plan(options: dict[str, Any], plan: Plan, auto: bool) -> dict[str, Any]:
+    """Return the options without the corrections that the plan's filter makes anyway."""
+    if plan.regimes > 1 and options.get("coarse"):
+        options = options | {"method": "filter"}
+    filtered = (plan.errors and not plan.volatility) or plan.regimes > 1
+    return {
+        name: value
+        for name, value in options.items()
+        if not (filtered and name in ("coarse", "noisy")) and (value or not auto)
+    }
 
 
 def _reviewed(result: Fit, plan: Plan, data: Trajectories | OnDisk) -> Fit:
@@ -255,68 +154,21 @@ def _reviewed(result: Fit, plan: Plan, data: Trajectories | OnDisk) -> Fit:
             Note("The particles were taken as independent paths. If they interact, use interactions=True.")
         )
     trained = not (plan.drift.linear and plan.diffusion.linear)
-    findings = [] if trained else misbehaviour(result, _in_memory(data))
+    findings = [] if trained else misbehaviour(result, in_memory(data))
     return with_findings(result._with_notes([*notes, *result._notes]), findings)
 
 
-def _require_open_choice(data: Any, given: Mapping[str, Any], options: Mapping[str, Any]) -> None:
+def _require_open_choice(data: Any, request: Request, options: Mapping[str, Any]) -> None:
     require_trajectories(data, "auto=True")
-    asked = {name.partition("=")[0]: value for name, value in given.items()}
-    for name, value in (asked | {name: options.get(name) for name in ("coarse", "noisy", "method")}).items():
+    asked = {
+        name: getattr(request, name) for name in ("inertia", "memory", "jumps", "volatility", "interactions")
+    }
+    asked |= {"regimes": request.regimes > 1} | {
+        name: options.get(name) for name in ("coarse", "noisy", "method")
+    }
+    for name, value in asked.items():
         if value:
             raise ModelError(f"auto=True chooses {name} itself. Leave one of the two out.")
-
-
-def _require_sound(given: Mapping[str, Any], count: int, period: Any) -> None:
-    for name, choices in (("transform", TRANSFORMS), ("errors", _ERRORS), ("effects", _EFFECTS)):
-        if not isinstance(value := given[f"{name}="], str | bool | None) or (value and value not in choices):
-            raise ModelError(
-                f"{name} must be one of {[choice for choice in choices if choice]}; got {value!r}."
-            )
-    if period is not None and not (isinstance(period, Real) and 0 < float(period) < math.inf):
-        raise ModelError(f"period must be a positive number, in the data's unit of time; got {period!r}.")
-    for first, second in _APART:
-        if given.get(first) and given.get(second):
-            raise UnsupportedError(
-                f"{second} is not supported with {first}. Leave one out, or write the model out."
-            )
-    for name in ("inertia=True", "memory=True"):
-        if given[name] and count > FEW_COLUMNS:
-            raise ModelError(
-                f"{name} is not supported for {count} columns. Choose up to three with sl.read(..., state=[...]), "
-                "or write the model out with observe=."
-            )
-
-
-def _driving(inputs: Any, columns: Mapping[str, str]) -> tuple[str, ...]:
-    """Return the symbols' names for the columns that are inputs."""
-    listed = [
-        str(name)
-        for name in ([inputs] if isinstance(inputs, str) or hasattr(inputs, "name") else inputs or ())
-    ]
-    names = tuple(dict.fromkeys(columns.get(name, name) for name in listed))
-    if not set(names) < set(columns.values()):
-        raise ModelError(f"inputs must name some, but not all, of the columns {list(columns)}; got {listed}.")
-    return names
-
-
-def _within(plan: Plan, bounds: Any, walls: Any, columns: Mapping[str, str]) -> Plan:
-    """Return the plan with its bounds and walls."""
-
-    def pairs(given: Any) -> Any:
-        if not isinstance(given, Mapping):
-            return tuple(given) if isinstance(given, list) else given
-        return tuple((columns.get(str(key), str(key)), pairs(value)) for key, value in given.items())
-
-    if bounds is None and walls == "truncate":
-        return plan
-    # A model without dynamics checks them.
-    SDE(
-        dict.fromkeys(plan.state, 0),
-        bounds=dict(pairs(bounds)) if isinstance(bounds, Mapping) else bounds,
-        walls=dict(pairs(walls)) if isinstance(walls, Mapping) else walls,
-    )
-    return plan._replace(bounds=pairs(bounds or {}), walls=pairs(walls))
 
 
 def _require_room(dim: int, drift: Space, diffusion: Space, options: Options) -> None:
@@ -329,9 +181,3 @@ def _require_room(dim: int, drift: Space, diffusion: Space, options: Options) ->
             options,
             shared,
         )
-
-
-def _default_names(dim: int, drift: Space) -> tuple[str, ...]:
-    if isinstance(drift, Span) and len(drift.variables) == dim:
-        return tuple(variable.name for variable in drift.variables)
-    return default_names(dim)

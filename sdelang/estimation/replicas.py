@@ -20,12 +20,20 @@ from sdelang.simulation.like_data import simulate_like
 _RATIO, _SUBSTEPS = 0.01, (10, 200)
 
 
+def substeps_of(result: Fit, as_fitted: bool) -> int:
+    """Return how many steps a replica takes from one row to the next."""
+    if as_fitted and not result._method.is_continuous and not result.model._template.regimes:
+        return 1
+    return int(np.clip(result.diagnostics.step_ratio / _RATIO, *_SUBSTEPS))
+
+
 def replicas(
     result: Fit, data: Trajectories, count: int, random: np.random.Generator, as_fitted: bool = False
 ) -> Iterator[Trajectories]:
     """Yield data sets of the continuous process, with new effects. A path starts as declared, or as the data's did.
 
-    `as_fitted` keeps to the data's rows, and takes Euler's steps of their length where the fit did.
+    `as_fitted` keeps to the data's rows, and takes Euler's steps of their length where the fit did. Each path then
+    draws its effects from what its own data say of them, since how long a track lasts often depends on those.
     """
     context = in_context(result, data, verb := "resimulate" if as_fitted else "bootstrap")
     # A look at the behaviour can start from the measured points, which spares a filter.
@@ -44,6 +52,7 @@ def replicas(
         data = data if equations.start_time is None else from_time(equations.start_time, inputs, data)
         first_times = data._clock.at(data._starts, data._lengths)
     firsts = np.column_stack([np.nan_to_num(data._rows[data._starts][:, list(inputs)]), first_times])
+    spreads = np.array([float(effect.spread) for effect in result.model._written.random_effects])
 
     def starts(repeats: int) -> np.ndarray:
         drawn = (
@@ -51,6 +60,12 @@ def replicas(
             if draws
             else np.empty((0, repeats * len(data)))
         )
+        if as_fitted and context.roots is not None:
+            means = np.column_stack(list(context.by_path.values()))
+            deviations = means.repeat(repeats, axis=0) + np.einsum(
+                "nij,jn->ni", context.roots.repeat(repeats, axis=0), drawn
+            )
+            drawn = (deviations / np.where(spreads, spreads, 1)).T
         if not declared:
             return np.hstack([scattered(model, states, roots, repeats, random), drawn.T])
         given = zip(
@@ -58,12 +73,7 @@ def replicas(
         )
         return np.hstack([drawn_start(model, key_from(random), drawn.shape[1], dict(given)), drawn.T])
 
-    substeps = int(np.clip(result.diagnostics.step_ratio / _RATIO, *_SUBSTEPS))
-    substeps = (
-        1
-        if as_fitted and not result._method.is_continuous and not result.model._template.regimes
-        else substeps
-    )
+    substeps = substeps_of(result, as_fitted)
     return simulate_like(
         model, data, first_times, starts, by_path, substeps, count, random, draws, not as_fitted
     )

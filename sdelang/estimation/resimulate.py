@@ -37,6 +37,7 @@ def resimulate(
     ----------
     result : Fit
         It takes the steps that it was fitted with, and adds any errors of measurement and stray points.
+        A path draws any effects from what its own data say of them.
     data : Trajectories
         They give the starts, the times, the gaps and any inputs.
     repeats : int

@@ -49,8 +49,11 @@ def set_aside(model: Model, data: Trajectories, seen: int = 0) -> Strays:
     stray, unseen = np.zeros(len(paths._rows), dtype=bool), 0
     roots = _step_roots(paths)
     for column, period in zip(columns, periods, strict=True):
-        flagged, small = _in_column(paths._rows[:, column], roots, period, None if equations.jumps else seen)
-        stray, unseen = stray | flagged, max(unseen, small)
+        values = paths._rows[:, column]
+        at_gaps = _beside_gaps(values, roots, period) if data._has_gaps else np.zeros(len(values), dtype=bool)
+        values = np.where(at_gaps, np.nan, values) if at_gaps.any() else values
+        flagged, small = _in_column(values, roots, period, None if equations.jumps else seen)
+        stray, unseen = stray | flagged | at_gaps, max(unseen, small)
     present = len(stray) - np.count_nonzero(np.isnan(paths._rows[:, columns[0]]))
     rows = np.flatnonzero(stray)
     path, members = paths._path_of(rows), data.particles or 1
@@ -92,6 +95,26 @@ def _step_roots(data: Trajectories) -> np.ndarray:
         roots = np.sqrt(steps / np.nanmedian(steps))
     roots[data._starts] = np.nan
     return roots
+
+
+@np.errstate(all="ignore")
+def _beside_gaps(values: np.ndarray, roots: np.ndarray, period: float) -> np.ndarray:
+    """Return the strays whose way out or back lies across a gap. A tracker errs most when it has lost its object.
+
+    Such a point is far from the known ones on both sides, which are near each other.
+    """
+    missing, stray = np.isnan(values), np.zeros(len(values), dtype=bool)
+    if len(known := np.flatnonzero(~missing)) <= _FEWEST:
+        return stray
+    # The variances of the steps add up across a gap, and one that holds the start of a path is NaN.
+    spans = np.sqrt(np.add.reduceat(roots[: known[-1] + 1] ** 2, np.append(0, known[:-1] + 1)))
+    out = np.diff(values[known], prepend=np.nan)
+    out = out - period * np.rint(out / period) if period else out
+    if not np.isfinite(scaled := out / spans).any():
+        return stray
+    far, back = abs(scaled) > thresholds.SUSPECT * _local_sizes(scaled), _later(out, 1, np.nan)
+    stray[known] = far & _later(far, 1, False) & (abs(out + back) < np.minimum(abs(out), abs(back)) / 2)
+    return stray & (_later(missing, 1, False) | _later(missing, -1, False))
 
 
 def _later(values: np.ndarray, lag: int, fill: float = 0.0) -> np.ndarray:

@@ -210,6 +210,38 @@ def test_regimes():
     assert_declares_itself(result, None)
 
 
+def test_a_velocity_with_calm_spells():
+    random = np.random.default_rng(0)
+    sizes = np.where(np.cumsum(random.random(10_000) < 0.003) % 2, 2, 0.4)
+    velocities = signal.lfilter([0.02**0.5], [1, -0.98], sizes * random.normal(size=10_000))
+    data = sl.Trajectories(with_errors(0.02 * velocities.cumsum()[::10], 0.02, 0), dt=0.2)
+    table = sl.learn(data, inertia=True, regimes=2).table().value
+    assert [table["Sigma_0[1]"], table["Sigma_1[1]"]] == pytest.approx([0.16, 4], rel=0.3)
+
+
+@pytest.mark.filterwarnings("ignore:A rival formula")
+def test_a_random_walk_is_not_pulled_to_its_trend():
+    times = np.arange(600)
+    walks = np.random.default_rng(0).normal(size=(5, 600)) + 0.002 * times
+    results = [sl.learn(sl.Trajectories(walk.cumsum(), dt=1), auto=True) for walk in walks]
+    assert not any(result.model.drift.has(*result.model.state) for result in results)
+
+
+def test_a_stray_beside_a_gap():
+    values = relaxing(300)
+    values[[99, 201]], values[[100, 200]] = np.nan, 40
+    assert sl.learn(sl.Trajectories(values, dt=1), robust=True).stray_points().time.tolist() == [100, 200]
+
+
+def test_slow_paths_that_last_longer_are_resimulated_as_slow():
+    random = np.random.default_rng(0)
+    sizes = np.exp(random.normal(size=60))
+    data = sl.Trajectories([s * random.normal(size=int(10 + 30 / s)).cumsum() for s in sizes], dt=1)
+    runs = sl.resimulate(sl.learn(data, homogeneous=True, effects="noise"), data)
+    steps = [np.nanstd(np.diff(run.values, axis=1)) for run in (data, *runs)]
+    assert np.median(steps[1:]) == pytest.approx(steps[0], rel=0.15)
+
+
 def test_a_periodic_state():
     angles = fine_steps(lambda x: (0.8 - np.sin(x),), lambda x: (1.0,), np.zeros((4, 1)), 0.05, 2000, 0, 5)
     result = sl.learn(sl.Trajectories(angles % (2 * np.pi), dt=0.05), auto=True)
@@ -236,7 +268,27 @@ def test_a_crowd_in_a_trap(crowd):
     result = sl.learn(crowd, interactions=True)
     assert result["phi"](0.5) == pytest.approx(-1, rel=0.15)
     assert result.table().value["f_x[x]"] == pytest.approx(-0.5, rel=0.15)
-    assert str(sl.learn(crowd, auto=True)).startswith("The particles repel each other within a distance of")
+    chosen = sl.learn(crowd, auto=True)
+    assert str(chosen).startswith("The particles repel each other within a distance of")
+    assert_declares_itself(chosen, [[0.0, 0.0], [0.3, 0.1], [1.0, -2.0]])
+
+
+@pytest.mark.filterwarnings("ignore::sdelang.SdelangWarning")
+def test_a_crowd_with_smooth_accelerations_gets_an_effective_model():
+    random = np.random.default_rng(0)
+    places, speeds, pushes, frames = 2 * random.normal(size=(20, 2)), np.zeros((20, 2)), np.zeros((20, 2)), []
+    for _ in range(6000):
+        gaps = places[:, None] - places
+        distances = np.linalg.norm(gaps, axis=2, keepdims=True) + np.eye(20)[..., None]
+        force = (4 * np.maximum(1 - distances, 0) * gaps / distances).sum(axis=1) - 0.5 * places - speeds
+        pushes = 0.9 * pushes + 0.7 * random.normal(size=(20, 2))
+        speeds = speeds + 0.01 * (force + pushes)
+        frames.append(places := places + 0.01 * speeds)
+    data = sl.Trajectories(np.array(frames)[None, ::2], dt=0.02)
+    result = sl.learn(data, interactions=True, inertia=True)
+    assert "an effective model" in str(result)
+    assert result["phi"](0.5) == pytest.approx(-2, rel=0.4)
+    assert not {"unstable", "spread"} & set(result.diagnostics.flags)
 
 
 @pytest.mark.filterwarnings("ignore::sdelang.SdelangWarning")
@@ -286,6 +338,7 @@ def test_a_model_that_blows_up_is_flagged_without_auto():
         ({"period": -1}, "period must be a positive number"),
         ({"interactions": True}, "needs particles"),
         ({"errors": "known"}, "needs a column of positive errors"),
+        ({"inertia": True, "jumps": True}, "use regimes=2"),
         ({"inputs": ["x"]}, "some, but not all"),
         ({"transform": "log", "bounds": {"x": (0, 1)}}, "not supported with transform="),
     ],

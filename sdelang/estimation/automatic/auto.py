@@ -1,14 +1,16 @@
 """The search of `auto=True`: from the simplest model, take each move that pays and leaves a model that behaves."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from sdelang.data.trajectories import Trajectories
 from sdelang.estimation.automatic import story
-from sdelang.estimation.automatic.candidates import Plan
+from sdelang.estimation.automatic.candidates import INERTIA, Plan
+from sdelang.estimation.automatic.crowds import may_interact, tried_interactions
 from sdelang.estimation.automatic.declaration import declaration
-from sdelang.estimation.automatic.moves import MOVES, Move
+from sdelang.estimation.automatic.moves import AKAIKE, DETAILS, MOTION, Move
 from sdelang.estimation.automatic.planned import with_measurement_covariance
 from sdelang.estimation.automatic.situation import CONSTANT, LINEAR, Situation
 from sdelang.estimation.automatic.trials import Trial, Trials, is_curved
@@ -31,6 +33,7 @@ _WEAK = Finding(
     "short", "The drift is too weak for this record to prove it: a random walk fits nearly as well."
 )
 _CORRECTIONS = {"coarse", "noisy"}
+Row = tuple[str, float, float, str]  # a model's name, its gain, its size and its verdict
 
 
 class _Step(NamedTuple):
@@ -48,18 +51,20 @@ class _Search:
         self.searched, self.weak = False, set[Plan]()
         self.trials, self.steps = Trials(data, options), dict[Plan, _Step]()
 
-    def run(self) -> _Step:
+    def simplest(self) -> _Step:
         simplest = self.asked._replace(
             drift=LINEAR if self.open_drift and not self.asked.is_periodic else self.asked.drift,
             diffusion=CONSTANT if self.open_noise else self.asked.diffusion,
         )
         if (first := self.trials.of(simplest)).failure:
             raise first.failure
-        best = self.steps[simplest] = _Step(first, 0.0)
-        for move in MOVES:
+        return self.steps.setdefault(simplest, _Step(first, 0.0))
+
+    def grown(self, best: _Step, moves: Sequence[Move]) -> _Step:
+        for move in moves:
             best = self._after(move, best)
             self.searched |= move.ends_the_drift
-        return self._finished(best)
+        return best
 
     def _gravity(self, trial: Trial) -> int:
         return max((_GRAVITY[fault.flag] for fault in self.trials.faults(trial) if fault.sure), default=0)
@@ -75,12 +80,13 @@ class _Search:
             self.open_noise,
             self.trials.data,
             self.searched,
+            bool(self.trials.known_faults(trial)),
             lambda: not trial.flags & _CORRECTIONS or self._corrected(trial, _CORRECTIONS) is not trial,
         )
         plans = [
             plan for plan in move.propose(situation) if plan not in self.steps and self.trials.route(plan)
         ]
-        self.weak.update(plans if move.lenient else ())
+        self.weak.update(plans if move.price == AKAIKE else ())
         # Rivals are judged on the same points, as many as the dearest can afford.
         points = min(map(self.trials.points_for, [trial.plan, *plans]))
         for plan in plans:
@@ -92,8 +98,8 @@ class _Search:
             step = self.steps[plan] = _Step(child, parent.gain + gain)
             if math.isinf(move.least) and not child.failure:
                 return step
-            if move.lenient and child.result:
-                gain += (child.fit._free - trial.fit._free) * (math.log(count) / 2 - 1)
+            if move.price and child.result:
+                gain += (child.fit._free - trial.fit._free) * (math.log(count) / 2 - move.price)
             if math.isfinite(gain) and _undoes_a_bias(child, trial):
                 rivals.append((gain + _WORTH_OF_A_BIAS * count, count, step))
             elif math.isfinite(gain) and not _is_idle(child, trial):
@@ -142,7 +148,7 @@ class _Search:
             flags = flags - ({"memory", "paths", "outliers", "tails"} - corrected.flags)
         return flags | {fault.flag for fault in self.trials.known_faults(trial) if fault.sure}
 
-    def _finished(self, best: _Step) -> _Step:
+    def finished(self, best: _Step) -> _Step:
         """Return the winner fitted to all the data, and with the corrections that its checks then ask for."""
         whole = self.trials.of(best.trial.plan, len(self.trials.data._rows), best.trial)
         if whole.failure:
@@ -170,7 +176,22 @@ class _Search:
         """Return what the search knows against a trial, beyond the checks of its fit."""
         return self.trials.known_faults(trial) + [_WEAK] * (trial.plan in self.weak)
 
-    def verdict(self, trial: Trial) -> str:
+    def table(self, best: _Step) -> list[Row]:
+        """Return a row for each plan that was tried, the best first."""
+        others = [step for step in self.steps.values() if step.trial.plan != best.trial.plan]
+        steps = [best, *sorted(others, key=lambda step: -step.gain)]
+        names = story.names_of([_as_kept(step.trial) for step in steps])
+        return [
+            (
+                name,
+                gain if trial.result else math.nan,
+                trial.fit._free if trial.result else math.nan,
+                self._verdict(trial),
+            )
+            for name, (trial, gain) in zip(names, steps, strict=True)
+        ]
+
+    def _verdict(self, trial: Trial) -> str:
         if trial.result is None:
             return "failed: " + str(trial.failure).split(". ")[0].split(": ")[0]
         flags = (*(fault.flag for fault in self.findings(trial)), *trial.fit.diagnostics.flags)
@@ -213,31 +234,25 @@ def learn_automatically(
     asked: Plan, open_drift: bool, open_noise: bool, data: Trajectories, options: Options
 ) -> Fit:
     """Return the fit of the best plan, with the others as its alternatives. The search chooses the open spaces."""
-    search = _Search(asked, open_drift, open_noise, data, options)
+    search, pairs = _Search(asked, open_drift, open_noise, data._particles_as_paths(), options), []
     with progress("trying", "models"):
-        best = search.run()
+        best = search.grown(search.simplest(), MOTION)
+        if may_interact(asked, data):
+            external = asked._replace(drift=LINEAR) if open_drift else asked
+            crowd = tried_interactions(external, best.trial.plan.hidden == INERTIA, data, options)
+            pairs = [(crowd.name, best.gain + crowd.gain, crowd.size, crowd.verdict)]
+            if crowd.result:
+                return _told(crowd.result, crowd.sentence, [*pairs, *search.table(best)])
+        best = search.finished(search.grown(best, DETAILS))
         search.trials.faults(best.trial)
-        faults = search.findings(best.trial)
-    plan, others = (
-        best.trial.plan,
-        [step for step in search.steps.values() if step.trial.plan != best.trial.plan],
-    )
-    steps = [best, *sorted(others, key=lambda step: -step.gain)]
-    names = story.names_of([_as_kept(step.trial) for step in steps])
-    tried = tuple(
-        (
-            name,
-            gain if trial.result else math.nan,
-            trial.fit._free if trial.result else math.nan,
-            search.verdict(trial),
-        )
-        for name, (trial, gain) in zip(names, steps, strict=True)
-    )
-    result = with_findings(with_measurement_covariance(best.trial.fit, plan), faults)
-    why = f"auto chose {'the plain model' if names[0] == 'plain' else names[0]}, of the {len(steps)} that it tried."
-    return replace(
-        result,
-        _tried=tried,
-        _why=why,
-        _story=(story.sentence(_as_kept(best.trial), result, data), declaration(result)),
-    )
+    result = with_measurement_covariance(best.trial.fit, best.trial.plan)
+    result = with_findings(result, search.findings(best.trial))
+    sentence = story.sentence(_as_kept(best.trial), result, search.trials.data)
+    return _told(result, sentence, [*search.table(best), *pairs])
+
+
+def _told(result: Fit, sentence: str, tried: list[Row]) -> Fit:
+    """Return the fit with its sentence, its declaration, and the models that were tried, of which it is the first."""
+    name = "the plain model" if tried[0][0] == "plain" else tried[0][0]
+    why = f"auto chose {name}, of the {len(tried)} that it tried."
+    return replace(result, _tried=tuple(tried), _why=why, _story=(sentence, declaration(result)))

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
-from sdelang.errors import ModelError
 from sdelang.estimation.scales import scaled_names
 from sdelang.language.fitted import Coefficient
 from sdelang.language.inputs import HOLD, LINEAR
@@ -29,7 +28,7 @@ from sdelang.language.unknown import Covariance, Unknown, entries
 _MOST_STATES_FULLY_VARYING = 3
 
 
-INERTIA, MEMORY, VOLATILITY = "inertia", "memory", "volatility"
+INERTIA, MEMORY = "inertia", "memory"
 FITTED, EXPOSED, KNOWN, COUNTS = "measurement noise", "exposure", "known errors", "counts"
 _HARMONICS = 2
 
@@ -52,7 +51,8 @@ class Plan(NamedTuple):
     homogeneous: bool = False
     period: float | None = None
     trend: float | None = None  # the time from which it is counted
-    hidden: str = ""  # INERTIA, MEMORY or VOLATILITY
+    hidden: str = ""  # INERTIA or MEMORY
+    volatility: bool = False
     errors: str = ""  # FITTED, EXPOSED, KNOWN or COUNTS
     error_columns: tuple[str, ...] = ()  # for KNOWN
     jumps: bool = False
@@ -66,6 +66,11 @@ class Plan(NamedTuple):
     def names(self) -> tuple[str, ...]:
         """Of the states that the columns show."""
         return scaled_names("log" if self.errors == COUNTS else self.transform, self.columns)
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether it is written for a particle filter."""
+        return self.volatility or self.errors == COUNTS
 
     @property
     def is_periodic(self) -> bool:
@@ -170,8 +175,9 @@ def model_of(plan: Plan) -> SDE:
     forces = [f + sp.Add(*forcing) for f, *forcing in zip(forces, *_forcings(plan), strict=True)]
     noises = iter(plan.increments(covariance))
     kicks = [sp.S.Zero if k in exact else next(noises) for k in range(len(state))]
+    forces, kicks, volatility = _with_volatility(plan, forces, kicks)
     forces, kicks, effects = _with_effects(plan, forces, kicks)
-    sides = _sides(plan, velocities, forces, kicks)
+    sides = _sides(plan, velocities, forces, kicks) | volatility
     laws = zip(state, *map(plan.each, ("J", "rate", "jump_mean", "jump_std")), strict=True)
     for x, name, *law in (row for k, row in enumerate(laws) if plan.jumps and k not in exact):
         sides[x] += jumps(name, *map(sp.Symbol, law))
@@ -252,6 +258,22 @@ def _forcings(plan: Plan) -> Iterator[list[sp.Expr]]:
         yield [Unknown(name, Span(since, [since, since**2]))(t - origin) for name in plan.each("trend")]
 
 
+def _with_volatility(
+    plan: Plan, forces: list[sp.Expr], kicks: list[sp.Expr]
+) -> tuple[list[sp.Expr], list[sp.Expr], dict[sp.Symbol, sp.Expr]]:
+    """Return the forces, the noises times one hidden factor, and the equation of that factor's logarithm."""
+    if not plan.volatility:
+        return forces, kicks, {}
+    sigma, kappa, xi = (sp.Symbol(plan.unused(name), positive=True) for name in ("sigma", "kappa", "xi"))
+    h, (first, second) = sp.Symbol(plan.unused("h")), (wiener(plan.unused(name, "d")) for name in "WB")
+    if len(kicks) == 1:
+        kicks = [sigma * first]
+        if plan.homogeneous:
+            # A drift that may not depend on the state may still depend on the variance, as that of a price does.
+            forces = [forces[0] + Unknown(plan.unused("f"), Polynomial(1))(sp.exp(h))]
+    return forces, [sp.exp(h / 2) * kick for kick in kicks], {h: -kappa * h * dt + xi * second}
+
+
 def _with_effects(
     plan: Plan, forces: list[sp.Expr], kicks: list[sp.Expr]
 ) -> tuple[list[sp.Expr], list[sp.Expr], dict[sp.Symbol, Law]]:
@@ -280,16 +302,6 @@ def _sides(
         pushes, tau = list(map(sp.Symbol, plan.each("n"))), sp.Symbol(plan.unused("tau"), positive=True)
         sides = {x: (f + n) * dt for x, f, n in zip(state, forces, pushes, strict=True)}
         return sides | {n: -n / tau * dt + kick / tau for n, kick in zip(pushes, kicks, strict=True)}
-    if plan.hidden == VOLATILITY:
-        if len(state) > 1:
-            raise ModelError(
-                "volatility=True takes one column. Choose it with sl.read(..., state=...), or write the model out."
-            )
-        sigma, kappa, xi = (sp.Symbol(plan.unused(name), positive=True) for name in ("sigma", "kappa", "xi"))
-        h, (first, second) = sp.Symbol(plan.unused("h")), (wiener(plan.unused(name, "d")) for name in "WB")
-        # A drift that may not depend on the state may still depend on the volatility, as that of a price does.
-        force = forces[0] + (Unknown(plan.unused("f"), Polynomial(1))(h) if plan.homogeneous else 0)
-        return {state[0]: force * dt + sigma * sp.exp(h / 2) * first, h: -kappa * h * dt + xi * second}
     return {x: f * dt + kick for x, f, kick in zip(state, forces, kicks, strict=True)}
 
 
@@ -299,7 +311,7 @@ def _observations(plan: Plan) -> dict[Any, Any] | None:
     if plan.errors == COUNTS:
         return {name: Poisson(sp.exp(y)) for name, y in zip(plan.columns, state, strict=True)}
     if not plan.errors:
-        return {x: x for x in state} if plan.hidden else None
+        return {x: x for x in state} if plan.hidden or plan.volatility else None
     errors = [normal(plan.unused("e") + (str(k + 1) if count > 1 else "")) for k in range(count)]
     sizes = plan.error_columns or ([plan.unused("r")] * count if plan.homogeneous else plan.each("r"))
     means = map(exposure, state) if plan.errors == EXPOSED else state

@@ -1,7 +1,7 @@
 """What `auto` makes of particles: it asks whether they interact, once it knows how one of them moves."""
 
 import math
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from sdelang.data.trajectories import Trajectories
 from sdelang.errors import SdelangError
 from sdelang.estimation.automatic.candidates import FITTED, INERTIA, Plan
 from sdelang.estimation.automatic.interactions import learn_interactions
-from sdelang.estimation.automatic.situation import FEW_COLUMNS, LINEAR
+from sdelang.estimation.automatic.situation import FEW_COLUMNS
 from sdelang.estimation.behaviour import misbehaviour, with_findings
 from sdelang.estimation.combinations import Options
 from sdelang.estimation.diagnostics.record import FLAGS
@@ -20,44 +20,39 @@ from sdelang.estimation.selection.pastis import price_of_a_term
 _CUTOFFS = 12
 
 
-def with_or_without_interactions(
-    alone: Fit, asked: Plan, open_drift: bool, data: Trajectories, options: Options
-) -> Fit:
-    """Return the fit with pair forces if they pay, and otherwise that of independent paths, which lists them."""
-    if (data.particles or 1) < 2 or data.dim > FEW_COLUMNS or asked.inputs or asked.bounds or asked.smooth:
-        return alone
-    drift = alone.model._template.drift
-    inertia = len(drift) > data.dim and drift[0] in alone.model.state
-    plan = asked._replace(
-        drift=LINEAR if open_drift else asked.drift, hidden=INERTIA * inertia, errors=FITTED * inertia
+class Interactions(NamedTuple):
+    """The trial of pair forces, as a row of the table of alternatives, and its fit if they pay."""
+
+    name: str
+    gain: float  # over independent particles
+    size: float
+    verdict: str
+    result: Fit | None = None
+    sentence: str = ""
+
+
+def may_interact(plan: Plan, data: Trajectories) -> bool:
+    return (
+        (data.particles or 1) > 1
+        and data.dim <= FEW_COLUMNS
+        and not (plan.inputs or plan.bounds or plan.smooth)
     )
-    try:
-        result, (cutoff, *_), gain = learn_interactions(plan, data, options)
-    except SdelangError as error:
-        return replace(
-            alone,
-            _tried=(
-                *alone._tried,
-                ("interactions", math.nan, math.nan, f"failed: {str(error).split('. ')[0]}"),
-            ),
-        )
-    pays = (
-        gain > price_of_a_term(_CUTOFFS)
-        and result.table().name.isin([plan.unused("phi"), plan.unused("psi")]).any()
-    )
-    result = with_findings(result, misbehaviour(result, data, choosing=True) if pays else [])
+
+
+def tried_interactions(plan: Plan, inertia: bool, data: Trajectories, options: Options) -> Interactions:
+    """Return what comes of pair forces beside the plan's external force."""
     name = "interactions" + " and inertia" * inertia
-    row = (
-        name,
-        alone._tried[0][1] + gain,
-        result._free,
-        ", ".join(FLAGS[flag] for flag in result.diagnostics.flags) or "clean",
-    )
-    if not pays:
-        return replace(alone, _tried=(*alone._tried, row))
+    plan = plan._replace(hidden=INERTIA * inertia, errors=FITTED * inertia)
+    try:
+        result, (cutoff, *_), gain = learn_interactions(plan, data, options, correcting=True)
+    except SdelangError as error:
+        return Interactions(name, math.nan, math.nan, f"failed: {str(error).split('. ')[0]}")
+    kept = result.table().name.isin([plan.unused("phi"), plan.unused("psi")]).any()
+    pays = kept and gain > price_of_a_term(_CUTOFFS)
+    result = with_findings(result, misbehaviour(result, data, choosing=True) if pays else [])
+    verdict = ", ".join(FLAGS[flag] for flag in result.diagnostics.flags) or "clean"
     sentence = f"The particles{', which have inertia,' * inertia} {_effect(result, plan, cutoff)}."
-    why = f"auto chose {name}, of the {len(alone._tried) + 1} that it tried."
-    return replace(result, _tried=(row, *alone._tried), _why=why, _story=(sentence, ""))
+    return Interactions(name, gain, result._free, verdict, result if pays else None, sentence)
 
 
 def _effect(result: Fit, plan: Plan, cutoff: float) -> str:

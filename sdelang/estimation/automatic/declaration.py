@@ -15,6 +15,7 @@ from sdelang.language.fitted import Coefficient
 from sdelang.language.inputs import LINEAR
 from sdelang.language.laws import KINDS
 from sdelang.language.observations import Exposure
+from sdelang.language.pairs import Word
 from sdelang.language.regimes import Choice
 from sdelang.language.starts import LOGNORMAL
 from sdelang.language.symbols import dt, t
@@ -45,9 +46,10 @@ class _Python(StrPrinter):
             return self.name(node)
         if isinstance(node, Choice):
             return f"{self.name(node.args[0])}({self.stringify(node.args[1:], ', ')})"
-        if isinstance(node, sp.Function):
-            module = "sl.exposure" if isinstance(node, Exposure) else f"sp.{type(node).__name__}"
-            return f"{module}({self.stringify(node.args, ', ')})"
+        if isinstance(node, sp.Function | sp.Max | sp.Min):
+            ours = "exposure" if isinstance(node, Exposure) else node.word if isinstance(node, Word) else None
+            function = f"sl.{ours}" if ours else f"sp.{type(node).__name__}"
+            return f"{function}({self.stringify(node.args, ', ')})"
         return {sp.pi: "sp.pi", sp.E: "sp.E", sp.oo: "None", -sp.oo: "None"}.get(node) or str(
             super()._print(node, **settings)
         )
@@ -91,7 +93,7 @@ def declaration(result: Fit) -> str:
     chosen += ', method="filter"' * (options.method == "filter" and not equations.observed)
     lines = [
         *_definitions(equations, printer),
-        "model = sl.SDE(",
+        f"model = sl.{type(model).__name__}(",
         *(f"    {line}" for line in _arguments(equations, printer)),
         ")" + f".subs({{{fixed}}})" * bool(given),
     ]
@@ -143,7 +145,7 @@ def _matrix(rows: Any, printer: _Python) -> str:
 def _arguments(equations: Equations, printer: _Python) -> Iterator[str]:
     show = printer.doprint
 
-    def keyword(name: str, entries: list[str], brackets: str = "{}") -> list[str]:
+    def argument(name: str, entries: list[str], brackets: str = "{}") -> list[str]:
         return [f"{name}={brackets[0]}{', '.join(entries)}{brackets[1]},"] if entries else []
 
     for k, x in enumerate(equations.moved):
@@ -161,25 +163,30 @@ def _arguments(equations: Equations, printer: _Python) -> Iterator[str]:
         if row
     }
     observed = enumerate(zip(equations.observed, equations.observations, strict=True))
-    yield from keyword(
+    yield from argument(
         "observe", [f"{name!r}: {laws.get(k) or show(value)}" for k, (name, value) in observed]
     )
     kinds = equations.between_samples
     if set(kinds.values()) <= {LINEAR}:
-        yield from keyword("inputs", list(map(show, kinds)), "[]")
+        yield from argument("inputs", list(map(show, kinds)), "[]")
     else:
-        yield from keyword("inputs", [f"{show(u)}: {kind!r}" for u, kind in kinds.items()])
+        yield from argument("inputs", [f"{show(u)}: {kind!r}" for u, kind in kinds.items()])
     bounded = [
         (x, ends)
         for x, ends in zip(equations.state, equations.bounds, strict=True)
         if any(e.is_finite for e in ends)
     ]
-    yield from keyword("bounds", [f"{show(x)}: ({printer.stringify(ends, ', ')})" for x, ends in bounded])
+    yield from argument("bounds", [f"{show(x)}: ({printer.stringify(ends, ', ')})" for x, ends in bounded])
     walls = zip(equations.state, equations.walls, strict=False)
-    yield from keyword("walls", [f"{show(x)}: {kinds!r}" for x, kinds in walls if set(kinds) != {"truncate"}])
+    yield from argument(
+        "walls", [f"{show(x)}: {kinds!r}" for x, kinds in walls if set(kinds) != {"truncate"}]
+    )
+    if (around := equations.neighbourhood) and around.cutoff is not None:
+        positions = printer.stringify([equations.state[k] for k in around.positions], ", ")
+        yield f"cutoff=sl.distance({positions}) < {show(around.cutoff)},"
     kinds_of_law = {True: "LogNormal", False: "Normal"}
     effects = [
         (show(e.symbol), kinds_of_law[e.kind == LOGNORMAL], printer.stringify(e[2:], ", "))
         for e in equations.random_effects
     ]
-    yield from keyword("effects", [f"{name}: sl.laws.{law}({numbers})" for name, law, numbers in effects])
+    yield from argument("effects", [f"{name}: sl.laws.{law}({numbers})" for name, law, numbers in effects])

@@ -1,5 +1,6 @@
 """Learning the forces between particles, beside an external one, with the cutoff found from the data."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -12,7 +13,9 @@ import sympy as sp
 from sdelang.data.trajectories import Trajectories
 from sdelang.errors import DataError, FitError, SdelangError
 from sdelang.estimation.automatic.candidates import INERTIA, Plan
+from sdelang.estimation.choice import choose
 from sdelang.estimation.combinations import Options
+from sdelang.estimation.diagnostics.thresholds import GROSS_STEP
 from sdelang.estimation.estimators.differences.estimator import with_velocities
 from sdelang.estimation.fit import fit_quietly
 from sdelang.estimation.notes import Note
@@ -31,6 +34,9 @@ _DEGREE = 4
 _GROWTH, _PATIENCE = 2**0.5, 2
 # The frames that give the distances, and the increments on which the cutoffs are compared.
 _FRAMES, _INCREMENTS = 32, 150_000
+# Residuals pass for white below the correlation that a velocity's own averaging can leave. A run keeps so many frames.
+_WHITE, _FEWEST_FRAMES = 0.125, 16
+_QUICK = Options(repeated=True)
 
 
 Reaches = tuple[float, ...]  # of the pair force, and then of any alignment
@@ -63,8 +69,10 @@ def _model(plan: Plan, reaches: Reaches, compared: bool, kept: Fit | None = None
     forces = [sp.S.Zero if plan.homogeneous else f for f in plan.drifts(positions)]
     if velocities:
         speed = sp.Add(*(v**2 for v in velocities))
+        # A propulsion that grows with the speed would drive a particle to infinity.
+        saturates = not kept or kept[plan.unused("g")](1.0) < kept[plan.unused("g")](0.0)
         forces = [
-            f + Unknown(plan.unused("g"), Polynomial(1))(speed) * v
+            f + Unknown(plan.unused("g"), Polynomial(int(saturates)))(speed) * v
             for f, v in zip(forces, velocities, strict=True)
         ]
     if cutoff is not None:
@@ -78,7 +86,7 @@ def _model(plan: Plan, reaches: Reaches, compared: bool, kept: Fit | None = None
         z: f * dt + size * wiener(f"{stem}{k + 1}")
         for k, (z, f) in enumerate(zip(moved, forces, strict=True))
     }
-    error = sp.Symbol(plan.unused("r"))
+    error = sp.Symbol(plan.unused("r")) if plan.errors else 0
     observe = (
         {x: x + error * normal(f"{plan.unused('e')}{k + 1}") for k, x in enumerate(positions)}
         if velocities
@@ -102,28 +110,103 @@ def _reach(data: Trajectories) -> tuple[float, float]:
     return float(np.median(np.concatenate(nearest))), float(max(widths))
 
 
-def learn_interactions(plan: Plan, data: Any, options: Options) -> Crowd:
-    """Return the fit with the cutoff whose kernels predict best."""
+def learn_interactions(plan: Plan, data: Any, options: Options, correcting: bool = False) -> Crowd:
+    """Return the fit with the cutoff whose kernels predict best. If `correcting`, it allows for any long steps."""
     if not isinstance(data, Trajectories) or not data.particles:
         raise DataError(
             "interactions=True needs particles in memory: (paths, times, particles, dim), or a table read with "
             'particle="id".'
         )
+    if plan.hidden != INERTIA:
+        reaches, gain = _best_reaches(plan, _some_of(data), data)
+        result = fit_quietly(model := _model(plan, reaches, False), data, options)
+        if correcting and "coarse" in result.diagnostics.flags:
+            with contextlib.suppress(FitError):
+                result = fit_quietly(model, data, replace(options, coarse=True))
+        return _crowd(plan, result, reaches, gain)
+    states = with_velocities(_model(plan, (), True), data)
+    reaches, gain = _best_reaches(plan, _some_of(states), data)
+    with contextlib.suppress(FitError):
+        lean, model = _selected(plan, reaches, _some_of(states), options)
+        result = fit_quietly(model, data, replace(options, sparse=False))
+        if "memory" not in result.diagnostics.flags:
+            return _crowd(lean, result, reaches, gain)
+    return _effective(plan._replace(errors=""), reaches, states, data, options)._replace(gain=gain)
+
+
+def _crowd(plan: Plan, result: Fit, reaches: Reaches, gain: float, *notes: str) -> Crowd:
+    text = f"The errors are conditional on the reach, which the data chose. A negative {plan.unused('phi')} repels."
+    return Crowd(result._with_notes([*result._notes, *map(Note, (*notes, text))]), reaches, gain)
+
+
+def _some_of(states: Trajectories) -> Trajectories:
+    """Return the beginning of each run, with as many increments as the reaches are compared on."""
+    frames = max(_INCREMENTS // (states.particles or 1) // len(states), 8)
+    return states._stretches(states._starts, np.minimum(states._ends, states._starts + frames))
+
+
+def _selected(
+    plan: Plan, reaches: Reaches, states: Trajectories, options: Options
+) -> tuple[Plan, ParticleSystem]:
+    """Return the plan and the model with the kernels' powers that Euler's likelihood keeps.
+
+    The moment conditions are too weak to select by. They would drop the friction that keeps a crowd together.
+    """
+    if not options.sparse:
+        return plan, _model(plan, reaches, False)
+    kept = fit_quietly(_model(plan, reaches, True)._latent, states, replace(_QUICK, sparse=True))
+    external = any(kept[name](*plan.state) != 0 for name in plan.each("f") if name in kept)
+    plan = plan._replace(homogeneous=not external)
+    return plan, _model(plan, reaches, False, kept)
+
+
+def _effective(
+    plan: Plan, reaches: Reaches, states: Trajectories, data: Trajectories, options: Options
+) -> Crowd:
+    """Return the model of a crowd whose accelerations last for several frames, as strides and tail beats do.
+
+    The moment conditions take the noise as white, and then go far wrong. Over steps that outlast an acceleration it
+    nearly is, so the velocities are thinned until Euler's residuals no longer follow each other, or until a longer
+    step would blur the forces.
+    """
+    stride = 1
+    while np.median(states._lengths) >= 2 * stride * _FEWEST_FRAMES:
+        trial = fit_quietly(_model(plan, reaches, True)._latent, _some_of(_thinned(states, stride)), _QUICK)
+        if trial.diagnostics.autocorrelation[0] < _WHITE or 2 * trial.diagnostics.step_ratio > GROSS_STEP:
+            break
+        stride *= 2
+    thinned = _thinned(states, stride)
+    reaches, gain = _best_reaches(plan, _some_of(thinned), data) if stride > 1 else (reaches, 0.0)
+    plan, model = _selected(plan, reaches, _some_of(thinned), options)
+    result = fit_quietly(model._latent, thinned, replace(options, sparse=False))
+    note = (
+        "The accelerations last for several frames, which white noise cannot show. So this is an effective model for "
+        f"times from {thinned.dt:.3g} on, fitted to velocities that far apart. Its friction and its noise are rough."
+    )
+    return _crowd(plan, replace(result, model=model._with(result.model._values)), reaches, gain, note)
+
+
+def _thinned(states: Trajectories, stride: int) -> Trajectories:
+    assert states.dt is not None
+    runs = [run[::stride] for run in np.split(states._rows, states._ends[:-1])]
+    return Trajectories(runs, dt=states.dt * stride, names=states.names)
+
+
+def _best_reaches(plan: Plan, states: Trajectories, data: Trajectories) -> tuple[Reaches, float]:
+    """Return the reaches whose kernels predict these states best, and their gain over independent particles."""
     nearest, width = _reach(data)
-    states = with_velocities(_model(plan, (), True), data) if plan.hidden == INERTIA else data
-    frames = max(_INCREMENTS // data.particles // len(states), 8)
-    some = states._stretches(states._starts, np.minimum(states._ends, states._starts + frames))
-    quick = Options(repeated=True)
 
     @functools.cache
     def score(reaches: Reaches) -> float:
+        model = _model(plan, reaches, True)._latent
         try:
-            result = fit_quietly(_model(plan, reaches, True)._latent, some, quick)
-        except SdelangError:
+            # The checks of a whole fit would take four times as long.
+            estimate = choose(model, states, _QUICK)[1].estimate(model, states, _QUICK)
+        except (SdelangError, np.linalg.LinAlgError):
             if not reaches:
                 raise
             return -math.inf
-        return result.loglik - result._free * math.log(result.increments) / 2
+        return estimate.loglik - estimate.degrees_of_freedom * math.log(estimate.problem.increments.count) / 2
 
     if plan.hidden != INERTIA:
         reaches: Reaches = (_best_reach(lambda reach: score((reach,)), nearest, width),)
@@ -134,15 +217,7 @@ def learn_interactions(plan: Plan, data: Any, options: Options) -> Crowd:
         raise FitError(
             "No pair force could be fitted. If two particles are ever in one place, set one to NaN there."
         )
-    kept = None
-    if plan.hidden == INERTIA and options.sparse:
-        # The moment conditions are too weak to select by. They would drop the friction that keeps a crowd together.
-        kept = fit_quietly(_model(plan, reaches, True)._latent, some, replace(quick, sparse=True))
-        external = any(kept[name](*plan.state) != 0 for name in plan.each("f") if name in kept)
-        plan, options = plan._replace(homogeneous=not external), replace(options, sparse=False)
-    result = fit_quietly(_model(plan, reaches, False, kept), data, options)
-    note = f"The errors are conditional on the reach, which the data chose. A negative {plan.unused('phi')} repels."
-    return Crowd(result._with_notes([*result._notes, Note(note)]), reaches, score(reaches) - score(()))
+    return reaches, score(reaches) - score(())
 
 
 def _best_reach(score: Callable[[float], float], nearest: float, width: float) -> float:

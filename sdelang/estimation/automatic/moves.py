@@ -14,7 +14,6 @@ from sdelang.estimation.automatic.candidates import (
     INERTIA,
     KNOWN,
     MEMORY,
-    VOLATILITY,
     Plan,
 )
 from sdelang.estimation.automatic.situation import CONSTANT, FEW_COLUMNS, LINEAR, POPULATION, Situation
@@ -28,6 +27,8 @@ from sdelang.simulation.replay import usual_step
 
 # A library may have one term for so many increments. A search for functions needs at least the second number.
 _INCREMENTS_FOR_A_TERM, _INCREMENTS_FOR_FUNCTIONS = 10, 150
+# A hidden velocity shows its noise only over some ten steps, and each of two regimes needs dozens of such spells.
+_INCREMENTS_FOR_SPELLS = 500
 _FEW_PATHS = 4  # so few share one calendar
 # Hardly anyone would add a hidden state, or a dependence on position, for a gain per point below these. They are what
 # a correlation of 0.045 and of 0.2 between successive residuals is worth.
@@ -35,6 +36,10 @@ _SLIGHT, _CLEAR = 0.001, 0.02
 # The samples of a hidden volatility. One state that is weighed by a smooth density needs few.
 _SAMPLES = 128
 _HEAVY = 3.0  # the excess kurtosis of Student's t with six degrees of freedom
+AKAIKE = 1.0
+# A random walk seems to relax towards a fitted parabola. In one run of 100, the chance that the selection allows,
+# that pull lies 4.37 of its errors from zero, by the table of Dickey and Fuller.
+_UNIT_ROOT = 4.37**2 / 2
 
 
 class Move(NamedTuple):
@@ -43,7 +48,7 @@ class Move(NamedTuple):
     least: float = 0.0
     margin: float = thresholds.CLASS_MARGIN
     ends_the_drift: bool = False
-    lenient: bool = False  # whether a number costs only Akaike's price
+    price: float | None = None  # of a number, in log-likelihood, if it is not BIC's
 
 
 def _depends_on_state(trial: Trial) -> bool:
@@ -88,13 +93,7 @@ def _homogeneous(s: Situation) -> Iterator[Plan]:
 def _polynomials(s: Situation) -> Iterator[Plan]:
     plan = s.plan
     arity = len(plan.columns) * (1 + (plan.hidden == INERTIA)) + len(plan.inputs)
-    if (
-        plan.hidden == VOLATILITY
-        or plan.errors == COUNTS
-        or plan.regimes > 1
-        or plan.effects
-        or plan.is_periodic
-    ):
+    if plan.volatility or plan.errors == COUNTS or plan.regimes > 1 or plan.effects or plan.is_periodic:
         return
     # In several columns a curved filter is dear, so it waits for the checks to ask.
     dear = not s.is_exact and len(plan.columns) > 1
@@ -150,7 +149,7 @@ def _noise_alone(s: Situation) -> Iterator[Plan]:
 
 
 def _transform(s: Situation) -> Iterator[Plan]:
-    if s.plan.hidden != VOLATILITY and not s.plan.jumps:
+    if not s.plan.volatility and not s.plan.jumps:
         lean = s.plan._replace(diffusion=CONSTANT) if s.open_noise else s.plan
         lean = lean._replace(drift=LINEAR) if s.open_drift else lean
         yield from (lean._replace(transform=name) for name in s.transforms)
@@ -197,15 +196,30 @@ def _weak_drift(s: Situation) -> Iterator[Plan]:
     plan = s.plan
     simple = len(plan.columns) == 1 and not plan.hidden and plan.trend is None and not plan.bounds
     # Beside errors of a fitted size, a weak drift would only trade against those.
-    if (
-        simple
-        and plan.errors in ("", KNOWN)
-        and s.open_drift
-        and s.flags & {"few", "spread"}
-        and not _depends_on_state(s.trial)
-    ):
+    wanted = (
+        plan.errors in ("", KNOWN)
+        and plan.regimes == 1
+        and not plan.volatility
+        and bool(s.flags & {"few", "spread"})
+    )
+    # The random walk of a root runs into zero, so it is no model to keep against any doubt.
+    wanted |= plan.transform == "sqrt" and s.doubted and not plan.volatility
+    if simple and wanted and s.open_drift and not _depends_on_state(s.trial):
         lean = plan._replace(diffusion=CONSTANT) if s.open_noise else plan
         yield from (lean._replace(drift=space).with_options(sparse=False) for space in (LINEAR, CONSTANT))
+
+
+def _unit_root(s: Situation) -> Iterator[Plan]:
+    """Offer a random walk about the trend, in place of a pull towards it."""
+    single = len(s.plan.columns) == 1 and not (s.plan.hidden or s.plan.inputs)
+    if (
+        single
+        and s.open_drift
+        and s.plan.trend is not None
+        and _depends_on_state(s.trial)
+        and not s.is_curved
+    ):
+        yield s.plan._replace(drift=CONSTANT).with_options(sparse=True)
 
 
 def _counts(s: Situation) -> Iterator[Plan]:
@@ -258,7 +272,7 @@ def _position(s: Situation) -> Iterator[Plan]:
 
 
 def _sizes_of_steps(s: Situation) -> Iterator[Plan]:
-    """Offer the ways in which steps can differ in size: by jumps, by regime, by a hidden volatility, or by path."""
+    """Offer the ways in which steps can differ in size: by jumps, by regime, or by path."""
     plan, single = s.plan, len(s.plan.columns) == 1
     if plan.errors == COUNTS or plan.heavy_tails or not s.is_small:
         return
@@ -275,18 +289,23 @@ def _sizes_of_steps(s: Situation) -> Iterator[Plan]:
     if clustered and (bare or (plan.homogeneous and not plan.hidden)) and (single or not s.is_curved):
         own = exact if bare else lean
         yield (own._replace(drift=CONSTANT).with_options(sparse=False) if still else own)._replace(regimes=2)
-    if (
-        clustered
-        and bare
-        and single
-        and not plan.bounds
-        and len(s.data) < POPULATION
-        and not signs.stands_still(s.data)
-    ):
-        yield exact._replace(hidden=VOLATILITY, homogeneous=still).with_options(
-            robust=False, samples=_SAMPLES, substep=usual_step(s.data)
-        )
+    long = s.trial.fit.increments >= _INCREMENTS_FOR_SPELLS and len(s.data) < POPULATION
+    if plan.hidden == INERTIA and (clustered or heavy) and long and s.is_resolved:
+        # A brief regime takes the kicks of a velocity, and a lasting one its calm spells.
+        yield lean._replace(regimes=2).with_options(sparse=False)
     yield from _individuals(s, "noise") if clustered else ()
+
+
+def _volatility(s: Situation) -> Iterator[Plan]:
+    """Offer a hidden volatility, which is dear, where regimes have paid or nothing has explained the clusters."""
+    plan = s.plan
+    free = not (plan.jumps or plan.bounds or plan.error_columns or plan.heavy_tails or plan.errors == COUNTS)
+    if len(plan.columns) > 1 or len(s.data) >= POPULATION or not free or signs.stands_still(s.data):
+        return
+    if s.is_exact and (plan.regimes > 1 or signs.sizes_cluster(s.trial.innovations)):
+        still = s.open_drift and not _depends_on_state(s.trial)
+        lean = s.lean(linear=True)._replace(regimes=1, volatility=True, homogeneous=still)
+        yield lean.with_options(robust=False, samples=_SAMPLES, substep=usual_step(s.data))
 
 
 def _individuals(s: Situation, *kinds: str) -> Iterator[Plan]:
@@ -297,7 +316,7 @@ def _individuals(s: Situation, *kinds: str) -> Iterator[Plan]:
         plan.heavy_tails
         or plan.effects
         or plan.regimes > 1
-        or plan.hidden == VOLATILITY
+        or plan.volatility
         or isinstance(plan.drift, Elementary)
     )
     if len(s.data) < POPULATION or not (s.is_small and free):
@@ -315,9 +334,16 @@ def _individuals(s: Situation, *kinds: str) -> Iterator[Plan]:
         yield s.lean(linear=True)._replace(effects=("drift",), transform=plan.transform, homogeneous=False)
 
 
+def _errors(s: Situation) -> Iterator[Plan]:
+    """Offer errors of measurement again. Beside paths or spells with little noise, they show only now."""
+    if "noisy" in s.flags and s.is_exact and (s.plan.effects or s.plan.regimes > 1):
+        yield s.plan._replace(errors=FITTED)
+
+
 # What mends the data comes first, then the drift, and only then anything hidden. A move that stands twice has a
-# second turn, since those between may have uncovered its signs. So the work is bounded by the length of this table.
-MOVES = (
+# second turn, since those between may have uncovered its signs. So the work is bounded by the length of these tables.
+# Particles are asked whether they interact between the two tables, once it is known how one of them moves.
+MOTION = (
     Move(_periodic, -math.inf),
     Move(_strays, -math.inf),
     Move(_homogeneous, margin=-thresholds.CLASS_MARGIN),
@@ -335,10 +361,16 @@ MOVES = (
     Move(_hidden_states, _SLIGHT),
     Move(_hidden_states, _SLIGHT),
     Move(_position, _CLEAR),
+)
+DETAILS = (
     Move(_transform, _SLIGHT),
     Move(_polynomials),
-    Move(_weak_drift, margin=0.0, lenient=True),
+    Move(_weak_drift, margin=0.0, price=AKAIKE),
+    Move(_unit_root, margin=0.0, price=_UNIT_ROOT),
     Move(_counts),
     Move(_sizes_of_steps, _SLIGHT),
+    Move(_volatility, _SLIGHT),
     Move(_individuals, _SLIGHT),
+    Move(_errors, _SLIGHT),
+    Move(_weak_drift, margin=0.0, price=AKAIKE),
 )

@@ -7,7 +7,7 @@ import numpy as np
 from sdelang.data.columns import match_columns, symbol_names
 from sdelang.data.labels import default_names
 from sdelang.data.trajectories import Trajectories
-from sdelang.estimation.automatic.candidates import COUNTS, FITTED, VOLATILITY, Plan, model_of
+from sdelang.estimation.automatic.candidates import FITTED, Plan, model_of
 from sdelang.estimation.combinations import Options
 from sdelang.estimation.estimator import Data
 from sdelang.estimation.fit import digest_of, fit_quietly
@@ -20,8 +20,7 @@ from sdelang.language.spaces.polynomial import Polynomial
 
 def options_for(plan: Plan, options: Options) -> Options:
     """Return the options with the plan's own. A particle filter is far too dear to select terms with."""
-    sampled = plan.hidden == VOLATILITY or plan.errors == COUNTS
-    options = replace(replace(options, sparse=options.sparse and not sampled), **dict(plan.options))
+    options = replace(replace(options, sparse=options.sparse and not plan.is_sampled), **dict(plan.options))
     return replace(options, robust=options.robust or plan.heavy_tails)
 
 
@@ -29,7 +28,13 @@ def fit_plan(plan: Plan, data: Data, options: Options) -> Fit:
     """Return the fit of the plan's model, without raising its warnings."""
     options = options_for(plan, options)
     exact = not (
-        plan.hidden or plan.errors or plan.jumps or plan.effects or plan.regimes > 1 or options.noisy
+        plan.hidden
+        or plan.volatility
+        or plan.errors
+        or plan.jumps
+        or plan.effects
+        or plan.regimes > 1
+        or options.noisy
     )
     if (
         isinstance(plan.drift, Elementary)
@@ -55,7 +60,7 @@ def fit_plan(plan: Plan, data: Data, options: Options) -> Fit:
 
 def with_measurement_covariance(result: Fit, plan: Plan) -> Fit:
     """Return a fit whose only addition is measurement noise with that noise where noisy=True would put it."""
-    if plan.errors != FITTED or plan.hidden or plan.transform:
+    if plan.errors != FITTED or plan.hidden or plan.volatility or plan.transform:
         return result
     names = [plan.unused("r")] * len(plan.columns) if plan.homogeneous else plan.each("r")
     return replace(result, measurement_covariance=np.diag([result[name].value ** 2 for name in names]))

@@ -28,6 +28,7 @@ class Situation:
     open_noise: bool
     data: Trajectories
     searched: bool  # whether functions of the state have had their turn
+    doubted: bool  # whether its runs differ from the data, if only by what chance could do
     can_be_corrected: Callable[[], bool]  # for what its flags ask. This takes a fit, so it is asked last.
 
     @property
@@ -76,7 +77,7 @@ class Situation:
     @property
     def is_exact(self) -> bool:
         """Whether the columns are the whole state."""
-        return not (self.plan.hidden or self.plan.errors)
+        return not (self.plan.hidden or self.plan.volatility or self.plan.errors)
 
     @property
     def transforms(self) -> list[str]:

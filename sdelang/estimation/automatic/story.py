@@ -13,9 +13,9 @@ from sdelang.estimation.automatic.candidates import (
     INERTIA,
     KNOWN,
     MEMORY,
-    VOLATILITY,
     Plan,
 )
+from sdelang.estimation.automatic.signs import calendar_periods
 from sdelang.estimation.result.fit import Fit
 from sdelang.estimation.scales import on_its_scale
 from sdelang.language.model import Model
@@ -25,6 +25,7 @@ from sdelang.language.symbols import t
 from sdelang.simulation.evaluate import coefficients
 
 _MOST_NAMED = 3
+_SIMPLE: dict[object, str] = {Polynomial(0): "constant", Polynomial(1): "linear"}
 _SEEN = {
     FITTED: "is seen through measurement noise",
     EXPOSED: "is averaged over each exposure",
@@ -41,6 +42,7 @@ def _features(plan: Plan) -> list[str]:
     options, walls = dict(plan.options), dict(plan.walls).values() if isinstance(plan.walls, tuple) else ()
     present = {
         plan.hidden: plan.hidden,
+        "volatility": plan.volatility,
         plan.errors: plan.errors != FITTED or not plan.hidden,
         "jumps": plan.jumps,
         "regimes" if plan.switching else "kinds of path": plan.regimes > 1,
@@ -52,7 +54,7 @@ def _features(plan: Plan) -> list[str]:
         "seasons": plan.period,
         "a trend": plan.trend is not None,
         {"log": "a logarithm", "sqrt": "a root"}.get(plan.transform or "", ""): plan.transform,
-        "no dependence on position": plan.homogeneous and plan.hidden != VOLATILITY,
+        "no dependence on position": plan.homogeneous and not plan.volatility,
         "inputs": plan.inputs,
     }
     return [name for name, there in present.items() if name and there] + [FITTED] * bool(options.get("noisy"))
@@ -63,13 +65,8 @@ def names_of(plans: Sequence[Plan]) -> list[str]:
     names: list[str] = []
     for plan in plans:
         name = _listed(_features(plan)) or "plain"
-        drift = (
-            "linear"
-            if plan.drift == Polynomial(1)
-            else "elementary"
-            if isinstance(plan.drift, Elementary)
-            else "curved"
-        )
+        simple = _SIMPLE.get(plan.drift)
+        drift = simple or ("elementary" if isinstance(plan.drift, Elementary) else "curved")
         longer = f"{name}, {drift} drift"
         longest = f"{longer}, {'constant' if plan.diffusion == Polynomial(0) else 'varying'} noise"
         choices = (name, longer, longest, f"{longest} ({len(names) + 1})")
@@ -83,9 +80,12 @@ def sentence(plan: Plan, result: Fit, data: Trajectories) -> str:
     inner, scaled = on_its_scale(result, data)
     subject = names[0] if len(names) == 1 else f"({', '.join(names)})"
     subject = subject if len(names) <= _MOST_NAMED else f"A system of {len(names)} states"
+    seasonal = plan.period in calendar_periods(data)
     with np.errstate(all="ignore"):
-        clauses = [_motion(plan, inner.model, scaled, unit), *_additions(plan, inner, unit)]
-    return f"{subject} {_listed(clauses)}."
+        clauses = [_motion(plan, inner.model, scaled, unit), *_additions(plan, inner, unit, seasonal)]
+    # A clause with a comma of its own needs another to end it.
+    last = ", and " if "," in "".join(clauses[-2:-1]) else " and "
+    return f"{subject} {last.join(filter(None, [', '.join(clauses[:-1]), clauses[-1]]))}."
 
 
 def _time(span: float, unit: str, digits: int = 2) -> str:
@@ -101,7 +101,8 @@ def _motion(plan: Plan, model: Model, data: Trajectories, unit: str) -> str:
     if chain := model._written.chain:
         leaving = (float(sp.Add(*row[:k], *row[k + 1 :])) for k, row in enumerate(chain.rates))
         stays = [_time(1 / max(rate, 1e-300), unit) for rate in leaving]
-        return f"switches between {len(chain.rates)} regimes of their own drift and noise, which last {_listed(stays)}"
+        moves = "is a persistent walk, and " * (plan.hidden == INERTIA and plan.homogeneous)
+        return f"{moves}switches between {len(stays)} regimes of drift and noise (lasting {_listed(stays)})"
     model, count = model._individual._latent, len(plan.columns)
     values = np.log(data._rows + 0.5) if plan.errors == COUNTS else data._rows
     moving = count * (1 + (plan.hidden == INERTIA))
@@ -116,7 +117,7 @@ def _motion(plan: Plan, model: Model, data: Trajectories, unit: str) -> str:
         return coefficients(model, points, np.full(len(points), np.median(data._row_times()))).drift
 
     curved = not all(
-        entry.is_polynomial(*model.state) and sp.total_degree(entry, *model.state) < 2
+        entry.is_polynomial(*model.state[:moving]) and sp.total_degree(entry, *model.state[:moving]) < 2
         for entry in model.drift[:moving]
     )
     if curved and moving == 1:
@@ -168,16 +169,22 @@ def _motion(plan: Plan, model: Model, data: Trajectories, unit: str) -> str:
     return f"relaxes{level} over {spans}" + " with inertia" * (plan.hidden == INERTIA)
 
 
-def _additions(plan: Plan, result: Fit, unit: str) -> Iterator[str]:
+def _additions(plan: Plan, result: Fit, unit: str, seasonal: bool) -> Iterator[str]:
     if plan.period:
-        yield f"is forced with a period of {_time(plan.period, unit, 5)}"
+        # Only a calendar shows that a cycle comes from outside.
+        period = _time(plan.period, unit, 5)
+        yield (
+            f"has seasons with a period of {period}"
+            if seasonal
+            else f"keeps a steady cycle, forced or its own, with a period of {period}"
+        )
     if plan.trend is not None:
         yield "follows a trend"
     if plan.inputs:
         yield f"is driven by {_listed(plan.inputs)}"
     if plan.hidden == MEMORY:
         yield f"is pushed by a noise that lasts {_time(result[plan.unused('tau')].value, unit)}"
-    if plan.hidden == VOLATILITY:
+    if plan.volatility:
         yield f"has a volatility whose clusters last {_time(1 / result[plan.unused('kappa')].value, unit)}"
     if plan.jumps:
         yield f"jumps every {_time(1 / max(result[plan.each('rate')[0]].value, 1e-300), unit)}"

@@ -10,9 +10,9 @@ import sympy as sp
 from sdelang.data.trajectories import Trajectories
 from sdelang.errors import SdelangError
 from sdelang.estimation.assessment import comparable_logliks, innovations_on
-from sdelang.estimation.automatic.candidates import COUNTS, VOLATILITY, Plan, model_of
+from sdelang.estimation.automatic.candidates import Plan, model_of
 from sdelang.estimation.automatic.planned import fit_plan, options_for
-from sdelang.estimation.automatic.signs import volatility_of
+from sdelang.estimation.automatic.signs import calendar_periods, volatility_of
 from sdelang.estimation.behaviour import misbehaviour
 from sdelang.estimation.combinations import SAMPLED, Options, Route, combine, features_of, route_for
 from sdelang.estimation.diagnostics.record import Finding
@@ -74,7 +74,7 @@ class Trials:
             return None
         route = route_for(features) if combine(features) else None
         # A particle filter is far too dear for any plan that was not written for it.
-        return None if route is SAMPLED and plan.hidden != VOLATILITY and plan.errors != COUNTS else route
+        return None if route is SAMPLED and not plan.is_sampled else route
 
     def points_for(self, plan: Plan) -> int:
         route = self.route(plan)
@@ -88,7 +88,9 @@ class Trials:
 
     def of(self, plan: Plan, points: int | None = None, parent: Trial | None = None) -> Trial:
         """Return the plan's trial on at most so many points, from the parameters that it shares with a parent."""
-        points = min(points or self.points_for(plan), len(self.data._rows))
+        points = points or self.points_for(plan)
+        # An excerpt of more than half would save less than the winner's second fit costs.
+        points = points if 2 * points < len(self.data._rows) else len(self.data._rows)
         if points not in self._excerpts:
             self._excerpts[points] = excerpt(self.data, range(self.data.dim), points)
         if (plan, points) not in self._made:
@@ -113,7 +115,7 @@ class Trials:
         return result._with_notes([*result._notes, Note(strays.note)])
 
     def _guesses(self, plan: Plan, parent: Trial | None) -> Iterator[tuple[str, float]]:
-        if plan.hidden == VOLATILITY and not (parent and parent.plan.hidden):
+        if plan.volatility and not (parent and parent.plan.volatility):
             values = TRANSFORMS[plan.transform].forth(self.data._rows) if plan.transform else self.data._rows
             yield from zip(
                 map(plan.unused, ("sigma", "kappa", "xi")),
@@ -168,8 +170,12 @@ class Trials:
                 # A curved filter can fail to start in the middle of a path. Its own points are nearly the same.
                 count = parent.fit.increments
                 first, second = (fit.loglik / fit.increments * count for fit in fits)
-        gain = first - second - (child.fit._free - parent.fit._free) * math.log(max(count, 2)) / 2
+        gain = first - second - (self._size(child) - self._size(parent)) * math.log(max(count, 2)) / 2
         return -math.inf if math.isnan(gain) else gain, max(count, 1)
+
+    def _size(self, trial: Trial) -> float:
+        """Return the numbers that BIC counts. A searched frequency is three, as its error falls as n^(−3/2)."""
+        return trial.fit._free + 3 * (trial.plan.period not in (None, *calendar_periods(self.data)))
 
 
 def _is_dear(plan: Plan) -> bool:

@@ -21,7 +21,9 @@ Evaluate = Callable[[np.ndarray], Statistics]
 Secant = tuple[np.ndarray, np.ndarray]  # a step, and the change of the score over it
 
 _SECANTS = 8
-_RETRIES, _SAMPLED_RETRIES = 30, 5
+_RETRIES, _SAMPLED_RETRIES, _STALLED_RETRIES = 30, 5, 2
+# A damping is not worth a pass until it changes the step by this share.
+_TELLING = 0.05
 # In standard errors. Within this distance, rounding may be all that stops further progress.
 _NEAR = 0.02
 
@@ -77,7 +79,9 @@ def descend(
         subspace = Boxed(subspace.indices, subspace.span, None, declared)
     nonlinear = objective.nonlinear if nonlinear is None else nonlinear
     with objective.descending():
-        descent = _descend(evaluate, theta, subspace, nonlinear, tolerance, passes, near, known)
+        descent = _descend(
+            evaluate, theta, subspace, nonlinear, tolerance, passes, near, known, objective.stalls_within
+        )
     if descent.pending is not None and objective.stalls_within:
         score = subspace.vector(descent.statistics.score)
         square = score @ ScaledCholesky(subspace.matrix(descent.statistics.information)).solve(score)
@@ -97,6 +101,7 @@ def _descend(
     passes: int,
     near: float,
     known: Sequence[Secant],
+    stalls_within: float,
 ) -> Descent:
     here = evaluate(theta)
     if not here.usable or not subspace.size:
@@ -128,7 +133,11 @@ def _descend(
                 secants=tuple(secants),
             )
 
-        outcome = _Search(counted, subspace, theta, here, nonlinear).run(step, newton, damping)
+        # This near, the score of an approximate loss may disagree with its values, and no shorter step helps.
+        retries = (
+            _STALLED_RETRIES if distance < stalls_within else _SAMPLED_RETRIES if here.scatter else _RETRIES
+        )
+        outcome = _Search(counted, subspace, theta, here, nonlinear, retries).run(step, newton, damping)
         if outcome is None or (
             distance < _NEAR and rate == 1 and previous and outcome[1].value >= here.value
         ):
@@ -174,6 +183,7 @@ class _Search:
     theta: np.ndarray
     here: Statistics
     nonlinear: bool
+    retries: int
 
     def run(
         self, step: np.ndarray, newton: np.ndarray, damping: float
@@ -182,11 +192,15 @@ class _Search:
         score = self.subspace.vector(self.here.score)
         information = self.subspace.matrix(self.here.information)
         # Sampled values are dear, and too rough to show what a slight damping or a bend would gain.
-        wanted, sampled = step, bool(self.here.scatter)
-        for attempt in range(_SAMPLED_RETRIES if sampled else _RETRIES):
+        wanted, sampled, failed = step, bool(self.here.scatter), None
+        for attempt in range(self.retries):
             if damping:
                 step = -ScaledCholesky(information, damping).solve(score)
-            there = self._at(step)
+            while (
+                failed is not None and self.nonlinear and np.all(abs(step - failed) < _TELLING * abs(failed))
+            ):
+                step = -ScaledCholesky(information, damping := 8 * damping).solve(score)
+            there = self._at(failed := step)
             if self.nonlinear and not sampled and there.usable and not self._lowers(there, score @ step):
                 # A straight step leaves a curved valley, so a corrector step brings it back.
                 back = ScaledCholesky(self.subspace.matrix(there.information), max(damping, 1e-4))

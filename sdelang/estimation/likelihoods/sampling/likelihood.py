@@ -172,7 +172,8 @@ class SampledLikelihood(Likelihood):
                     thetas.append(rival.improve(rival.origin()).theta)
                 point = Scan(tuned, {**held, **guesses}).improve(point)
             thetas.append(point.theta)
-            if parts and self._is_short:
+            # A pilot's values mean nothing where it cannot see a hidden state, and may leave no sample near the data.
+            if parts and (self._is_short or not np.isfinite(self.losses(np.array(thetas))).any()):
                 thetas.append(scan.improve(origin).theta)
         elif rough and problem.size:
             # A guess that is off leaves few samples near the data. Wider noises mend that, and shrink on the way.
