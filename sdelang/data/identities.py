@@ -18,6 +18,7 @@ _IDENTITY = re.compile(
 _ROWS, _COLUMNS = 50_000, 24
 # Sorting several paths into one makes its steps this many times larger, at least.
 _SMOOTHER = 3.0
+_SLIPS = 0.02
 
 
 def is_identity(name: str) -> bool:
@@ -45,7 +46,9 @@ def _roughness(
 
 
 def _separates(codes: np.ndarray, times: np.ndarray) -> bool:
-    return not pd.DataFrame({"code": codes, "time": times}).duplicated().any()
+    """Return whether the labels account for the repeated times, but for a few slips."""
+    left = pd.DataFrame({"code": codes, "time": times}).duplicated().sum()
+    return bool(left <= _SLIPS * pd.Series(times).duplicated().sum())
 
 
 def find_label(table: Table, free: Sequence[int], times: np.ndarray) -> int | None:
@@ -58,8 +61,11 @@ def find_label(table: Table, free: Sequence[int], times: np.ndarray) -> int | No
     for k, codes in _labels(table, free):
         if ordered or _separates(codes, times):
             named = is_identity(table.names[k])
-            in_blocks = len(restarts) == codes.max() and np.array_equal(
-                np.flatnonzero(np.diff(codes)), restarts
+            changes = np.flatnonzero(np.diff(codes))
+            # With dates, a path may also begin after the one before has ended.
+            at_changes = np.isin(restarts[steps[restarts] != 0], changes)
+            in_blocks = (
+                len(changes) == codes.max() and at_changes.all() and 3 * at_changes.sum() >= len(changes)
             )
             found.append((not in_blocks, not named, _roughness(table, free, [k], times, codes), k))
     if not found:

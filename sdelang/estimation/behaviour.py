@@ -32,8 +32,11 @@ def steps_of(data: Trajectories, lag: int = 1) -> np.ndarray:
     return changes.reshape(-1, data.dim)
 
 
-def amounts(data: Trajectories) -> np.ndarray:
-    """Return which columns are amounts: never below zero, and moving less when small. Pixel coordinates are not."""
+def amounts(data: Trajectories, coordinates: bool = True) -> np.ndarray:
+    """Return which columns are amounts: never below zero, and moving less when small. Pixel coordinates are not.
+
+    The evidence must be stronger if the columns may be `coordinates`.
+    """
     if data.dim in (2, 3) and len(data) >= thresholds.FEW_INDIVIDUALS and np.ptp(data._lengths):
         # Tracks that come and go are of positions.
         return np.zeros(data.dim, dtype=bool)
@@ -46,7 +49,7 @@ def amounts(data: Trajectories) -> np.ndarray:
         levels, sizes = (values + steps / 2)[known], abs(steps[known])
         ranks = np.argsort(np.argsort([levels, sizes], kind="stable"))
         correlation = np.asarray(np.corrcoef(ranks))[0, 1]
-        flags.append(correlation > max(_GROWING[data.dim > 1], 3 / np.sqrt(len(levels))))
+        flags.append(correlation > max(_GROWING[coordinates and data.dim > 1], 3 / np.sqrt(len(levels))))
     # A few slow tracks can seem to grow along one axis by chance, but hardly along all.
     return np.array(flags) & (data.dim not in (2, 3) or np.array(flags)[positive].all())
 

@@ -224,7 +224,7 @@ def test_a_random_walk_is_not_pulled_to_its_trend():
     times = np.arange(600)
     walks = np.random.default_rng(0).normal(size=(5, 600)) + 0.002 * times
     results = [sl.learn(sl.Trajectories(walk.cumsum(), dt=1), auto=True) for walk in walks]
-    assert not any(result.model.drift.has(*result.model.state) for result in results)
+    assert all(result.model.drift[0].diff(*result.model.state) >= 0 for result in results)
 
 
 def test_a_stray_beside_a_gap():
@@ -346,3 +346,34 @@ def test_a_model_that_blows_up_is_flagged_without_auto():
 def test_bad_moves_are_refused(options, words):
     with pytest.raises(sl.SdelangError, match=words):
         sl.learn(sl.Trajectories(relaxing(100), dt=0.1), **options)
+
+
+def test_a_column_of_two_values_is_an_input():
+    random = np.random.default_rng(0)
+    on, x = random.integers(2, size=2000).astype(float), np.zeros(2000)
+    for k in range(1999):
+        x[k + 1] = 0.9 * x[k] + 0.2 * on[k] + 0.1 * random.normal()
+    result = sl.learn(sl.Trajectories(np.column_stack([x, on]), dt=1, names=["x", "on"]), auto=True)
+    assert [state.name for state in result.model.state] == ["x"]
+    assert "driven by on" in str(result)
+
+
+def test_prices_that_move_together_are_no_track():
+    steps = np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 600)
+    result = sl.learn(sl.Trajectories(100 * np.exp(0.06 * steps.cumsum(axis=0)), dt=1), auto=True)
+    assert result._scale.transform == "log"
+    covariance = np.array(result._scale.model.covariance, dtype=float)
+    assert covariance[0, 1] / covariance[0, 0] == pytest.approx(0.6, abs=0.1)
+
+
+def test_dated_tracks_with_a_rare_repeated_time_need_no_flag(tmp_path):
+    random, lines = np.random.default_rng(0), ["storm,time,x"]
+    for k in range(30):
+        times = 25 * k + np.arange(20 + 20 * (k % 2))
+        times[5] -= k in (3, 8)
+        walk = random.normal(size=len(times)).cumsum()
+        lines += [f"s{k},{time},{x}" for time, x in zip(times, walk, strict=True)]
+    (tmp_path / "storms.csv").write_text("\n".join(lines))
+    data = sl.read(tmp_path / "storms.csv")
+    assert len(data) == 30
+    assert "2 times are repeated" in " ".join(sl.learn(data, auto=True).notes)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from sdelang.data.trajectories import Trajectories
 from sdelang.estimation.automatic import story
 from sdelang.estimation.automatic.candidates import INERTIA, Plan
+from sdelang.estimation.automatic.columns import with_single_readings
 from sdelang.estimation.automatic.crowds import may_interact, tried_interactions
 from sdelang.estimation.automatic.declaration import declaration
 from sdelang.estimation.automatic.moves import AKAIKE, DETAILS, MOTION, Move
@@ -234,6 +235,7 @@ def learn_automatically(
     asked: Plan, open_drift: bool, open_noise: bool, data: Trajectories, options: Options
 ) -> Fit:
     """Return the fit of the best plan, with the others as its alternatives. The search chooses the open spaces."""
+    data, repeats = with_single_readings(data)
     search, pairs = _Search(asked, open_drift, open_noise, data._particles_as_paths(), options), []
     with progress("trying", "models"):
         best = search.grown(search.simplest(), MOTION)
@@ -246,7 +248,7 @@ def learn_automatically(
         best = search.finished(search.grown(best, DETAILS))
         search.trials.faults(best.trial)
     result = with_measurement_covariance(best.trial.fit, best.trial.plan)
-    result = with_findings(result, search.findings(best.trial))
+    result = with_findings(result._with_notes([*repeats, *result._notes]), search.findings(best.trial))
     sentence = story.sentence(_as_kept(best.trial), result, search.trials.data)
     return _told(result, sentence, [*search.table(best), *pairs])
 

@@ -12,13 +12,15 @@ from sdelang.errors import DataError
 from sdelang.estimation.automatic.candidates import KNOWN, Plan
 from sdelang.estimation.automatic.smooth_columns import smooth_columns
 from sdelang.estimation.behaviour import steps_of
+from sdelang.estimation.notes import Note
 
 # A column is set by someone if this share of its steps repeat the one before, to this share of its size.
 _MOSTLY, _SAME = 0.8, 1e-4
+_SLIPS = 0.02
 
 
 def _evenness(data: Trajectories) -> tuple[np.ndarray, np.ndarray]:
-    """Return which columns mostly move evenly, and which of those mostly stand still."""
+    """Return which columns mostly move evenly, and which of those mostly stand still. A switch does both."""
     steps = steps_of(data._particles_as_paths())
     bends = abs(np.diff(steps, axis=0))
     even = np.sum(bends <= _SAME * abs(steps[1:]), axis=0) > _MOSTLY * np.isfinite(bends).sum(axis=0)
@@ -26,7 +28,12 @@ def _evenness(data: Trajectories) -> tuple[np.ndarray, np.ndarray]:
     even |= [
         rises_evenly(own) or rises_evenly(-own) for own in (column[np.isfinite(column)] for column in steps.T)
     ]
-    return even, np.sum(steps == 0, axis=0) > _MOSTLY * np.isfinite(steps).sum(axis=0)
+    columns = data._rows.reshape(-1, data.dim).T
+    switches = np.array(
+        [np.isin(own[np.isfinite(own)], (np.nanmin(own), np.nanmax(own))).all() for own in columns]
+    )
+    still = np.sum(steps == 0, axis=0) > _MOSTLY * np.isfinite(steps).sum(axis=0)
+    return even | switches, still | switches
 
 
 def with_inputs_and_errors(
@@ -58,3 +65,20 @@ def with_inputs_and_errors(
     return plan, source._changed(
         _rows=source._rows[..., list(map(order.index, wanted))], _names=wanted, _whole=None
     )
+
+
+def with_single_readings(data: Trajectories) -> tuple[Trajectories, list[Note]]:
+    """Return the data with the later of two readings at one time, and a note, if such pairs are rare slips."""
+    if not data._clock.repeats or data.particles:
+        return data, []
+    times = data._row_times()
+    seen = ~np.isnan(data._rows).any(axis=1)
+    repeats = np.setdiff1d(np.flatnonzero((np.diff(times) == 0) & seen[1:] & seen[:-1]), data._ends - 1)
+    if not 0 < len(repeats) <= _SLIPS * len(times):
+        return data, []
+    lengths = data._lengths - np.bincount(data._path_of(repeats), minlength=len(data))
+    clock = data._clock.with_stamps(np.delete(times, repeats), lengths)
+    single = data._changed(
+        _rows=np.delete(data._rows, repeats, 0), _lengths=lengths, _clock=clock, _whole=None
+    )
+    return single, [Note(f"{len(repeats):,} times are repeated. The later reading of each was used.")]

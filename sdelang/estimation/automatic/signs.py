@@ -33,6 +33,8 @@ _NEAR, _FAR = 2, 20
 _LAGS, _CLUSTERED = 10, 0.02
 # The steps of a track's coordinates agree within the first factor. Many tracks may run along a corridor.
 _ALIKE, _MANY_TRACKS = (1.6, 6.0), 5
+# The mean product of the signs of two normal variables whose correlation is 0.3.
+_TOGETHER = 0.19
 # A correlation of successive innovations above this is no echo of a slight misfit.
 _STRONG = 0.2
 _STILL = 0.02
@@ -41,9 +43,14 @@ _SMALL_COUNT = 10
 
 
 def may_be_tracks(innovations: Innovations, paths: int) -> bool:
-    """Return whether the columns could be coordinates: two or three, whose steps are of a like size."""
-    steps = abs(innovations.at_places(innovations.series.changes)[: len(innovations.counted)])
-    if len(steps) not in (2, 3):
+    """Return whether the columns could be coordinates: two or three, whose steps are alike in size and unrelated."""
+    changes = innovations.at_places(innovations.series.changes)[: len(innovations.counted)]
+    if len(steps := abs(changes)) not in (2, 3):
+        return False
+    # A persistent track keeps its direction for long, but its turns have none. Prices move together at every step.
+    turns = np.nan_to_num(np.sign(np.diff(changes)))
+    together = abs(np.triu(turns @ turns.T, 1)).max() / max(turns.shape[1], 1)
+    if paths < _MANY_TRACKS and together > max(_TOGETHER, 3 / math.sqrt(turns.shape[1] + 1)):
         return False
     sizes = np.sqrt(
         np.nanmean(np.minimum(steps, np.nanquantile(steps, 0.995, axis=1, keepdims=True)) ** 2, axis=1)

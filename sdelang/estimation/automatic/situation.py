@@ -45,6 +45,7 @@ class Situation:
             self.is_small
             and not self.plan.inputs
             and signs.may_be_tracks(self.trial.innovations, len(self.data))
+            and not amounts(self.data).any()
         )
 
     @property
@@ -94,7 +95,10 @@ class Situation:
         states = data._changed(_rows=data._rows[:, : len(plan.columns)])
         low, high = np.nanmin(states._rows, axis=0), np.nanmax(states._rows, axis=0)
         # Over less than a factor of two, either function is nearly a straight line.
-        if low.min() < 0 or not (amounts(states) & (high > 2 * low)).any():
+        if (
+            low.min() < 0
+            or not (amounts(states, self.is_tracks or not self.is_small) & (high > 2 * low)).any()
+        ):
             return []
         return ["log", "sqrt"] if low.min() > 0 else ["sqrt"]
 

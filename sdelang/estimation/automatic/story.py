@@ -102,7 +102,8 @@ def _motion(plan: Plan, model: Model, data: Trajectories, unit: str) -> str:
         leaving = (float(sp.Add(*row[:k], *row[k + 1 :])) for k, row in enumerate(chain.rates))
         stays = [_time(1 / max(rate, 1e-300), unit) for rate in leaving]
         moves = "is a persistent walk, and " * (plan.hidden == INERTIA and plan.homogeneous)
-        return f"{moves}switches between {len(stays)} regimes of drift and noise (lasting {_listed(stays)})"
+        what = "drift and noise" if any(model.drift) else "noise"
+        return f"{moves}switches between {len(stays)} regimes of {what} (lasting {_listed(stays)})"
     model, count = model._individual._latent, len(plan.columns)
     values = np.log(data._rows + 0.5) if plan.errors == COUNTS else data._rows
     moving = count * (1 + (plan.hidden == INERTIA))
@@ -149,7 +150,10 @@ def _motion(plan: Plan, model: Model, data: Trajectories, unit: str) -> str:
             else "whose velocity only diffuses"
         )
     if not len(lasting):
-        return "is a random walk" + " with a drift" * bool(drift(centre[None])[0, :count].any())
+        steady = any(
+            entry.as_independent(t, *model._state[count:], as_Add=True)[0] for entry in model.drift[:count]
+        )
+        return "is a random walk" + " with a drift" * steady
     if curved and (count > 1 or lasting.real.max() > 0):
         cause = "force" if plan.hidden == INERTIA else "drift"
         return f"follows a nonlinear {cause}, with times down to {_time(1 / abs(lasting).max(), unit)}"
