@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from sdelang.analysis.passage import Passage as Passage, passage_time as passage_time
     from sdelang.analysis.profile import Profile as Profile, profile as profile
     from sdelang.analysis.stationary import Stationary as Stationary, stationary as stationary
+    from sdelang.data.frames import Frames as Frames
+    from sdelang.data.movies.read import read_frames as read_frames
     from sdelang.data.read import read as read
     from sdelang.data.scan import Scan as Scan, scan as scan
     from sdelang.data.trajectories import Trajectories as Trajectories
@@ -50,6 +52,7 @@ if TYPE_CHECKING:
     from sdelang.estimation.result.fit import Fit as Fit
     from sdelang.estimation.smooth import Smoothed as Smoothed, smooth as smooth
     from sdelang.language import laws as laws
+    from sdelang.language.field_noise import conserved as conserved
     from sdelang.language.fields import Field as Field, laplacian as laplacian
     from sdelang.language.jumps import jumps as jumps
     from sdelang.language.model import Model as Model
@@ -94,6 +97,8 @@ _MODULES = {
     "analysis.passage": "Passage passage_time",
     "analysis.profile": "Profile profile",
     "analysis.stationary": "Stationary stationary",
+    "data.frames": "Frames",
+    "data.movies.read": "read_frames",
     "data.read": "read",
     "data.scan": "Scan scan",
     "data.trajectories": "Trajectories",
@@ -109,6 +114,7 @@ _MODULES = {
     "estimation.result.estimates": "CovarianceEstimate FunctionEstimate Histogram ParameterEstimate PerPathEstimate",
     "estimation.result.fit": "Fit",
     "estimation.smooth": "Smoothed smooth",
+    "language.field_noise": "conserved",
     "language.fields": "Field laplacian",
     "language.jumps": "jumps",
     "language.laws": "laws",

@@ -12,6 +12,7 @@ import sympy as sp
 
 import sdelang as sl
 from sdelang.cli.inputs import as_flags, space_from, specification
+from sdelang.cli.movies import frames_in
 from sdelang.cli.outputs import after_writing, check_outputs, draw
 from sdelang.cli.parser import number
 from sdelang.cli.retry import READING
@@ -33,6 +34,8 @@ def _given(options: Namespace, *names: str) -> dict[str, Any]:
 
 
 def _data_for(model: Any, options: Namespace) -> Any:
+    if (frames := frames_in(options.data, options, model)) is not None:
+        return frames
     field = bool(model) and model._kind == "field"
     chosen: dict[str, Any] = ({"layout": "long"} if field else {}) | _given(options, *READING)
     if options.scan:
@@ -48,6 +51,7 @@ def _data_for(model: Any, options: Namespace) -> Any:
         return data
     rows = sl.project(model, data._rows, grid, dt=1.0)._rows
     modes = sl.Trajectories._unchecked(rows, data._lengths, data._clock, model._columns, data._has_gaps)
+    modes._is_projected = True
     modes._origin = f"{data._origin} The modes are from the {len(grid)} grid points in the header."
     return modes
 
@@ -105,7 +109,7 @@ def fit(options: Namespace) -> str:
 
     def plot() -> None:
         shown = data._first_chunk() if options.scan else data
-        if result.model._kind != "field":
+        if result.model._kind != "field" or isinstance(shown, sl.Frames):
             return draw(sl.plot.overview(result, shown), options.plot)
         return draw(
             sl.plot.fit(result, shown) if model.unknowns else sl.plot.residuals(result, shown), options.plot
@@ -186,6 +190,16 @@ def show(options: Namespace) -> str:
         return _formatted(specification(options.file).item, options)
     if options.latex:
         raise DataError(f"--latex is for a model or a fit, and {options.file} is read as data.")
+    if (frames := frames_in(options.file, options)) is not None:
+        grid = {name: points.tolist() for name, points in frames.grid.items()}
+        found = {
+            "paths": len(frames),
+            "names": frames.names,
+            "grid": grid,
+            "dt": frames.dt,
+            "understood": str(frames),
+        }
+        return json.dumps(found, indent=2) if options.json else str(frames)
     data = sl.read(options.file, **_given(options, *READING))
     facts = {
         "paths": len(data),
@@ -260,6 +274,8 @@ def _start(model: Any, options: Namespace) -> Any:
         raise SimulationError(
             "A particle system needs --particles N, or an npy file for --x0. Other models take no --particles."
         )
+    if model._kind == "field" and start.size == len(model.state) > 1:
+        return dict(zip(model.state, start.tolist(), strict=True))
     if model._kind != "particles":
         return start
     if (

@@ -28,7 +28,7 @@ _SWITCHES = re.compile(
     r"|dayfirst)=(True|False)( or False)?"
 )
 _FLAGS = re.compile(
-    r"(?<![\w(])(time|state|path|particle|dt|layout|sheet|confidence|method|modes|save_every|walls|per_path|transform)=(\"[\w-]+\"|\[?\.\.\.\]?|\d+|n\b)?"
+    r"(?<![\w(])(time|state|path|particle|dt|layout|sheet|confidence|method|modes|save_every|walls|per_path|transform|grid)=(\"[\w-]+\"|\[?\.\.\.\]?|\d+|n\b)?"
 )
 
 
@@ -39,6 +39,11 @@ def as_flags(message: str) -> str:
         r"missing=\[([^]]*)\]",
         lambda found: f"--missing {found[1].replace(',', '')}" if found[1] else "a bare --missing",
         message,
+    )
+    message = (
+        message.replace("fields=", "state=")
+        .replace("sl.read_frames", "--frames")
+        .replace("as sl.Frames", "with --frames")
     )
     message = _SWITCHES.sub(_switch, message)
     message = re.sub(r"sl\.read\(\.\.\., (\w+)=\[?\.\.\.\]?\)", r"--\1", message)

@@ -95,6 +95,16 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_frames(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("frames of a field").add_argument
+    add(
+        "--frames",
+        action=argparse.BooleanOptionalAction,
+        help="the data are fields on a grid, which --state names; by default for TIFF, and for arrays with coordinates",
+    )
+    add("--grid", nargs="+", action="extend", metavar="NAME", help="the coordinates of such data")
+
+
 def _add_model(parser: argparse.ArgumentParser, name: str = "model") -> None:
     parser.add_argument(
         name,
@@ -196,6 +206,7 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     add("--thin", type=int, metavar="N", help="keep every N-th point")
     add("--scan", action="store_true", help="read the data in pieces, for files larger than memory")
     _add_reading(fit)
+    _add_frames(fit)
     _add_printing(fit)
     fit.add_argument(
         "--plot", metavar="FILE", help="draw the data, a simulation and the fit to a .png, .pdf or .svg file"
@@ -223,7 +234,10 @@ def _add_simulate(simulate: argparse.ArgumentParser) -> None:
     add("--dt", type=number, required=True)
     add("--paths", type=int)
     add("--seed", type=int)
-    add("--method", help="euler, milstein, taylor, implicit or tamed; for a field, exponential or euler")
+    add(
+        "--method",
+        help="euler, milstein, taylor, implicit or tamed; for fields, etdrk2, exponential or euler",
+    )
     add("--save-every", type=column, default=1, metavar="N", help='keep every N-th step, or only the "last"')
     add("--backend", choices=["numba", "torch"], default="numba")
     add("--hidden", action="store_true", help="give the states, and not what is observed")
@@ -287,6 +301,7 @@ def build_parser() -> argparse.ArgumentParser:
     show.add_argument("file", metavar="FILE")
     _add_printing(show)
     _add_reading(show)
+    _add_frames(show)
     export = command("export", "print a module that simulates a model without sdelang")
     _add_model(export)
     export.add_argument("--backend", choices=["numba", "numpy", "torch"], default="numba")

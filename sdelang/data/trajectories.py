@@ -51,6 +51,8 @@ class Trajectories:
         None  # the same with the columns that are no states, such as errors and doses
     )
 
+    _is_projected = False  # whether they are the modes of values on a grid
+
     def __init__(
         self,
         values: Any,
@@ -385,6 +387,10 @@ class OnDisk:
 def require_trajectories(data: Any, verb: str) -> None:
     if isinstance(data, OnDisk):
         raise DataError(f"{verb} needs data in memory. Use sl.read on some of the files.")
+    if type(data).__name__ == "Frames":
+        raise DataError(
+            f"{verb} is not supported for Frames. Those go to fit, learn, resimulate and plot.overview."
+        )
     if not isinstance(data, Trajectories):
         raise DataError(
             f"{verb} takes Trajectories, not {type(data).__name__}. Use sl.Trajectories(values, dt=...) "

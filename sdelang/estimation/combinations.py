@@ -10,6 +10,7 @@ import numpy as np
 import sympy as sp
 
 from sdelang.data.columns import match_columns
+from sdelang.data.frames import Frames
 from sdelang.data.trajectories import OnDisk, Trajectories
 from sdelang.derive.model.exposures import exposures_in
 from sdelang.derive.moments.conditions import Correction
@@ -43,12 +44,14 @@ class Feature(enum.Enum):
     EFFECTS = "effects="
     REGIMES = "regimes"
     MONTE_CARLO = 'method="monte-carlo"'
+    FRAMES = "sl.Frames"
 
 
 JUMPS, WALLS, PER_PATH, ROBUST, COARSE, NOISY, OBSERVE, FILTER, TWO_STAGE, LEAST_SQUARES = list(Feature)[:10]
 NETWORK, PARTICLES, FIELD, SCAN, CLIENT, PRIORS, HELD, START, EFFECTS, REGIMES, MONTE_CARLO = list(Feature)[
-    10:
+    10:-1
 ]
+FRAMES = Feature.FRAMES
 Features = frozenset[Feature]
 
 
@@ -90,8 +93,9 @@ MOMENTS = Route(
 )
 DIFFERENCES = Route("velocities by differences", ({OBSERVE, PARTICLES},), "moment", False)
 NEURAL = Route("training by Adam", ({NETWORK, *_STAGES, WALLS, PARTICLES, FIELD},), None, False)
+LOCAL = Route("the local weak form", ({FRAMES, FIELD, *_CORRECTED},), "local", False, needs=FRAMES)
 # The first that serves is taken, so the cheapest come first.
-ROUTES = (EULER, STAGEWISE, MOMENTS, MIXTURE, KALMAN, FORWARD, SAMPLED, DIFFERENCES, NEURAL)
+ROUTES = (EULER, STAGEWISE, MOMENTS, MIXTURE, KALMAN, FORWARD, SAMPLED, DIFFERENCES, NEURAL, LOCAL)
 
 # No route sees these. Strays are set aside before any route, and effects, fixed or random, wrap any likelihood.
 _BEFORE_ANY_ROUTE, _AROUND_A_LIKELIHOOD = {ROBUST}, {PER_PATH, EFFECTS}
@@ -99,7 +103,7 @@ _BEFORE_ANY_ROUTE, _AROUND_A_LIKELIHOOD = {ROBUST}, {PER_PATH, EFFECTS}
 _SUPPLIES = {PER_PATH: {COARSE}}
 # What a feature never goes with, whatever the route.
 _NEVER = {
-    ROBUST: {FIELD, *_FILES},
+    ROBUST: {FIELD, FRAMES, *_FILES},
     PER_PATH: {PARTICLES, FIELD, *_FILES},
     EFFECTS: {PARTICLES, FIELD, PER_PATH},
     WALLS: {PARTICLES, FIELD},
@@ -120,6 +124,9 @@ _METHODS: Mapping[str, set[Feature]] = {
 }
 # For each `Fit.method` that is no argument of `fit`, the argument that leads to it.
 ARGUMENTS = {route.name: "likelihood" for route in ROUTES if route.name and route.name not in _METHODS}
+# What a fit of frames is called when it solves the equation forward.
+FORWARD_SOLVE = "forward"
+ARGUMENTS[FORWARD_SOLVE] = "likelihood"
 _NOT_NEEDED = (
     "The filter does not need it: it allows for long steps, and measurement noise is declared by "
     'observe={x: x + r*e}, with e = sl.normal("e").'
@@ -136,6 +143,7 @@ _WAYS_OUT = (
         {NETWORK, SCAN},
         "A Neural space needs data in memory. Use sl.read on some of the files, or BSpline() for it.",
     ),
+    ({FRAMES, PER_PATH}, "Fit frames[k] for each path."),
     ({NETWORK}, "Use BSpline() for it."),
     ({JUMPS, NOISY}, 'Declare the errors with observe={x: x + r*e}, where e = sl.normal("e").'),
     (
@@ -174,6 +182,7 @@ class Options:
     samples: int | None = None
     substep: float | None = None
     most_substeps: int | None = None  # bounds the work of a Gaussian filter, which then reports its error
+    on_frames: bool = False  # whether a fit that is no longer beside its data was of frames
     repeated: bool = False  # whether it is one of many refits, whose errors nobody reads
 
     @property
@@ -205,12 +214,12 @@ class Method(NamedTuple):
     @property
     def is_continuous(self) -> bool:
         """Whether it estimates the continuous process, and not Euler's steps of the data's own length."""
-        return self.route.is_filter or not self.features.isdisjoint({COARSE, OBSERVE})
+        return self.route.is_filter or not self.features.isdisjoint({COARSE, OBSERVE, FRAMES})
 
     @property
     def reports_loglik(self) -> bool:
         """Whether its log-likelihood is that of the model which it estimates."""
-        return self.route not in (MOMENTS, DIFFERENCES)
+        return self.route not in (MOMENTS, DIFFERENCES, LOCAL)
 
     def advised(self, text: str, remedies: Iterable[Remedy]) -> str:
         """Return the text, followed by the first remedy that would not be refused."""
@@ -238,6 +247,7 @@ def features_of(model: Model, options: Options, data: object = None) -> Features
         NETWORK: any(not unknown.space.linear for unknown in model.unknowns),
         PARTICLES: model._kind == "particles",
         FIELD: model._kind == "field",
+        FRAMES: isinstance(data, Frames) or options.on_frames,
         SCAN: isinstance(data, OnDisk),
         CLIENT: options.client is not None,
         PRIORS: model._knowledge.about(model.parameters).priors,

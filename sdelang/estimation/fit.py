@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from sdelang.data.columns import match_columns
+from sdelang.data.frames import Frames
 from sdelang.data.labels import default_names
 from sdelang.data.trajectories import OnDisk, Trajectories
 from sdelang.data.views import with_errors_and_doses
@@ -24,6 +25,8 @@ from sdelang.estimation.diagnostics.record import Diagnostics, Finding
 from sdelang.estimation.discovery.discover import discovered, searched_unknowns
 from sdelang.estimation.estimator import Data, Estimator, Summary
 from sdelang.estimation.filled_in import without_filled
+from sdelang.estimation.local.fit import fit_frames, needs_frames
+from sdelang.estimation.modal_checks import with_modal_checks
 from sdelang.estimation.notes import ILL_POSED, Note, RemediableError
 from sdelang.estimation.result.fit import Fit
 from sdelang.estimation.result.origin import Origin, marks_of, steps_into
@@ -43,7 +46,7 @@ _BROKE_DOWN = (
 
 def fit(
     model: Model,
-    data: Trajectories | OnDisk,
+    data: Trajectories | OnDisk | Frames,
     *,
     method: str = "likelihood",
     initial: Mapping[Any, float] | None = None,
@@ -64,8 +67,9 @@ def fit(
     ----------
     model : Model
         An SDE, a particle system or an SPDE.
-    data : Trajectories or Scan
-        Columns are matched to the states, or to what is observed, by name, or else by position.
+    data : Trajectories, Scan or Frames
+        Columns are matched to the states, or to what is observed, by name, or else by position. So are the fields
+        and coordinates of frames, which are fitted by the local weak form, with camera noise and long steps allowed for.
     method : {"likelihood", "two-stage", "least-squares", "filter", "monte-carlo"}
         "likelihood" maximises the Gaussian likelihood of the increments in f and Σ together. "two-
         stage" fits Σ to ΔxΔxᵀ/Δt and then weighs the drift by it. "least-squares" fits the drift
@@ -141,8 +145,10 @@ def announced(result: Fit) -> Fit:
     return result
 
 
-def fit_quietly(model: Model, data: Data, options: Options) -> Fit:
+def fit_quietly(model: Model, data: Data | Frames, options: Options) -> Fit:
     """Return the fit, with its warnings only among its notes."""
+    if isinstance(data, Frames) or needs_frames(model, data):
+        return fit_frames(model, data, options)
     with progress("fitting", "passes"):
         if isinstance(data, Trajectories | OnDisk) and isinstance(model, Model):
             data = data._for(model._columns)
@@ -186,6 +192,8 @@ def fit_quietly(model: Model, data: Data, options: Options) -> Fit:
         _remembered=(origin := _origin(model, data, options, strays)),
         **summary.extras,
     )
+    if model._kind == "field" and isinstance(data, Trajectories) and not options.repeated:
+        result = with_modal_checks(result, model, data, options, fit_quietly)
     return result._with_notes([*notes, *on_starts, *_dates_of_time(model, origin), *summary.notes])
 
 

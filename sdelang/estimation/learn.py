@@ -1,10 +1,12 @@
 """Fitting without writing a model."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from sdelang.data.frames import Frames
 from sdelang.data.trajectories import OnDisk, Trajectories, require_trajectories
-from sdelang.errors import ModelError
+from sdelang.errors import ModelError, UnsupportedError
 from sdelang.estimation.automatic.auto import learn_automatically
 from sdelang.estimation.automatic.candidates import Plan
 from sdelang.estimation.automatic.interactions import learn_interactions
@@ -16,13 +18,15 @@ from sdelang.estimation.estimators.library.estimator import FEWEST_STATES
 from sdelang.estimation.estimators.library.structure import is_global
 from sdelang.estimation.feasibility import SpaceUse, require_room
 from sdelang.estimation.fit import announced, options_of
+from sdelang.estimation.local.learn import learn_fields
 from sdelang.estimation.notes import Note
 from sdelang.estimation.result.fit import Fit
+from sdelang.language.spaces.polynomial import Polynomial
 from sdelang.language.spaces.space import Space
 
 
 def learn(
-    data: Trajectories | OnDisk,
+    data: Trajectories | OnDisk | Frames,
     drift: Space = DRIFT,
     diffusion: Space = DIFFUSION,
     *,
@@ -50,8 +54,9 @@ def learn(
 
     Parameters
     ----------
-    data : Trajectories or Scan
+    data : Trajectories, Scan or Frames
         Each column is a state. One that is the integral of others, as x is beside its velocity, gets no noise.
+        For frames, an SPDE is selected from derivatives and products. Only the degree of `drift` applies to those.
     drift, diffusion : Space
         The candidates for each component of f, and for each entry of Σ.
     structure : {"full", "diagonal", "scalar"}, optional
@@ -114,10 +119,12 @@ def learn(
     >>> sl.learn(data).table().value.round(1).to_dict()
     {'f[x]': -1.0, 'Sigma[1]': 1.0}
     """
-    if not isinstance(data, OnDisk):
-        require_trajectories(data, "learn")
     request = Request(drift, diffusion, structure, auto, inertia, memory, jumps, regimes, volatility, bounds, walls,
                       period, trend, transform, homogeneous, interactions, errors, effects, inputs)  # fmt: skip
+    if isinstance(data, Frames):
+        return announced(_from_frames(data, request, sparse, options))
+    if not isinstance(data, OnDisk):
+        require_trajectories(data, "learn")
     _require_room(data.dim, drift, diffusion, Options(options.get("method", "likelihood"), sparse))
     if auto:
         _require_open_choice(data, request, options)
@@ -128,6 +135,18 @@ def learn(
         return announced(learn_automatically(plan, drift is DRIFT, diffusion is DIFFUSION, data, chosen))
     result = learn_interactions(plan, data, chosen).result if interactions else fit_plan(plan, data, chosen)
     return announced(_reviewed(result, plan, data))
+
+
+def _from_frames(frames: Frames, request: Request, sparse: bool, options: dict[str, Any]) -> Fit:
+    defaults = inspect.signature(learn).parameters
+    given = [name for name, value in vars(request).items() if value != defaults[name].default]
+    if refused := [name for name in (*given, *["sparse"] * (not sparse)) if name not in ("drift", "auto")]:
+        raise UnsupportedError(
+            f"{refused[0]}= is not supported for frames. Declare an sl.SPDE, and use sl.fit."
+        )
+    if not isinstance(request.drift, Polynomial) or not request.drift.degree:
+        raise UnsupportedError("For frames, drift gives the degree of the products, as in sl.Polynomial(3).")
+    return learn_fields(frames, request.drift.degree, options_of(**options))
 
 
 def _for_the_plan(options: dict[str, Any], plan: Plan, auto: bool) -> dict[str, Any]:

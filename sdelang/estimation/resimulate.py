@@ -9,10 +9,12 @@ import numpy as np
 
 from sdelang.codegen.loops.recurrence import surviving
 from sdelang.data.columns import match_columns
+from sdelang.data.frames import Frames
 from sdelang.data.trajectories import Trajectories
 from sdelang.errors import DataError, ModelError, SdelangWarning, SimulationError
 from sdelang.estimation.context import aligned, in_context
 from sdelang.estimation.estimators.differences.estimator import velocities_of
+from sdelang.estimation.local.rerun import rerun
 from sdelang.estimation.replicas import replicas
 from sdelang.estimation.result.fit import Fit
 from sdelang.estimation.scales import in_data_units, on_its_scale
@@ -29,8 +31,8 @@ _SUBSTEPS = (4, 16)
 
 
 def resimulate(
-    result: Fit, data: Trajectories, repeats: int = 20, seed: int | None = 0
-) -> list[Trajectories]:
+    result: Fit, data: Trajectories | Frames, repeats: int = 20, seed: int | None = 0
+) -> list[Any]:
     """Simulate a fitted model in the place of its data, to see whether it behaves like them.
 
     Parameters
@@ -38,8 +40,8 @@ def resimulate(
     result : Fit
         It takes the steps that it was fitted with, and adds any errors of measurement and stray points.
         A path draws any effects from what its own data say of them.
-    data : Trajectories
-        They give the starts, the times, the gaps and any inputs.
+    data : Trajectories or Frames
+        They give the starts, the times, the gaps and any inputs. Frames also give the field along open edges.
     repeats : int
         How many data sets.
     seed : int or None
@@ -47,7 +49,7 @@ def resimulate(
 
     Returns
     -------
-    list of Trajectories
+    list of Trajectories, or of Frames
         Each has the columns and the shape of the data. A path that blows up is NaN from then on.
 
     Examples
@@ -61,6 +63,10 @@ def resimulate(
     if not isinstance(result, Fit):
         raise ModelError(f"resimulate takes the result of sl.fit or sl.learn, not {type(result).__name__}.")
     count = count_of(repeats, "repeats")
+    if isinstance(data, Frames) and result.model._kind == "field":
+        if too_large := shortfall(8.0 * count * sum(own.size for own in data.values.values())):
+            raise DataError(f"{count:,} resimulations take {too_large}. Ask for fewer.")
+        return list(rerun(result, data, count, np.random.default_rng(seed)))
     inner, scaled = on_its_scale(result, aligned(result, data, "resimulate"))
     if too_large := shortfall(8.0 * count * data._rows.size):
         raise DataError(f"{count:,} resimulations take {too_large}. Ask for fewer, or pass data[:n].")

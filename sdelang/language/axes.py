@@ -12,12 +12,26 @@ BOUNDARIES = ("dirichlet", "neumann", "periodic")
 
 @dataclass(frozen=True)
 class Axis:
-    """Its eigenfunctions are cos(n π (x − low)/length − turns π/2), scaled to unit norm."""
+    """Its eigenfunctions are cos(n π (x − low)/length − turns π/2), scaled to unit norm.
+
+    Between ends of different kinds, n is half of an odd number.
+    """
 
     symbol: sp.Symbol
     low: sp.Expr
     high: sp.Expr
-    boundary: str
+    boundary: str  # one of BOUNDARIES, or those of the two ends with a hyphen between them
+    edges: tuple[sp.Expr, ...] = ()  # the value or the slope at each end, unless both are zero
+
+    @property
+    def kinds(self) -> tuple[str, str]:
+        """The condition at each end."""
+        words = self.boundary.split("-")
+        return words[0], words[-1]
+
+    @property
+    def is_mixed(self) -> bool:
+        return self.boundary not in BOUNDARIES
 
     @property
     def ends(self) -> tuple[float, float]:
@@ -31,8 +45,8 @@ class Axis:
         """n and the quarter turns of function number `index`, which may be an array or a symbol."""
         if self.boundary == "periodic":
             return 2 * ((index + 1) // 2), index % 2
-        is_sine = int(self.boundary == "dirichlet")
-        return index + is_sine, 0 * index + is_sine
+        is_sine = int(self.kinds[0] == "dirichlet")
+        return (2 * index + 1) / 2 if self.is_mixed else index + is_sine, 0 * index + is_sine
 
     def frequency(self, index: Any) -> Any:
         return self.wave(index)[0] * (math.pi / self.length)
@@ -53,7 +67,7 @@ class Axis:
     def exact(self, index: Any, order: int = 0) -> tuple[sp.Expr, sp.Expr, sp.Expr]:
         """The same derivative in sympy: height × cos(frequency × x + phase)."""
         (number, turns), length = self.wave(sp.sympify(index)), self.high - self.low
-        flat = sp.Eq(index, 0) if self.boundary != "dirichlet" else False
+        flat = sp.Eq(index, 0) if "dirichlet" not in self.kinds else False
         height = sp.Piecewise((1, flat), (sp.sqrt(2), True)) / sp.sqrt(length)
         frequency = number * sp.pi / length
         return height * frequency**order, frequency, (order - turns) * sp.pi / 2 - frequency * self.low

@@ -40,7 +40,7 @@ class Equations:
     correlation: Rows
     bounds: Rows  # the lowest and highest value of each state
     neighbourhood: Neighbourhood | None = None  # for particles
-    modes: Modes | None = None  # for a field, which is then the one state
+    modes: Modes | None = None  # for fields, which are then the states. They are the first one's
     inputs: int = 0
     observed: tuple[str, ...] = ()  # the columns of the data, if they are not the states
     observations: tuple[sp.Expr, ...] = ()  # what each of those holds
@@ -54,6 +54,8 @@ class Equations:
     effects: Rows = ()  # an `Effect` for each parameter that is drawn for each path
     laws: Rows = ()  # for each column, any law that is not normal. Its observation then stands in for that
     regimes: Rows = ()  # a `Chain`
+    edges: Rows = ()  # for each field, the value or slope at the two ends of each axis, unless all are zero
+    spectrum: tuple[sp.Expr, ...] = ()  # of the fields' noise, if it is a formula
 
     def map(self, change: Callable[[sp.Expr], sp.Expr]) -> "Equations":
         def rows(matrix: Rows) -> Rows:
@@ -71,6 +73,8 @@ class Equations:
             effects=rows(self.effects),
             laws=rows(self.laws),
             regimes=rows(self.regimes),
+            edges=rows(self.edges),
+            spectrum=tuple(map(change, self.spectrum)),
         )
 
     @property
@@ -79,7 +83,8 @@ class Equations:
             *self.drift,
             *itertools.chain(*self.loading, *self.correlation, *self.bounds, *self.jumps),
             *self.observations,
-            *itertools.chain(*self.starts, *self.effects, *self.laws, *self.regimes),
+            *itertools.chain(*self.starts, *self.effects, *self.laws, *self.regimes, *self.edges),
+            *self.spectrum,
         ]
 
     @property

@@ -8,11 +8,12 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import sympy as sp
+from sympy.printing.precedence import PRECEDENCE
 
 from sdelang.errors import ModelError
 from sdelang.language.axes import BOUNDARIES, Axis
 from sdelang.language.names import latex_name
-from sdelang.language.symbols import as_expression, dt, t
+from sdelang.language.symbols import Noise, as_expression, dt, t
 
 _SERIAL = itertools.count()
 
@@ -26,9 +27,12 @@ class Field(sp.Function):
         How it prints.
     domain : dict
         From each of one to three coordinates to its interval.
-    boundary : {"dirichlet", "neumann", "periodic"} or dict
-        On the boundary the field is zero, has zero slope, or wraps around. A dict gives each coordinate
-        its own.
+    boundary : {"dirichlet", "neumann", "periodic"}, pair or dict
+        On the boundary the field has a given value, has a given slope, or wraps around. A pair is for the low and
+        the high end, and a dict gives each coordinate its own.
+    edges : pair or dict, optional
+        Those values or slopes, which are zero by default. They may depend on time, parameters and the other
+        coordinates. A slope is along the coordinate, at either end.
 
     Examples
     --------
@@ -53,6 +57,11 @@ class Field(sp.Function):
 
     def derivative(self, orders: Iterable[int]) -> Field:
         return field_at(self.label, self.axes, tuple(orders), self.args)
+
+    @property
+    def itself(self) -> Field:
+        """The field of which this is a derivative."""
+        return self.derivative((0,) * len(self.args))
 
     def fdiff(self, argindex: int = 1) -> Field:
         return self.derivative(n + (k == argindex - 1) for k, n in enumerate(self.orders))
@@ -93,12 +102,45 @@ def field_at(label: str, axes: tuple[Axis, ...], orders: tuple[int, ...], args: 
     return _class_for(label, axes, orders)(*args)
 
 
-def _declare(name: Any = None, domain: Any = None, boundary: Any = "dirichlet") -> Field:
+def _for_axis(given: Any, x: sp.Symbol) -> Any:
+    return {str(key): own for key, own in given.items()}.get(x.name) if isinstance(given, Mapping) else given
+
+
+def _read_boundary(given: Any, x: sp.Symbol) -> str:
+    pair = given if isinstance(given, tuple | list) else (given, given)
+    kinds = list(dict.fromkeys(str(kind).lower() for kind in pair))
+    if len(pair) != 2 or not set(kinds) <= set(BOUNDARIES) or ("periodic" in kinds and len(kinds) > 1):
+        raise ModelError(
+            f"The boundary for {x} must be one of {BOUNDARIES}, or a pair of the first two; got {given!r}."
+        )
+    return "-".join(kinds)
+
+
+def _read_edges(given: Any, x: sp.Symbol, boundary: str) -> tuple[sp.Expr, ...]:
+    pair = given if isinstance(given, tuple | list) else (given, given)
+    if len(pair) != 2:
+        raise ModelError(f"The edges for {x} are a pair, for its low and its high end; got {given!r}.")
+    edges = tuple(as_expression(0 if edge is None else edge, f"An edge of {x}") for edge in pair)
+    if all(edge == 0 for edge in edges):
+        return ()
+    if boundary == "periodic":
+        raise ModelError(
+            f"{x} is periodic, and so has no edges. Give edges= as a dict for the other coordinates."
+        )
+    if any(edge.has(Field, dt, Noise) for edge in edges):
+        raise ModelError(
+            f"The edges of {x} may depend on time, place and parameters, but not on a field or a noise."
+        )
+    return edges
+
+
+def _declare(name: Any = None, domain: Any = None, boundary: Any = "dirichlet", edges: Any = None) -> Field:
     if not isinstance(name, str) or not name or not isinstance(domain, Mapping) or not 1 <= len(domain) <= 3:
         raise ModelError(
             'Field takes a name and one to three intervals, as in Field("u", {x: (0, 1), y: (0, 2)}).'
         )
-    by_name = {str(key): kind for key, kind in boundary.items()} if isinstance(boundary, Mapping) else None
+    if isinstance(edges, Mapping) and (strange := set(map(str, edges)) - set(map(str, domain))):
+        raise ModelError(f"edges= names {min(strange)}, which is not among the coordinates {list(domain)}.")
     axes, taken = [], {name, t.name, dt.name}
     for x, interval in domain.items():
         if not isinstance(x, sp.Symbol) or x.name in taken:
@@ -109,10 +151,8 @@ def _declare(name: Any = None, domain: Any = None, boundary: Any = "dirichlet") 
         )
         if len(ends) != 2 or not all(end.is_number and end.is_real for end in ends) or not ends[0] < ends[1]:
             raise ModelError(f"The interval of {x} must be two finite numbers, low < high; got {interval!r}.")
-        kind = boundary if by_name is None else by_name.get(x.name)
-        if not isinstance(kind, str) or kind.lower() not in BOUNDARIES:
-            raise ModelError(f"The boundary for {x} must be one of {BOUNDARIES}; got {kind!r}.")
-        axes.append(Axis(x, ends[0], ends[1], kind.lower()))
+        kind = _read_boundary(_for_axis(boundary, x), x)
+        axes.append(Axis(x, ends[0], ends[1], kind, _read_edges(_for_axis(edges, x), x, kind)))
     return field_at(name, tuple(axes), (0,) * len(axes), tuple(domain))
 
 
@@ -122,7 +162,8 @@ class Laplacian(sp.Function):
     is_real = True
 
     def doit(self, **hints: Any) -> sp.Expr:
-        return _second_derivatives(self.args[0], self.args[0])
+        inner = self.args[0].doit()
+        return _second_derivatives(inner, next(iter(inner.atoms(Field)))) if inner.has(Field) else sp.S.Zero
 
     def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
         return self.doit().diff(symbol)
@@ -131,7 +172,7 @@ class Laplacian(sp.Function):
         return f"laplacian({printer._print(self.args[0])})"
 
     def _latex(self, printer: Any, exp: str | None = None) -> str:
-        text = rf"\Delta {printer._print(self.args[0])}"
+        text = rf"\Delta {printer.parenthesize(self.args[0], PRECEDENCE['Mul'])}"
         return text if exp is None else rf"\left({text}\right)^{{{exp}}}"
 
 

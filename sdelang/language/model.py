@@ -15,6 +15,7 @@ from sdelang.language.calls import Call, apply_formula, call, is_plain_call, rep
 from sdelang.language.discontinuities import jumps_with
 from sdelang.language.effects import at_deviations
 from sdelang.language.equations import Equations
+from sdelang.language.field_noise import Conserved
 from sdelang.language.fields import Field
 from sdelang.language.fitted import Coefficient, Expansion, Writer, exactly
 from sdelang.language.inputs import require_plain_impulses
@@ -241,8 +242,10 @@ class Model:
                     "Regimes are not supported for particles or fields, or in subs. They need an sl.SDE."
                 )
             check_pairs(expression, equations.neighbourhood is not None)
-            if equations.modes is None and expression.has(Field):
-                raise ModelError(f"The term {expression} holds a field. Declare the model with sl.SPDE.")
+            if equations.modes is None and expression.has(Field, Conserved):
+                raise ModelError(
+                    f"The term {expression} holds a field, or the noise of one. Declare the model with sl.SPDE."
+                )
 
     def _open(self, key: Any) -> Any:
         """The parameter or unknown that `key` names."""

@@ -12,6 +12,7 @@ import sympy as sp
 
 from sdelang.errors import ModelError
 from sdelang.language.axes import Axis
+from sdelang.language.field_noise import Eigenvalue
 from sdelang.language.spaces.space import whole_number
 from sdelang.memory import shortfall
 
@@ -23,7 +24,9 @@ class Modes:
     """Products of one eigenfunction along each axis, by rising eigenvalue."""
 
     axes: tuple[Axis, ...]
-    wanted: int | tuple[int, ...]  # the lowest so many, or so many along each axis
+    wanted: (
+        int | tuple[int, ...] | None
+    )  # the lowest so many, or so many along each axis. A local fit needs none
     spectrum: tuple[float, ...] | None = None
 
     @functools.cached_property
@@ -31,12 +34,13 @@ class Modes:
         """(modes, axes): which function each mode has along each axis."""
         if isinstance(self.wanted, tuple):
             return self._by_eigenvalue(self.wanted)
+        total = len(self)
         reach = min(axis.frequency(1) for axis in self.axes)
         while True:
             # Every mode with a frequency up to `reach` lies in this box.
             box = self._by_eigenvalue([int(reach * axis.length / math.pi) + 2 for axis in self.axes])
-            if np.count_nonzero(self._eigenvalues(box) <= reach**2) >= self.wanted:
-                return box[: self.wanted]
+            if np.count_nonzero(self._eigenvalues(box) <= reach**2) >= total:
+                return box[:total]
             reach *= 1.3
 
     def _by_eigenvalue(self, counts: Sequence[int]) -> np.ndarray:
@@ -55,7 +59,15 @@ class Modes:
         """λ, with Δh = −λh."""
         return self._eigenvalues(self.indices)
 
+    def __bool__(self) -> bool:
+        return True
+
     def __len__(self) -> int:
+        if self.wanted is None:
+            example = 64 if len(self.axes) == 1 else (64,) * len(self.axes)
+            raise ModelError(
+                f"This SPDE has no modes, which only a fit to sl.Frames can do without. Declare it with modes={example}."
+            )
         return math.prod(self.wanted) if isinstance(self.wanted, tuple) else self.wanted
 
     @functools.cached_property
@@ -79,7 +91,32 @@ class Modes:
         )
 
 
+@functools.lru_cache(maxsize=32)
+def on_axes(modes: Modes, axes: tuple[Axis, ...]) -> Modes:
+    """Return as many modes for another field. They are the same object if its conditions are of the same kinds."""
+    same = [axis.boundary for axis in axes] == [axis.boundary for axis in modes.axes]
+    return modes if same else Modes(axes, modes.wanted, modes.spectrum)
+
+
+def spectrum_formula(spectrum: Any, x: sp.Symbol, needed: bool) -> sp.Expr | None:
+    """Return the spectrum as an expression if it has parameters, or if that is `needed` for lack of modes."""
+    try:
+        formula = sp.sympify(spectrum(Eigenvalue(x)), strict=True) if callable(spectrum) else None
+    except (TypeError, ValueError, AttributeError, LookupError):
+        formula = None
+    if not isinstance(formula, sp.Expr):
+        if needed and spectrum is not None:
+            raise ModelError(
+                "Without modes=, spectrum must be a function that sympy can follow, such as "
+                "lambda eigenvalue: sympy.exp(-eigenvalue)."
+            )
+        return None
+    return formula if needed or formula.free_symbols - {x} else None
+
+
 def read_modes(axes: tuple[Axis, ...], modes: Any, spectrum: Any) -> Modes:
+    if modes is None:
+        return Modes(axes, None)
     listed = np.iterable(modes) and not isinstance(modes, str)
     counts = tuple(whole_number(count, "modes", 1) for count in (modes if listed else [modes]))
     if listed and len(counts) != len(axes):
@@ -100,7 +137,7 @@ def _read_spectrum(spectrum: Any, eigenvalues: np.ndarray) -> tuple[float, ...]:
     except (TypeError, ValueError):
         raise ModelError(
             f"spectrum must be {len(eigenvalues)} numbers, one for each mode, or a function from eigenvalues to "
-            "numbers. An unknown level belongs in the equation: s*dW."
+            "numbers. With parameters, write it in sympy's functions."
         ) from None
     if len(faults := np.flatnonzero(~np.isfinite(strengths) | (strengths < 0))):
         k = faults[0]

@@ -12,6 +12,7 @@ from sympy.core.function import AppliedUndef
 from sdelang.errors import ModelError
 from sdelang.language.calls import calls_in, is_plain_call
 from sdelang.language.equations import Equations, Rows, natural_order
+from sdelang.language.field_noise import Conserved
 from sdelang.language.fields import Field
 from sdelang.language.inputs import read_inputs
 from sdelang.language.jumps import Jump
@@ -162,7 +163,7 @@ def _split(side: sp.Expr, differentials: set[sp.Symbol], x: sp.Symbol) -> dict[s
     if isinstance(side, Choice):
         parts = [_split(value, differentials, x) for value in side.args[1:]]
         return {d: Choice(side.args[0], *(p.get(d, 0) for p in parts)) for d in set().union(*parts)}
-    if isinstance(side, PairSum):
+    if isinstance(side, PairSum | Conserved):
         return {d: side.func(c) for d, c in _split(side.args[0], differentials, x).items()}
     if isinstance(side, sp.Piecewise) and not any(p.cond.free_symbols & differentials for p in side.args):
         cases = [(_split(piece.expr, differentials, x), piece.cond) for piece in side.args]
@@ -218,6 +219,8 @@ def unify(equations: Equations) -> Equations:
             *equations.correlation,
             *equations.jumps,
             *equations.regimes,
+            *equations.edges,
+            equations.spectrum,
             equations.observations,
         )
     ):

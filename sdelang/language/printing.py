@@ -9,6 +9,7 @@ from sympy.printing.precedence import PRECEDENCE
 from sympy.printing.str import StrPrinter
 
 from sdelang.language.equations import Equations
+from sdelang.language.field_noise import Conserved, parts_of
 from sdelang.language.fitted import Coefficient
 from sdelang.language.inputs import HOLD, IMPULSE, LINEAR
 from sdelang.language.knowledge import Knowledge
@@ -34,6 +35,7 @@ def latex_number(text: str) -> str:
 
 class _Text(StrPrinter):
     equals, at_most, times, wrapped = "=", "<=", "*", "({})"
+    conserved = "conserved({})"
     words = staticmethod(str)
 
     def __init__(self, numbers: dict[sp.Symbol, str]) -> None:
@@ -49,6 +51,7 @@ class _Text(StrPrinter):
 
 class _Latex(LatexPrinter):
     equals, at_most, times, wrapped = "&=", r"\le", r"\,", r"\left({}\right)"
+    conserved = r"\nabla \cdot \left({}\right)"
     words = staticmethod(latex_text)
 
     def __init__(self, numbers: dict[sp.Symbol, str]) -> None:
@@ -118,19 +121,32 @@ class Display:
         self._remarks += [effect.words for effect in equations.random_effects]
         self._remarks += [equations.chain.words] if equations.chain else []
         self._add_measurements(equations)
-        if (modes := equations.modes) is not None:
-            self._remarks += [
-                [a.symbol, " from ", a.low, " to ", a.high, f", {a.boundary}"] for a in modes.axes
-            ]
-            self._remarks.append(
-                [f"{len(modes):,} modes" + (", with a noise spectrum" if modes.spectrum else "")]
-            )
+        self._add_domain(equations)
         if (around := equations.neighbourhood) is not None:
             for x, ends in zip(equations.state, around.box, strict=True):
                 self._remarks += [[x, " is periodic from ", ends[0], " to ", ends[1]]] if ends else []
             if around.cutoff is not None:
                 reach = Distance(*(equations.state[k] for k in around.positions))
                 self._remarks.append(["partners have ", reach, " below ", around.cutoff])
+
+    def _add_domain(self, equations: Equations) -> None:
+        if (modes := equations.modes) is None:
+            return
+        for k, axis in enumerate(modes.axes):
+            kinds = {field.name: field.axes[k].boundary.replace("-", " and ") for field in equations.state}
+            each = ", ".join(f"{kind} for {name}" for name, kind in kinds.items())
+            words = each if len(set(kinds.values())) > 1 else kinds.popitem()[1]
+            self._remarks.append([axis.symbol, " from ", axis.low, " to ", axis.high, f", {words}"])
+        for field, edges in zip(equations.state, equations.edges, strict=False):
+            ends = [(a, *end) for a in field.axes for end in zip(a.kinds, (a.low, a.high), strict=True)]
+            self._remarks += [
+                [field.diff(a.symbol, int(kind == "neumann")), " = ", edge, " at ", a.symbol, " = ", place]
+                for (a, kind, place), edge in zip(ends, edges, strict=True)
+                if edge != 0
+            ]
+        self._remarks += [["the noise has the spectrum ", formula] for formula in equations.spectrum]
+        if modes.wanted:
+            self._remarks.append([f"{len(modes):,} modes" + ", with a noise spectrum" * bool(modes.spectrum)])
 
     def _add_measurements(self, equations: Equations) -> None:
         self._remarks += [[u, _INPUTS[kind]] for u, kind in equations.between_samples.items()]
@@ -193,6 +209,10 @@ def _sum(printer: Any, terms: Differential) -> str:
         negative = not coefficient.is_Add and coefficient.could_extract_minus_sign()
         size = -coefficient if negative else coefficient
         factor = printer.doprint(size)
+        if size.has(Conserved) and (parts := parts_of(size))[0] == 0:
+            inner = printer.conserved.format(_sum(printer, [(parts[1], differential)]))
+            text += ((" - " if negative else " + ") if text else "-" * negative) + inner
+            continue
         if size.is_Add or isinstance(size, sp.Mod):
             factor = printer.wrapped.format(factor)
         text += (" - " if negative else " + ") if text else "-" * negative

@@ -48,8 +48,8 @@ class Noise(sp.Symbol):
         """Refuse a derivative in space, which sympy would silently take for zero."""
         if any(type(x) is sp.Symbol and x != dt for v in variables for x in sp.flatten([v])):
             raise ModelError(
-                f"The derivative of the noise {self} is not supported. Conserved noise of size s, the divergence of "
-                "white noise, is s*dW with spectrum=numpy.sqrt."
+                f"The derivative of the noise {self} is not supported. For conserved noise, the divergence of "
+                "white noise, write sl.conserved(s*dW)."
             )
         return super().diff(*variables, **assumptions)
 

@@ -17,6 +17,7 @@ from sdelang.errors import ModelError
 from sdelang.language.model import Model, require_complete, require_model
 from sdelang.report.fitting_source import fitting_source
 from sdelang.simulation.declared_start import start_kernel
+from sdelang.simulation.fields import default_method
 from sdelang.simulation.individuals import in_draws, with_constant_states
 from sdelang.simulation.kernels import drift_and_diffusion_kernels, exported_step, first_regime_kernel
 from sdelang.simulation.measuring import observation_kernels
@@ -78,7 +79,9 @@ def export(model: Model, backend: str = "numba", *, kernel: str = "simulate") ->
         box=Geometry.of(model._template).box.T.tolist() if model._template.neighbourhood else None,
     )
     if model._template.modes is not None:
-        return field_source(exported, dynamics_of(model, (0.0, 0.0)), _DIALECTS[backend])
+        return field_source(
+            exported, dynamics_of(model, (0.0, 0.0)), default_method(model), _DIALECTS[backend]
+        )
     equations, stepwise = model._template, None
     if (
         equations.observed

@@ -22,6 +22,7 @@ from sdelang.language.model import Model
 from sdelang.report.checking import loglik, resimulation
 from sdelang.report.states import states_behind
 from sdelang.report.transport import is_boxed, short_way, transport_distance
+from sdelang.language.spde import is_plain
 from sdelang.simulation.evaluate import coefficients
 from sdelang.simulation.replay import replay
 
@@ -202,9 +203,9 @@ def _coefficient_error(truth: Any, model: Any, data: Trajectories, part: str) ->
     columns = sorted(pairs[0][1])
     increments = Increments(data, columns, np.full((len(columns), 2), (-np.inf, np.inf)), timed=True)
     error = norm = 0.0
-    if part == "covariance" and all(m._template.modes for m, _ in pairs):
+    if part == "covariance" and all(m._template.modes and is_plain(m._template) for m, _ in pairs):
         # It is constant and diagonal, and far too large to hold for every point.
-        exact, found = (dynamics_of(m, (0.0, 0.0)).loading ** 2 for m, _ in pairs)
+        exact, found = (own.variances(own.numpy) for own in (dynamics_of(m, (0.0, 0.0)) for m, _ in pairs))
         return _relative(np.sum((exact - found) ** 2), np.sum(exact**2), part)
     for batch in increments.batches():
         frames, places = np.unique(batch.rows // increments.n_particles, return_inverse=True)

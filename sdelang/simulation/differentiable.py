@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from sdelang.codegen.fields.dynamics import Dynamics
-from sdelang.codegen.fields.in_torch import TorchDynamics
+from sdelang.codegen.fields.in_torch import torch_backend
 from sdelang.codegen.fields.stepping import draws
 from sdelang.codegen.kernel import Recurrence
 from sdelang.codegen.loops.recurrence import NotFinite, Run
@@ -64,14 +64,15 @@ def simulate_particles_in_torch(
 
 def simulate_field_in_torch(dynamics: Dynamics, start: np.ndarray, request: Request) -> torch.Tensor:
     numbers, state, given = _given_tensors(request, start, dynamics.numbers[0])
-    parts = TorchDynamics(dynamics, numbers, state.new_tensor(dynamics.numbers[1]), state)
-    schedule = request.schedule
-    stepper = Stepper(
-        parts.operator, parts.source, parts.loading, parts.rest, schedule.step, request.method, torch
+    backend = torch_backend(numbers, state.new_tensor(dynamics.numbers[1]), state, dynamics.frozen)
+    parts, schedule = (
+        dynamics.parts_for(backend, any(number.requires_grad for number in numbers)),
+        request.schedule,
     )
+    stepper = Stepper(parts, schedule.step, request.method, torch)
     saved, noise = [state], request.key if given is None else given
     for step in range(schedule.steps):
-        normals = draws(noise, (len(start), start.shape[1]), step, 1, schedule.step, state.new_tensor)[0]
+        normals = draws(noise, (len(start), dynamics.draws), step, 1, schedule.step, state.new_tensor)[0]
         state = stepper(state, schedule.model_time(step), normals)
         if (step + 1) % schedule.every == 0:
             saved.append(state)
@@ -82,13 +83,25 @@ def simulate_field_in_torch(dynamics: Dynamics, start: np.ndarray, request: Requ
     return torch.stack(saved, dim=1)
 
 
+def _joined_fields(model: Model, x0: Mapping[Any, Any], start: np.ndarray) -> torch.Tensor | None:
+    """Return the modes of all the fields as one tensor, if any were given as one."""
+    tensors = {str(key): value for key, value in x0.items() if torch.is_tensor(value)}
+    if not tensors:
+        return None
+    like, blocks = next(iter(tensors.values())), np.split(start, len(model.state), axis=1)
+    pairs = zip(model.state, blocks, strict=True)
+    return torch.cat([tensors.get(u.name, like.new_tensor(own)).expand(own.shape) for u, own in pairs], dim=1)
+
+
 def _given_tensors(
     request: Request, start: np.ndarray, constants: np.ndarray
 ) -> tuple[list[torch.Tensor], torch.Tensor, torch.Tensor | None]:
     """The constants, the start and any given noise: in float64, or in the type of `x0` if that is a tensor."""
     model, x0, noise, device = request.model, request.x0, request.noise, request.device
     tracked = tracked_parameters(model)
-    if by_state := isinstance(x0, Mapping) and model._template.modes is None:
+    if isinstance(x0, Mapping) and model._template.modes is not None:
+        x0 = _joined_fields(model, x0, start)
+    if by_state := isinstance(x0, Mapping):
         by_name = {str(key): value for key, value in x0.items()}
         x0 = [by_name[x.name] for x in model.state[: len(model.state) - request.draws]]
     pieces = list(x0) if isinstance(x0, list | tuple) else [x0]

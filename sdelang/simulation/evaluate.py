@@ -108,10 +108,7 @@ def coefficients(model: Model, points: np.ndarray, times: np.ndarray) -> Evaluat
     """`points` is (n, dim), or (n, particles, dim), and `times` is (n,)."""
     if model._template.modes is not None:
         dynamics = dynamics_of(model, (times.min(), times.max()))
-        variances = np.diag(dynamics.loading**2)
-        return Evaluation(
-            dynamics.drift(points, times), np.broadcast_to(variances, (len(points), *variances.shape))
-        )
+        return Evaluation(dynamics.drift(points, times), dynamics.covariance(points, times))
     if dense := dense_form(model):
         covariance = np.broadcast_to(dense.covariance(points, times), (*points.shape, points.shape[1]))
         return Evaluation(dense.drift(points, times).copy(), covariance)

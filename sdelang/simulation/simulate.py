@@ -54,7 +54,7 @@ def simulate(
         (dim,), (paths, dim) or a dict by state; "stationary" needs one state. None takes the model's own
         `start` and `t_start`. For particles,
         (particles, dim) or (paths, particles, dim). For a field, a number or an expression for its
-        profile, the coefficients of its modes, or "stationary".
+        profile, the coefficients of its modes, or "stationary"; and for several, a dict of those by name.
     t_end, dt : float
         The last time, and the step. A timedelta counts in seconds.
     paths : int, optional
@@ -64,8 +64,9 @@ def simulate(
         seed, or it repeats that run's noise. A NumPy Generator gives a new one at each call.
     method : str, optional
         "euler" (the default), "milstein" (for commuting noise), "taylor" (strong order 1.5, for additive,
-        scalar or diagonal noise), "implicit" for stiff drifts, or "tamed" for drifts like -x³. For a
-        field, "exponential" (the default, exact for linear equations) or "euler".
+        scalar or diagonal noise), "implicit" for stiff drifts, or "tamed" for drifts like -x³. For
+        fields, "etdrk2" (of order 2 in the drift), "exponential" (of order 1, and the default for one field with
+        additive noise and zero edges) or "euler".
     save_every : int or "last"
         Keep the start and every n-th step, or only the last.
     backend : {"numba", "torch"}
@@ -74,7 +75,7 @@ def simulate(
     noise : array, optional
         (paths, steps, noises) independent Wiener increments of variance dt, in the order of
         `model.noises`. A declared covariance is applied to them by its Cholesky factor. For particles,
-        (paths, steps, particles, noises). For a field, (paths, steps, modes). "taylor" also takes twice as
+        (paths, steps, particles, noises). For fields, (paths, steps, modes of all the noises). "taylor" also takes twice as
         many, and the second half then fixes the areas under the paths.
     t_start : float
         The first time.
@@ -101,7 +102,9 @@ def simulate(
     """
     require_complete(model, "simulate", drawn=True)
     kind = _KINDS[model._kind]
-    if (method := kind.METHODS[0] if method is None else method) not in kind.METHODS:
+    if method is None:
+        method = fields.default_method(model) if kind is fields else kind.METHODS[0]
+    if method not in kind.METHODS:
         raise SimulationError(
             f"method must be one of {list(kind.METHODS)} for this kind of model; got {method!r}."
         )
@@ -120,7 +123,8 @@ def simulate(
             x0 = "stationary"
     declared = x0 is None and bool(model._template.starts)
     schedule, key = arguments.schedule(model, t_start, t_end, dt, save_every), random.key_from(seed)
-    start = np.zeros((1, len(model.state))) if declared else kind.initial_states(model, x0)
+    when = [schedule.start] if kind is fields else []
+    start = np.zeros((1, len(model.state))) if declared else kind.initial_states(model, x0, *when)
     shape = kind.noise_shape(model, start)
     if method == "taylor" and np.ndim(noise) == 3 and np.shape(noise)[2] == 2 * len(model.noises):
         shape = {name: 2 * count for name, count in shape.items()}

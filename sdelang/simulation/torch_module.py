@@ -7,10 +7,11 @@ import torch
 
 from sdelang.codegen.fields.dynamics import dynamics_of
 from sdelang.codegen.fields.grid import grid_for
-from sdelang.codegen.fields.in_torch import as_tensors
+from sdelang.codegen.fields.in_torch import as_tensors, torch_backend
 from sdelang.codegen.fields.pointwise import scrambled
 from sdelang.codegen.particles.torch import Partners
 from sdelang.codegen.printers.torch import columns, torch_function
+from sdelang.derive.fields.boundaries import for_modes
 from sdelang.derive.fields.transforms import in_modes, on_grid
 from sdelang.derive.model.values import values_of
 from sdelang.derive.particles.separations import sums_in
@@ -52,25 +53,30 @@ class _Module(torch.nn.Module):
 class TorchField(_Module):
     """y holds the modes. The whole drift goes by way of a grid, so that it follows the parameters."""
 
-    noise_type = "diagonal"
-
     def __init__(self, model: Model) -> None:
-        super().__init__(model)
-        dynamics = dynamics_of(model, (0.0, 0.0))
+        super().__init__(model._with_equations(for_modes(model._template)))
+        self._dynamics = dynamics = dynamics_of(model, (0.0, 1.0), dense=False)
         whole = dynamics.equation.terms.whole
         self._grid = grid_for(dynamics.equation, whole, scrambled(dynamics.numbers), [0.0, 0.37, 1.0])
-        self._drift = dynamics.equation.kernel([flux for _, flux in whole])
-        self._variance = dynamics.variance
-        self._strengths = dynamics.equation.modes.strengths
+        self._drift = dynamics.equation.kernel([flux.value for flux in whole])
+        self.noise_type = (
+            "diagonal" if dynamics.structure.additive and not dynamics.is_correlated else "general"
+        )
 
     def f(self, t: Any, y: torch.Tensor) -> torch.Tensor:
         grid, time = as_tensors(self._grid, y), torch.as_tensor(t, dtype=y.dtype, device=y.device)
         inputs = [*grid.places, time, time, *on_grid(y, grid)]
-        return in_modes(torch_function(self._drift)(inputs, *self._numbers(y)), grid, y)
+        return in_modes(torch_function(self._drift)(inputs, *self._numbers(y)), grid, y, torch)
 
     def g(self, t: Any, y: torch.Tensor) -> torch.Tensor:
-        variance = torch.as_tensor(torch_function(self._variance)([], *self._numbers(y))[0]).to(y)
-        return (variance.sqrt() * y.new_tensor(self._strengths)).expand(y.shape)
+        """(batch, dim) if `noise_type` is "diagonal", and otherwise (batch, dim, noises)."""
+        backend = torch_backend(*self._numbers(y), y, 0.0)
+        if self.noise_type == "diagonal":
+            return self._dynamics.variances(backend).sqrt().expand(y.shape)
+        count = len(self._dynamics.channels) * len(self._dynamics.equation.modes)
+        normals = torch.eye(count).to(y).repeat(len(y), 1)
+        loading = self._dynamics.noise(backend)(y.repeat_interleave(count, 0), t, normals)
+        return loading.reshape(len(y), count, -1).swapaxes(1, 2)
 
 
 class TorchSDE(_Module):

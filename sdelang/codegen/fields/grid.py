@@ -4,83 +4,153 @@ See "Fourier pseudo-spectral method" in the Encyclopedia of Mathematics.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
+from scipy.fft import next_fast_len
 
 from sdelang.codegen.fields.pointwise import Equation
 from sdelang.codegen.kernel import Numbers
-from sdelang.derive.fields.jets import Orders, jets_in, places
+from sdelang.derive.fields.jets import Orders, jets_in, owner, places
 from sdelang.derive.fields.quadrature import Rule, flattened, midpoints
-from sdelang.derive.fields.terms import Fluxes, polynomial_degree
+from sdelang.derive.fields.terms import Channel, Fluxes, polynomial_degree
+from sdelang.derive.fields.transforms import wave_matrix
 from sdelang.errors import ModelError
+from sdelang.language.axes import Axis
 from sdelang.memory import shortfall
 
 # A term that is no polynomial in the field always aliases a little. It gets the grid of this degree.
 _DEGREE_OF_OTHERS = 5
+# The size of a noise is taken as linear in the fields.
+_DEGREE_OF_NOISE = 2
+# Beyond so many modes, no matrix has a row and a column for each.
+MOST_FOR_A_MATRIX = 4096
+
+
+class Waves(NamedTuple):
+    """A derivative of the first functions along an axis, at the nodes of a rule."""
+
+    axis: Axis
+    functions: int
+    order: int
+    rule: Rule
+    is_test: bool  # whether a flux is integrated against them, by parts
+
+    @property
+    def arguments(self) -> list[Any]:
+        """Those of `wave_matrix`."""
+        index = np.arange(self.functions)
+        heights = self.axis.amplitude(index, self.order) * (-1) ** (self.order * self.is_test)
+        turns, offsets = self.order - self.axis.wave(index)[1], self.rule.nodes - self.axis.ends[0]
+        return [
+            self.axis.frequency(index),
+            turns * 1.0,
+            heights,
+            offsets,
+            *[self.rule.weights] * self.is_test,
+        ]
+
+    def matrix(self) -> np.ndarray:
+        if too_large := shortfall(24.0 * self.functions * len(self.rule.nodes)):
+            raise ModelError(f"{self.functions:,} modes along an axis take {too_large}. Use fewer modes.")
+        return wave_matrix(*self.arguments)
 
 
 class Grid(NamedTuple):
-    """What `derive.fields.transforms` needs."""
+    """What `derive.fields.transforms` needs. Channels of noise count as further fields, which are only read."""
 
-    source: Any  # for each entry of the tensor of all products of functions, its mode
+    source: Any  # for each field and each entry of the tensor of all products of functions, its state
     present: Any  # or zero here if it has none
-    target: Any  # for each mode, its entry
+    target: Any  # for each field and mode, its entry
     places: Any  # the coordinates of each point
-    synthesis: Any  # for each derivative of the field, a matrix for each axis
+    synthesis: Any  # for each derivative of a field, a transform for each axis
     analysis: Any  # and for each flux
+    reads: Any  # the field of each derivative
+    writes: Any  # and of each flux
+
+    def made(self, make: Callable[[Waves], Any]) -> "Grid":
+        """Return the grid with a transform in place of each `Waves`."""
+        synthesis, analysis = (
+            [list(map(make, own)) for own in both] for both in (self.synthesis, self.analysis)
+        )
+        return self._replace(synthesis=synthesis, analysis=analysis)
 
 
 def grid_for(equation: Equation, fluxes: Fluxes, numbers: Numbers, times: Sequence[float]) -> Grid:
-    modes, results = equation.modes, [flux for _, flux in fluxes]
+    return planned_grid(equation, fluxes, numbers, times).made(Waves.matrix)
+
+
+def planned_grid(
+    equation: Equation,
+    fluxes: Fluxes,
+    numbers: Numbers,
+    times: Sequence[float],
+    channels: Sequence[Channel] = (),
+) -> Grid:
+    """Return the grid for these fluxes, with `Waves` for its transforms."""
+    fields = [*equation.fields, *(equation.fields[channel.like] for channel in channels)]
+    results = [flux.value for flux in fluxes]
     jets = jets_in(sp.Tuple(*results), equation.dim)
-    degree = max(polynomial_degree(flux, list(jets), equation.bases) for flux in results)
+    degree = (
+        _DEGREE_OF_NOISE
+        if channels
+        else max(polynomial_degree(v, list(jets), equation.bases) for v in results)
+    )
     rules: list[Rule] = []
-    for k, (axis, count) in enumerate(zip(modes.axes, modes.counts, strict=True)):
-        reach = (1 + (_DEGREE_OF_OTHERS if degree == math.inf else degree)) * axis.frequency(count - 1)
-        even = _has_only_cosines(fluxes, jets, k, axis.boundary)
-        rules.append(midpoints(axis, reach) if even else equation.rule(k, reach, results, numbers, times))
-    sizes = [len(rule.nodes) for rule in rules]
+    for k, axis in enumerate(equation.modes.axes):
+        highest = max(modes.axes[k].frequency(modes.counts[k] - 1) for modes in fields)
+        reach = (1 + (_DEGREE_OF_OTHERS if degree == math.inf else degree)) * highest
+        exact = not channels and _has_only_cosines(fluxes, jets, k, [modes.axes[k] for modes in fields])
+        if exact or channels or equation.modes.counts[k] > MOST_FOR_A_MATRIX:
+            count = round(reach * axis.length / math.pi) // 2 + 1
+            # More points change only what aliases.
+            free = (
+                degree < math.inf or len(equation.fields) > 1 or equation.modes.counts[k] > MOST_FOR_A_MATRIX
+            )
+            rules.append(midpoints(axis, next_fast_len(count, real=True) if free else count))
+        else:
+            rules.append(equation.rule(k, reach, results, numbers, times))
     if too_large := shortfall(
-        8.0 * (20 * math.prod(sizes) + 4 * np.dot(sizes, modes.counts) * (len(jets) + 1))
+        8.0 * (8 + len(jets) + len(fluxes)) * math.prod(len(rule.nodes) for rule in rules)
     ):
         raise ModelError(
-            f"{len(modes):,} modes are too many for a term that needs a grid: it takes {too_large}."
+            f"{len(equation.modes):,} modes are too many for a term that needs a grid: it takes {too_large}. "
+            "Use fewer modes."
         )
 
-    def values(orders: Orders) -> list[np.ndarray]:
-        rows = zip(modes.axes, modes.counts, rules, orders, strict=True)
-        return [axis.values(count, rule.nodes, order) for axis, count, rule, order in rows]
+    def waves(field: int, orders: Orders, is_test: bool) -> list[Waves]:
+        rows = zip(fields[field].axes, fields[field].counts, orders, rules, strict=True)
+        return [Waves(*row, is_test) for row in rows]
 
-    target = modes.places[equation.chosen]
-    source = np.zeros(math.prod(modes.counts), dtype=int)
-    present = np.zeros(math.prod(modes.counts))
-    source[target], present[target] = range(len(target)), 1
-    analysis = [
-        [
-            (-1) ** order * rule.weights[:, None] * own.T
-            for order, rule, own in zip(test, rules, values(test), strict=True)
-        ]
-        for test, _ in fluxes
-    ]
+    sources, presents, targets = [], [], [modes.places[equation.chosen] for modes in fields]
+    for field, (modes, target) in enumerate(zip(fields, targets, strict=True)):
+        sources.append(np.zeros(math.prod(modes.counts), dtype=int))
+        presents.append(np.zeros(math.prod(modes.counts)))
+        sources[-1][target], presents[-1][target] = field * len(target) + np.arange(len(target)), 1
     return Grid(
-        source,
-        present,
-        target,
+        sources,
+        presents,
+        targets[: len(equation.fields)],
         flattened([rule.nodes for rule in rules]),
-        list(map(values, jets.values())),
-        analysis,
+        [waves(owner(symbol), orders, False) for symbol, orders in jets.items()],
+        [waves(flux.to, flux.test, True) for flux in fluxes],
+        list(map(owner, jets)),
+        [flux.to for flux in fluxes],
     )
 
 
-def _has_only_cosines(fluxes: Fluxes, jets: dict[sp.Symbol, Orders], along: int, boundary: str) -> bool:
-    """Whether each flux times a mode stays smooth when mirrored at the boundary, or wrapped round."""
-    if any(flux.has(places(3)[along]) for _, flux in fluxes):
+def _has_only_cosines(
+    fluxes: Fluxes, jets: dict[sp.Symbol, Orders], along: int, axes: Sequence[Axis]
+) -> bool:
+    """Whether each flux times a mode stays smooth when mirrored at either end, or wrapped round."""
+    if any(flux.value.has(places(3)[along]) for flux in fluxes):
         return False
-    parity = -1 if boundary == "dirichlet" else 1
-    mirrored = {symbol: parity * (-1) ** orders[along] * symbol for symbol, orders in jets.items()}
-    return boundary == "periodic" or all(
-        sp.expand(flux.xreplace(mirrored) - parity * (-1) ** test[along] * flux) == 0 for test, flux in fluxes
-    )
+    for end in () if axes[0].boundary == "periodic" else (0, 1):
+        parities = [-1 if axis.kinds[end] == "dirichlet" else 1 for axis in axes]
+        mirrored = {s: parities[owner(s)] * (-1) ** orders[along] * s for s, orders in jets.items()}
+        for test, value, to in fluxes:
+            if sp.expand(value.xreplace(mirrored) - parities[to] * (-1) ** test[along] * value) != 0:
+                return False
+    return True

@@ -100,7 +100,7 @@ def _moments(
 
 
 def require_room(equation: Equation, count: int, what: str) -> None:
-    size = len(equation.chosen)
+    size = len(equation.chosen) * len(equation.fields)
     if too_large := shortfall(8.0 * _COPIES * size**2 * count):
         raise ModelError(
             f"{size:,} modes are too many for {what}: the matrices take {too_large}. "
@@ -108,11 +108,15 @@ def require_room(equation: Equation, count: int, what: str) -> None:
         )
 
 
-def operator(equation: Equation, numbers: Numbers, time: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
-    """A and b in the drift AU + b. A is a vector if it is diagonal."""
+def operator(
+    equation: Equation, numbers: Numbers, time: float = 0.0, sources_only: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """A and b in the drift AU + b of a plain field. A is a vector if it is diagonal."""
     size, modes = len(equation.chosen), equation.modes
     rates, source, dense = np.zeros(size), np.zeros(size), []
     for form, coefficient in equation.terms.linear.items():
+        if sources_only and form.trial is not None:
+            continue
         constant = form.trial is not None and not coefficient.has(*places(equation.dim))
         if constant and (own := matrices.diagonal(modes, form)) is not None:
             rates += own[equation.chosen] * equation.at([coefficient], [0.0] * equation.dim, time, numbers)[0]

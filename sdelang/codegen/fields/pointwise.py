@@ -34,11 +34,17 @@ def pointwise_kernel(
 
 
 class Equation:
-    """A field's system with its bases, on the `chosen` modes. The others count as zero."""
+    """A system of fields with its bases, on the `chosen` modes. The others count as zero."""
 
     def __init__(
-        self, system: System, bases: Sequence[Basis], modes: Modes, chosen: np.ndarray | None = None
+        self,
+        system: System,
+        bases: Sequence[Basis],
+        modes: Modes,
+        chosen: np.ndarray | None = None,
+        others: Sequence[Modes] = (),
     ) -> None:
+        self.fields = (modes, *others)  # the modes of each
         self.system, self.bases, self.shapes, self.modes = system, bases, shapes_of(bases), modes
         self.chosen, self.dim = np.arange(len(modes)) if chosen is None else chosen, len(modes.axes)
         self.terms, expander = field_terms(system, self.dim), Expander(self.shapes)
@@ -47,7 +53,7 @@ class Equation:
 
     @functools.cached_property
     def _key(self) -> tuple[object, ...]:
-        return self.system, tuple(self.bases), self.modes, self.chosen.tobytes()
+        return self.system, tuple(self.bases), self.fields, self.chosen.tobytes()
 
     def __hash__(self) -> int:
         return hash(self._key)

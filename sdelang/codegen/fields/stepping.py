@@ -1,4 +1,4 @@
-"""Stepping the modes of a field. The work is products of matrices, which BLAS does best."""
+"""Stepping the modes of fields in NumPy."""
 
 from collections.abc import Callable
 from typing import Any
@@ -25,34 +25,31 @@ def draws(
 
 
 def run_modes(
-    stepper: Stepper, start: np.ndarray, noise: int | np.ndarray, t_start: float, steps: int, every: int
+    stepper: Stepper,
+    start: np.ndarray,
+    noise: int | np.ndarray,
+    width: int,
+    t_start: float,
+    steps: int,
+    every: int,
 ) -> np.ndarray:
-    """The saved states, as (paths, saves, modes)."""
+    """The saved states, as (paths, saves, states). Each step takes `width` draws, which is 0 without noise."""
     saved = np.empty((len(start), steps // every + 1, start.shape[1]))
     saved[:, 0] = state = np.array(start)
     chunk = min(max(_DRAWS_AT_ONCE // start.size, 1), _MOST_STEPS)
-    times = np.dot if stepper.growth.ndim == 2 else np.multiply
     for first in range(0, steps, chunk):
-        # Each row starts as what the step adds whatever the state, and becomes the state.
-        rows = stepper.kicks(
-            draws(
-                noise,
-                (len(start), start.shape[1]),
-                first,
-                min(chunk, steps - first),
-                stepper.dt,
-                np.ascontiguousarray,
+        count, states = min(chunk, steps - first), []
+        kicks = [stepper.offset] * count
+        if width:
+            kicks = stepper.kicks(
+                draws(noise, (len(start), width), first, count, stepper.dt, np.ascontiguousarray)
             )
-        )
-        for step, row in enumerate(rows, first):
-            row += times(state, stepper.growth)
-            if stepper.rest is not None:
-                row += stepper.push(state, t_start + step * stepper.dt)
-            state = row
+        for step, kick in enumerate(kicks, first):
+            states.append(state := stepper.advance(state, t_start + step * stepper.dt, kick))
+            if (step + 1) % every == 0:
+                saved[:, (step + 1) // every] = state
         if not np.isfinite(state).all():
-            step, path, mode = np.argwhere(~np.isfinite(rows))[0].tolist()
+            step, path, mode = np.argwhere(~np.isfinite(states))[0].tolist()
             raise NotFinite(path, first + step + 1, mode, state[path])
-        advance("steps", len(start) * len(rows))
-        kept = rows[-(first + 1) % every :: every]
-        saved[:, first // every + 1 :][:, : len(kept)] = kept.swapaxes(0, 1)
+        advance("steps", len(start) * count)
     return saved

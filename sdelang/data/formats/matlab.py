@@ -22,6 +22,14 @@ _NUMBERS = ("double", "single", "int", "uint")
 
 
 def read_old(file: Path, options: ReadOptions) -> Arrays:
+    return _arrays(old_variables(file, options), file, options)
+
+
+def read_hdf5(file: Path, options: ReadOptions) -> Arrays:
+    return _arrays(hdf5_variables(file, options), file, options)
+
+
+def old_variables(file: Path, options: ReadOptions) -> dict[str, Any]:
     from scipy.io import matlab
 
     try:
@@ -33,13 +41,13 @@ def read_old(file: Path, options: ReadOptions) -> Arrays:
             variables = matlab.loadmat(file, simplify_cells=True, variable_names=names)
     except matlab.MatReadError as error:
         raise ValueError(error) from None
-    return _arrays({name: own for name, own in variables.items() if not name.startswith("__")}, file, options)
+    return {name: own for name, own in variables.items() if not name.startswith("__")}
 
 
-def read_hdf5(file: Path, options: ReadOptions) -> Arrays:
+def hdf5_variables(file: Path, options: ReadOptions) -> dict[str, Any]:
     with opened(file) as root:
         sizes = {name: getattr(item, "size", 0) for name, item in _fields_of(root).items()}
-        return _arrays({name: _value(root[name], 1) for name in _needed(sizes, options)}, file, options)
+        return {name: _value(root[name], 1) for name in _needed(sizes, options)}
 
 
 def is_version_4(head: bytes) -> bool:

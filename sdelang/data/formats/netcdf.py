@@ -1,5 +1,7 @@
 """NetCDF files and xarray objects. Coordinates are states only if they are the positions of trajectories."""
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -34,6 +36,12 @@ def recognises(root: Any) -> bool:
 
 
 def read(root: Any, source: str, options: ReadOptions) -> Table:
+    require_sound(root, source, options)
+    return _from_file(source, "h5netcdf", options)
+
+
+def require_sound(root: Any, source: str, options: ReadOptions) -> None:
+    """Refuse a file that links to others, or whose arrays cannot be unpacked."""
     require_extra("h5netcdf", "netcdf", f"Reading {source}")
     for group in (root, *(item for _, item in hdf5.members(root) if hasattr(item, "keys"))):
         if any(type(group.get(name, getlink=True)).__name__ == "ExternalLink" for name in group):
@@ -44,7 +52,6 @@ def read(root: Any, source: str, options: ReadOptions) -> Table:
         (hdf5.require_readable if needed else hdf5.require_inside)(dataset)
         if not options.states:
             hdf5.require_decodable(dataset)
-    return _from_file(source, "h5netcdf", options)
 
 
 def read_classic(file: Path, options: ReadOptions) -> Table:
@@ -52,6 +59,13 @@ def read_classic(file: Path, options: ReadOptions) -> Table:
 
 
 def _from_file(source: str, engine: Any, options: ReadOptions) -> Table:
+    with decoded(source, engine) as dataset:
+        return _table(dataset, source, options)
+
+
+@contextlib.contextmanager
+def decoded(source: str, engine: Any) -> Iterator[Any]:
+    """Yield the file's dataset, with its dates decoded where NumPy can hold them."""
     require_extra("xarray", "netcdf", f"Reading {source}")
     import xarray
 
@@ -61,13 +75,10 @@ def _from_file(source: str, engine: Any, options: ReadOptions) -> Table:
         except (ValueError, ImportError):
             # "months since" and the calendars of climate models stay numbers.
             dataset = stored
-        return _table(
-            stored
-            if any(own.dtype.kind == "O" != stored[name].dtype.kind for name, own in dataset.coords.items())
-            else dataset,
-            source,
-            options,
+        foreign = any(
+            own.dtype.kind == "O" != stored[name].dtype.kind for name, own in dataset.coords.items()
         )
+        yield stored if foreign else dataset
 
 
 def from_xarray(source: Any, options: ReadOptions) -> Table:
@@ -139,7 +150,7 @@ def _table(dataset: Any, source: str, options: ReadOptions) -> Table:
     if len(labels) > 1 and not {options.path, options.particle} >= set(labels):
         raise DataError(
             f"{found[0]} in {source} varies along {', '.join(labels)} besides {time}. Pick a place or an average with "
-            "xarray, and pass that to sl.read; or name two dimensions with path=... and particle=..."
+            "xarray, and pass that to sl.read; or name two dimensions with path=... and particle=... For a field, use sl.read_frames."
         )
     require_room(source, 8 * BINARY_COPIES * sum(chosen[name].size for name in found) * (1 + len(others)))
     chosen = chosen.assign({name: cf.valid(chosen[name]) for name in found})

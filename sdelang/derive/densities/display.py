@@ -14,10 +14,12 @@ from sdelang.derive.model.dependence import roles_of
 from sdelang.derive.model.noiseless import noiseless_states
 from sdelang.derive.model.values import free_estimands, known_parameters
 from sdelang.errors import ModelError
+from sdelang.language.equations import Equations, Rows
 from sdelang.language.fitted import exactly
 from sdelang.language.model import Model, require_model
 from sdelang.language.primitives import Denominator, IfPositive, Power
 from sdelang.language.printing import Display
+from sdelang.language.spde import covariances_of, is_additive, is_plain
 from sdelang.terminal import for_printing
 
 _STRENGTH = sp.Symbol("q_k", positive=True)
@@ -27,19 +29,43 @@ class Mode(sp.Function):
     """The coefficient of eigenfunction k in an expression: its integral against h_k."""
 
     is_real = True
+    against = ("h_k", "h_k")  # as text and in LaTeX
 
     @classmethod
     def eval(cls, value: sp.Expr) -> sp.Expr | None:
         return sp.S.Zero if value == 0 else None
 
     def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
-        return Mode(self.args[0].diff(symbol))
+        return self.func(self.args[0].diff(symbol))
 
     def _sympystr(self, printer: Any) -> str:
-        return f"<{printer._print(self.args[0])}, h_k>"
+        return f"<{printer._print(self.args[0])}, {self.against[0]}>"
 
     def _latex(self, printer: Any) -> str:
-        return rf"\left\langle {printer._print(self.args[0])}, h_k \right\rangle"
+        return rf"\left\langle {printer._print(self.args[0])}, {self.against[1]} \right\rangle"
+
+
+class Variance(Mode):
+    """The variance that white noise with this local variance gives to a mode."""
+
+    against = ("h_k**2", "h_k^2")
+
+
+class ConservedVariance(Mode):
+    """The same for the divergence of such a noise."""
+
+    against = ("|grad h_k|**2", r"|\nabla h_k|^2")
+
+
+def _covariance_of_a_mode(model: Model, equations: Equations) -> Rows:
+    strength = equations.spectrum[0] if equations.spectrum else _STRENGTH
+    if is_additive(model._template):
+        return tuple(tuple(entry * strength**2 for entry in row) for row in equations.covariance)
+    plain, conserved = covariances_of(equations)
+    return tuple(
+        tuple((Variance(a) + ConservedVariance(b)) * strength**2 for a, b in zip(*rows, strict=True))
+        for rows in zip(plain, conserved, strict=True)
+    )
 
 
 @dataclass(frozen=True)
@@ -129,11 +155,14 @@ def loss(model: Model) -> Loss:
         )
     anonymised = anonymise(model._template)
     roles = roles_of(anonymised.system, free_estimands(model))
-    noiseless = noiseless_states(anonymised, known_parameters(model))
+    if model._template.modes is None or is_plain(model._template):
+        noiseless = noiseless_states(anonymised, known_parameters(model))
+    else:
+        noiseless = tuple(k for k, row in enumerate(model._written.loading) if not any(row))
     slots, dim = roles.slots(roles.free), len(model._state)
     drift, covariance, index = roles.drift, roles.covariance, ("_k" if model._template.modes else "")
     if index:
-        drift, covariance = (Mode(drift[0]),), ((covariance[0][0] * _STRENGTH**2,),)
+        drift, covariance = tuple(map(Mode, drift)), _covariance_of_a_mode(model, anonymised.system.equations)
     terms = likelihood_terms(drift, covariance, slots, noiseless=noiseless)
 
     increments, step = tuple(sp.Symbol(f"Δ{x.name}{index}") for x in model._state), sp.Symbol("Δt")

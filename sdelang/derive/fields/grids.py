@@ -6,14 +6,19 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import sympy as sp
 
+from sdelang.data.columns import match_columns
 from sdelang.data.stacking import as_floats
 from sdelang.data.trajectories import Trajectories, require_trajectories
+from sdelang.derive.fields.boundaries import liftings
 from sdelang.derive.fields.transforms import along_axes
 from sdelang.errors import DataError, ModelError, warn
 from sdelang.language.axes import Axis
 from sdelang.language.model import Model
 from sdelang.language.modes import Modes
+from sdelang.language.spde import modes_of_fields
+from sdelang.language.symbols import t
 from sdelang.memory import shortfall
 
 # Beyond this condition number, a grid has gaps in which the modes are free to swing.
@@ -40,7 +45,9 @@ def grid_in_header(data: Trajectories) -> np.ndarray | None:
 
 def held_modes(model: Model, data: Trajectories, modes: Any = None) -> tuple[np.ndarray, list[int]]:
     """The modes to use, and the column of the data that holds each."""
-    count = len(modes_of(model, "modes="))
+    count = len(modes_of(model, "modes=")) * len(model.state)
+    if len(model.state) > 1:
+        return np.arange(count), list(match_columns(model._columns, data))
     numbered = [re.fullmatch(r".+_(\d+)", name) for name in data.names or [""]]
     named = (
         [int(match[1]) for match in numbered if match]
@@ -91,8 +98,8 @@ def project(
     ----------
     model : SPDE
         Gives the domain and the modes.
-    values : array
-        (times, *grid) or (paths, times, *grid). A frame with any NaN is missing as a whole.
+    values : array or dict
+        (times, *grid) or (paths, times, *grid); for several fields, a dict of those by name. A frame with any NaN is missing as a whole.
     grid : array, tuple of arrays or dict
         The points along each axis. They need not be evenly spaced.
     dt, times
@@ -114,9 +121,46 @@ def project(
     array([[0. , 1. , 0. ],
            [0. , 0.5, 0. ]])
     """
-    modes, array = modes_of(model, "project"), as_floats(values)
-    nodes = _nodes(modes, grid)
-    shape = tuple(map(len, nodes))
+    nodes, names = _nodes(modes_of(model, "project"), grid), [field.name for field in model.state]
+    given = (
+        {str(key): own for key, own in values.items()} if isinstance(values, Mapping) else {names[0]: values}
+    )
+    if given.keys() != set(names):
+        raise DataError(f"values must be a dict with an array for each of {names}.")
+    arrays = [_checked(as_floats(given[name]), tuple(map(len, nodes))) for name in names]
+    if len({array.shape for array in arrays}) > 1:
+        raise DataError(
+            f"The fields have the shapes {[array.shape for array in arrays]}. They need one grid and clock."
+        )
+    frames, tables = arrays[0].shape[1], []
+    clock = Trajectories(np.zeros((len(arrays[0]), frames, 1)), dt, times=times)
+    each = zip(
+        names, arrays, modes_of_fields(model._template), liftings_on(model, clock.times, nodes), strict=True
+    )
+    for name, array, modes, lifting in each:
+        inner, rows = array - lifting, zip(modes.axes, modes.counts, nodes, strict=True)
+        tensor = along_axes(inner.reshape(len(array) * frames, -1), [_least_squares(*row) for row in rows])
+        _check_boundaries(name, modes.axes, nodes, inner.reshape(-1, *array.shape[2:]))
+        tables.append(tensor[:, modes.places].reshape(len(array), frames, -1))
+    return Trajectories(np.concatenate(tables, axis=2), dt, times=times, names=model._columns)._changed(
+        _is_projected=True
+    )
+
+
+def liftings_on(model: Model, times: np.ndarray, nodes: Sequence[np.ndarray]) -> list[Any]:
+    """Return what each field has beside its modes, for the edges' sake, as (paths, times, *grid) or 0."""
+    if not model._template.edges:
+        return [0.0] * len(model.state)
+    variables, functions = (t, *model._template.variables), liftings(model._written)
+    if missing := sorted(map(str, sp.Tuple(*functions).free_symbols - set(variables))):
+        raise ModelError(f"The edges need a value for {', '.join(missing)}. Give one with model.subs.")
+    times = np.atleast_2d(times)[(..., *[None] * len(nodes))]
+    mesh = np.meshgrid(*nodes, indexing="ij", sparse=True)
+    return sp.lambdify(variables, list(functions), dummify=True)(times, *mesh)
+
+
+def _checked(array: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return a field's values as (paths, times, *grid)."""
     if array.shape[-len(shape) :] != shape or array.ndim - len(shape) not in (1, 2):
         raise DataError(
             f"For this grid, values must be (times, {str(shape).strip('(,)')}), or have paths first; got {array.shape}."
@@ -131,19 +175,10 @@ def project(
             f"Every frame has a missing value, most often at grid index {', '.join(map(str, place))}, and such a frame "
             "is missing as a whole. Leave that point out of the values and the grid, or interpolate it."
         )
-    rows = zip(modes.axes, modes.counts, nodes, strict=True)
-    tensor = along_axes(array.reshape(-1, math.prod(shape)), [_least_squares(*row) for row in rows])
-    _check_boundaries(model.state[0].name, modes.axes, nodes, array.reshape(-1, *shape))
-    coefficients = tensor[:, modes.places]
-    return Trajectories(
-        coefficients.reshape(-1, array.shape[-len(shape) - 1], len(modes)),
-        dt,
-        times=times,
-        names=model._columns,
-    )
+    return array.reshape(-1, *array.shape[-len(shape) - 1 :])
 
 
-def reconstruct(model: Model, data: Trajectories, grid: Any) -> np.ndarray:
+def reconstruct(model: Model, data: Trajectories, grid: Any) -> Any:
     """Turn the coefficients of modes into a field's values on a grid.
 
     Parameters
@@ -157,8 +192,8 @@ def reconstruct(model: Model, data: Trajectories, grid: Any) -> np.ndarray:
 
     Returns
     -------
-    ndarray
-        (paths, times, *grid).
+    ndarray or dict
+        (paths, times, *grid). For several fields, a dict of those by name.
 
     Examples
     --------
@@ -175,11 +210,22 @@ def reconstruct(model: Model, data: Trajectories, grid: Any) -> np.ndarray:
     values = as_floats(data.values)
     if too_large := shortfall(16.0 * math.prod(values.shape[:2]) * math.prod(map(len, nodes))):
         raise DataError(f"The field on this grid takes {too_large}. Use fewer points, paths or times.")
-    tensor = np.zeros((math.prod(values.shape[:2]), math.prod(modes.counts)))
-    tensor[:, modes.places[chosen]] = values.reshape(len(tensor), -1)[:, columns]
-    rows = zip(modes.axes, modes.counts, nodes, strict=True)
-    field = along_axes(tensor, [axis.values(count, points) for axis, count, points in rows])
-    return field.reshape(*values.shape[:2], *map(len, nodes))
+    fields, each = (
+        {},
+        zip(
+            model.state, modes_of_fields(model._template), liftings_on(model, data.times, nodes), strict=True
+        ),
+    )
+    for k, (field, own, lifting) in enumerate(each):
+        held, tensor = chosen // len(own) == k, np.zeros((math.prod(values.shape[:2]), math.prod(own.counts)))
+        tensor[:, own.places[chosen[held] % len(own)]] = values.reshape(len(tensor), -1)[
+            :, np.array(columns)[held]
+        ]
+        rows = zip(own.axes, own.counts, nodes, strict=True)
+        flat = along_axes(tensor, [axis.values(count, points) for axis, count, points in rows])
+        fields[field.name] = flat.reshape(*values.shape[:2], *map(len, nodes))
+        fields[field.name] += lifting
+    return fields if len(fields) > 1 else fields.popitem()[1]
 
 
 def _nodes(modes: Modes, grid: Any) -> list[np.ndarray]:
@@ -231,7 +277,8 @@ def _check_boundaries(
 ) -> None:
     frames = np.nan_to_num(frames[:: len(frames) // 200 + 1])
     for k, (axis, points) in enumerate(zip(axes, nodes, strict=True)):
-        for end in axis.ends if axis.boundary == "dirichlet" and len(points) > 2 else ():
+        walls = (end for end, kind in zip(axis.ends, axis.kinds, strict=True) if kind == "dirichlet")
+        for end in walls if len(points) > 2 else ():
             near, next_ = np.argsort(abs(points - end))[:2]
             # The mean over time, carried on in a straight line to the wall.
             first, second = (frames.take(n, axis=k + 1).mean(axis=0) for n in (near, next_))
@@ -241,6 +288,6 @@ def _check_boundaries(
             if np.mean(wall**2) > 0.25 * np.mean(frames**2) > 0:
                 warn(
                     f"{name} is far from zero at {axis.symbol} = {end:g}, where a Dirichlet boundary holds it at zero. "
-                    'Subtract the boundary values, or declare the field with boundary="neumann".'
+                    "Declare its values there with edges=, or fit sl.Frames, which need no boundary condition."
                 )
                 return

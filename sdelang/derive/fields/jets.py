@@ -1,12 +1,17 @@
 """A field's drift as plain functions of the place and of the field's derivatives there."""
 
+import re
+from collections.abc import Sequence
+
 import sympy as sp
 
 from sdelang.derive.assignments import real, reals
+from sdelang.language.field_noise import Eigenvalue
 from sdelang.language.fields import Divergence, Field, Laplacian
 
 Orders = tuple[int, ...]
-_STEM = "jet_"
+EIGENVALUE = real("eigenvalue")
+_JET = re.compile(r"x\d+|jet\d+(_\d+)+")
 
 
 def places(dim: int) -> tuple[sp.Symbol, ...]:
@@ -14,15 +19,24 @@ def places(dim: int) -> tuple[sp.Symbol, ...]:
     return reals("place", dim)
 
 
-def jet(orders: Orders) -> sp.Symbol:
-    """A derivative of the field, anonymised. The field itself is the system's one state."""
-    return real(_STEM + "_".join(map(str, orders))) if any(orders) else real("x0")
+def jet(orders: Orders, field: int = 0) -> sp.Symbol:
+    """A derivative of a field, anonymised. The fields themselves are the system's states."""
+    return real(f"jet{field}_" + "_".join(map(str, orders)) if any(orders) else f"x{field}")
 
 
 def jets_in(expression: sp.Basic, dim: int) -> dict[sp.Symbol, Orders]:
-    names = {s: s.name for s in sp.ordered(expression.free_symbols)}
-    found = {s: tuple(map(int, name.split("_")[1:])) for s, name in names.items() if name.startswith(_STEM)}
-    return ({jet(()): (0,) * dim} if jet(()) in names else {}) | found
+    """Return the orders of each derivative in the expression, the fields themselves first."""
+    found = {
+        symbol: tuple(map(int, symbol.name.split("_")[1:])) or (0,) * dim
+        for symbol in sp.ordered(expression.free_symbols)
+        if _JET.fullmatch(symbol.name)
+    }
+    return dict(sorted(found.items(), key=lambda item: any(item[1])))
+
+
+def owner(symbol: sp.Symbol) -> int:
+    """Return the number of the field that a jet belongs to."""
+    return int(re.findall(r"\d+", symbol.name)[0])
 
 
 def in_weak_form(drift: sp.Expr, field: Field) -> sp.Expr:
@@ -42,10 +56,18 @@ def in_weak_form(drift: sp.Expr, field: Field) -> sp.Expr:
 def _crosses_boundary(flux: sp.Expr, x: sp.Symbol, field: Field) -> bool:
     """Whether integrating by parts would leave a boundary term."""
     axis = field.args.index(x)
-    flat = {node: sp.S.Zero for node in flux.atoms(Field) if node.orders[axis] % 2}
-    return field.axes[axis].boundary == "neumann" and flux.xreplace(flat) != 0
+    for end, kind in enumerate(field.axes[axis].kinds):
+        flat = (n for n in flux.atoms(Field) if n.orders[axis] % 2 and n.axes[axis].kinds[end] == "neumann")
+        if kind == "neumann" and flux.xreplace(dict.fromkeys(flat, sp.S.Zero)) != 0:
+            return True
+    return False
 
 
-def anonymous_names(drift: sp.Expr, field: Field) -> dict[sp.Expr, sp.Symbol]:
-    names = {node: jet(node.orders) for node in sp.ordered(drift.atoms(Field))}
-    return names | dict(zip(field.args, places(len(field.args)), strict=True))
+def anonymous_names(expression: sp.Basic, fields: Sequence[Field]) -> dict[sp.Expr, sp.Symbol]:
+    """Return the symbol for each derivative and coordinate."""
+    coordinates = places(len(fields[0].args))
+    names = {
+        node: jet(node.orders, fields.index(node.itself)) for node in sp.ordered(expression.atoms(Field))
+    }
+    names |= dict.fromkeys(expression.atoms(Eigenvalue), EIGENVALUE)
+    return names | dict(zip(fields[0].args, coordinates, strict=True))

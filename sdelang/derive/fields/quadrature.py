@@ -34,6 +34,7 @@ class Rule:
     nodes: np.ndarray
     weights: np.ndarray
     converged: bool = True
+    is_even: bool = False  # whether the nodes are the middles of equal cells
 
 
 def flattened(nodes: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -41,12 +42,10 @@ def flattened(nodes: Sequence[np.ndarray]) -> list[np.ndarray]:
     return [mesh.ravel() for mesh in np.meshgrid(*nodes, indexing="ij")]
 
 
-def midpoints(axis: Axis, frequency: float) -> Rule:
-    """Exact for cosines up to this frequency that fit the axis, and for whole periods of sines."""
-    count = round(frequency * axis.length / math.pi) // 2 + 1
-    return Rule(
-        axis.ends[0] + (np.arange(count) + 0.5) * axis.length / count, np.full(count, axis.length / count)
-    )
+def midpoints(axis: Axis, count: int) -> Rule:
+    """Exact for cosines of under `count` periods that fit the axis, and for whole periods of sines."""
+    nodes = axis.ends[0] + (np.arange(count) + 0.5) * axis.length / count
+    return Rule(nodes, np.full(count, axis.length / count), is_even=True)
 
 
 def gauss_rule(

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -11,17 +11,27 @@ import sympy as sp
 from sympy.core.relational import Relational
 
 from sdelang.derive.assignments import real
-from sdelang.derive.fields.jets import Orders, jets_in, places
+from sdelang.derive.fields.jets import Orders, jet, jets_in, owner, places
 from sdelang.derive.model.canonical import TIME, System
 from sdelang.language.calculus import differentiate
 from sdelang.language.calls import Call
+from sdelang.language.field_noise import parts_of
 from sdelang.language.fields import Divergence
 from sdelang.language.spaces.basis import Basis
 
 # The time at which a linear operator that changes is taken. The rest of the drift holds the difference.
 FROZEN = real("frozen_time")
-# The drift is Σ ∂ᵒʳᵈᵉʳˢ flux. At most one order is 1, and that derivative moves to the test function.
-Fluxes = tuple[tuple[Orders, sp.Expr], ...]
+
+
+class Flux(NamedTuple):
+    """∂ᵗᵉˢᵗ value, in the equation of a field. At most one order is 1, and that derivative moves to the test function."""
+
+    test: Orders
+    value: sp.Expr
+    to: int = 0
+
+
+Fluxes = tuple[Flux, ...]
 
 
 class Form(NamedTuple):
@@ -29,6 +39,11 @@ class Form(NamedTuple):
 
     test: Orders
     trial: Orders | None
+    of: int = 0  # the field u
+    to: int = 0  # the field in whose drift it stands
+
+    def flux(self, coefficient: sp.Expr) -> "Flux":
+        return Flux(self.test, coefficient * (1 if self.trial is None else jet(self.trial, self.of)), self.to)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +55,16 @@ class FieldTerms:
 
 @functools.lru_cache(maxsize=256)
 def field_terms(system: System, dim: int) -> FieldTerms:
-    (drift,) = system.equations.drift
-    nodes = list(sp.ordered(drift.atoms(Divergence)))
-    whole = [((0,) * dim, drift.xreplace(dict.fromkeys(nodes, sp.S.Zero)))]
-    whole += [(tuple(int(x == node.args[1]) for x in places(dim)), node.args[0]) for node in nodes]
+    whole = []
+    for to, drift in enumerate(system.equations.drift):
+        nodes = list(sp.ordered(drift.atoms(Divergence)))
+        whole.append(Flux((0,) * dim, drift.xreplace(dict.fromkeys(nodes, sp.S.Zero)), to))
+        whole += [
+            Flux(tuple(int(x == node.args[1]) for x in places(dim)), node.args[0], to) for node in nodes
+        ]
     linear: dict[Form, sp.Expr] = {}
     rest = []
-    for test, flux in whole:
+    for test, flux, to in whole:
         jets, left = jets_in(flux, dim), sp.S.Zero
         for term in _distributed(flux, list(jets)):
             slopes = {symbol: differentiate(term, symbol) for symbol in jets if term.has(symbol)}
@@ -54,12 +72,44 @@ def field_terms(system: System, dim: int) -> FieldTerms:
             if source.has(TIME) or not _is_affine(term, slopes):
                 left += term
                 continue
-            for trial, coefficient in (*((jets[s], c) for s, c in slopes.items()), (None, source)):
-                linear[Form(test, trial)] = linear.get(Form(test, trial), 0) + coefficient
+            forms = [(Form(test, jets[s], owner(s), to), c) for s, c in slopes.items()]
+            for form, coefficient in (*forms, (Form(test, None, to, to), source)):
+                linear[form] = linear.get(form, 0) + coefficient
             left += sp.Add(*((c - c.xreplace({TIME: FROZEN})) * symbol for symbol, c in slopes.items()))
         if left != 0:
-            rest.append((test, left))
+            rest.append(Flux(test, left, to))
     return FieldTerms(tuple(whole), {form: c for form, c in linear.items() if c != 0}, tuple(rest))
+
+
+def merged(fluxes: Iterable[Flux]) -> Fluxes:
+    """Return one flux for each field and test function, so that each is transformed once."""
+    sums: dict[tuple[Orders, int], sp.Expr] = {}
+    for test, value, to in fluxes:
+        sums[test, to] = sums.get((test, to), 0) + value
+    return tuple(Flux(test, value, to) for (test, to), value in sums.items() if value != 0)
+
+
+class Channel(NamedTuple):
+    """An independent noise field, in the modes of a field or in their derivatives of these orders."""
+
+    like: int
+    orders: Orders
+
+
+@functools.lru_cache(maxsize=64)
+def noise_terms(system: System, dim: int) -> tuple[tuple[Channel, ...], Fluxes]:
+    """Return the channels, and the fluxes that they drive. Channel c is written as the field after all others, plus c."""
+    equations, channels, fluxes = system.equations, list[Channel](), []
+    root = sp.Matrix(equations.correlation).cholesky(hermitian=False) if equations.noises else sp.zeros(0)
+    parts = [[parts_of(entry) for entry in row] for row in equations.loading]
+    directions = [tuple(int(k == axis) for k in range(dim)) for axis in range(-1, dim)]
+    for j, orders in itertools.product(range(len(equations.noises)), directions):
+        sizes = [sp.Add(*(own[any(orders)] * root[k, j] for k, own in enumerate(row))) for row in parts]
+        if driven := [to for to, size in enumerate(sizes) if size != 0]:
+            noise = jet(orders, len(parts) + len(channels))
+            fluxes += [Flux(orders, sizes[to] * noise, to) for to in driven]
+            channels.append(Channel(driven[0], orders))
+    return tuple(channels), merged(fluxes)
 
 
 def _distributed(expression: sp.Expr, jets: Sequence[sp.Symbol]) -> list[sp.Expr]:

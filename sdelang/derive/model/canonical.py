@@ -17,6 +17,7 @@ from sdelang.derive.fields.jets import anonymous_names, in_weak_form
 from sdelang.derive.particles.separations import in_separations, in_user_words, separations, user_separations
 from sdelang.language.calls import Call, call
 from sdelang.language.equations import Equations
+from sdelang.language.field_noise import Conserved
 from sdelang.language.numerics.exponentials import absorb_factors
 from sdelang.language.numerics.singularities import with_limits
 from sdelang.language.observations import Exposure
@@ -25,7 +26,7 @@ from sdelang.language.symbols import t
 
 TIME, STEP = real("time"), real("step")
 EVEN_STEP = real("even_step")  # of evenly sampled data, where it is a constant
-_TAKES_ANY_NUMBER = (sp.Add, sp.Mul, sp.Max, sp.Min, Relational, ExprCondPair, Call, Choice)
+_TAKES_ANY_NUMBER = (sp.Add, sp.Mul, sp.Max, sp.Min, Relational, ExprCondPair, Call, Choice, Conserved)
 
 
 @dataclass(frozen=True)
@@ -82,8 +83,10 @@ def anonymise(equations: Equations) -> Anonymised:
     names |= zip(equations.errors, errors, strict=True)
     spatial = {}
     if equations.modes is not None:
-        equations = replace(equations, drift=(in_weak_form(*equations.drift, *equations.state),), modes=None)
-        spatial = anonymous_names(*equations.drift, *equations.state)
+        weak = tuple(map(in_weak_form, equations.drift, equations.state))
+        loading = tuple(tuple(entry.doit() for entry in row) for row in equations.loading)
+        equations = replace(equations, drift=weak, loading=loading, modes=None, edges=())
+        spatial = anonymous_names(sp.Tuple(*equations.expressions), equations.state)
     lifter = _Lifter(names | spatial)
     if around is not None:
         equations = equations.map(functools.partial(in_separations, state=equations.state))
@@ -115,6 +118,7 @@ def anonymise(equations: Equations) -> Anonymised:
         ),
         laws=tuple((*row[:1], *(lifter.entry(entry, ()) for entry in row[1:])) for row in equations.laws),
         regimes=tuple(tuple(lifter.entry(entry, (0,)) for entry in row) for row in equations.regimes),
+        spectrum=tuple(lifter.entry(formula, ()) for formula in equations.spectrum),
         start_time=None if equations.start_time is None else 0.0,
     )
     system = System(lifted, parameters, reals("c", len(lifter.literals)))

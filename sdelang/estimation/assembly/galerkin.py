@@ -16,7 +16,6 @@ from sdelang.codegen.fields import linear
 from sdelang.codegen.fields.grid import grid_for
 from sdelang.codegen.fields.pointwise import Equation, scrambled
 from sdelang.codegen.kernel import Numbers
-from sdelang.derive.fields.exponential import applied
 from sdelang.derive.fields.jets import jets_in
 from sdelang.derive.fields.transforms import in_modes, on_grid
 from sdelang.derive.model.dependence import Estimand, estimands_in
@@ -66,7 +65,8 @@ class MatrixJacobian:
     def drift(self, states: np.ndarray, times: np.ndarray) -> np.ndarray:
         if self._is_zero:
             return np.zeros((len(states), 1))
-        return applied(self._operator[0].T, states) + self._operator[1]
+        operator, source = self._operator
+        return (states @ operator.T if operator.ndim == 2 else states * operator) + source
 
     def features(self, states: np.ndarray, times: np.ndarray) -> np.ndarray:
         features = np.ones((len(states), states.shape[1] + 1))
@@ -100,7 +100,7 @@ class GridJacobian:
         self, equation: Equation, estimands: Sequence[Estimand], numbers: Numbers, times: Sequence[float]
     ) -> None:
         self._equation, self._estimands, self._numbers = equation, estimands, numbers
-        self._fluxes = [flux for _, flux in equation.terms.whole]
+        self._fluxes = [flux.value for flux in equation.terms.whole]
         self._jets = list(jets_in(sp.Tuple(*self._fluxes), equation.dim))
         self._grid = grid_for(equation, equation.terms.whole, scrambled(numbers), times)
         self._counts = [1 if isinstance(o, sp.Symbol) else equation.bases[o.index].size for o in estimands]
@@ -132,7 +132,9 @@ class GridJacobian:
                         )
                         values = values * design.reshape(*args[0].shape, -1).swapaxes(1, 2)
                     flat = values.reshape(-1, points)
-                    projected = in_modes([flat], self._grid._replace(analysis=[analysis]), np.zeros((1, 1)))
+                    projected = in_modes(
+                        [flat], self._grid._replace(analysis=[analysis], writes=[0]), np.zeros((1, 1))
+                    )
                     # What only rounding leaves of a function would pass for information.
                     noise = (
                         1e-13

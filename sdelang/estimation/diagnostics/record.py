@@ -14,6 +14,9 @@ from sdelang.terminal import for_printing
 FLAGS = {
     "input": "an undeclared input",
     "ill-posed": "an ill-posed equation",
+    "edges": "the data do not meet the boundary condition",
+    "modes": "the answer hangs on the number of modes",
+    "scale": "the answer hangs on the scale",
     "wrapped": "a state wraps around",
     "equation": "an equation without noise does not hold",
     "pauses": "long pauses",

@@ -11,7 +11,7 @@ import numpy as np
 from sdelang.data.labels import identifier
 from sdelang.data.trajectories import Trajectories
 from sdelang.errors import ModelError
-from sdelang.estimation.combinations import ARGUMENTS, Method, Options, resolve
+from sdelang.estimation.combinations import ARGUMENTS, FORWARD_SOLVE, LOCAL, Method, Options, resolve
 from sdelang.estimation.diagnostics.record import Diagnostics
 from sdelang.estimation.notes import REMARK, Note
 from sdelang.estimation.result import printout
@@ -52,7 +52,7 @@ class Fit:
     model : Model
         With no unknowns left.
     loglik, aic, bic : float
-        The Gaussian log-likelihood of the increments, constants included, and its criteria.
+        The Gaussian log-likelihood of the increments, constants included, and its criteria. NaN for frames.
     loglik_stderr : float
         The Monte Carlo error of `loglik`, which is 0 unless a particle filter gave it.
     increments : int
@@ -64,7 +64,7 @@ class Fit:
     diagnostics : Diagnostics
         The checks of its assumptions.
     measurement_covariance : ndarray or None
-        With noisy=True, the covariance of the errors of measurement, averaged over the data.
+        With noisy=True or frames, the covariance of the errors of measurement, averaged over the data.
     pair_density : Histogram or None
         For particles, that of the distances between partners.
     stray : float or None
@@ -147,6 +147,7 @@ class Fit:
         return Options(
             ARGUMENTS.get(self.method, self.method),
             modes=self._modes,
+            on_frames=self.method in (LOCAL.name, FORWARD_SOLVE),
             samples=samples,
             seed=seed,
             substep=substep,

@@ -87,7 +87,7 @@ def _remarks(fit: "Fit") -> list[str]:
     if fit._method.reports_loglik:
         doubt = f" ± {fit.loglik_stderr:.2f} from {fit._sampling[0]:,} samples" if fit._sampling else ""
         line += f": log-likelihood {fit.loglik:,.2f}{doubt}, AIC {fit.aic:,.2f}, BIC {fit.bic:,.2f}"
-    elif options:
+    elif options and not fit._options.on_frames:
         line = f"fit with {' and '.join(options)} of {fit.increments:,} increments"
     rivals = [note for note in fit._notes if note.kind == RIVAL]
     texts = [

@@ -72,3 +72,13 @@ def density_behind(axes: Any, density: np.ndarray, edges: np.ndarray) -> None:
     axes.stairs(
         heights, edges, fill=True, color="0.85", zorder=0, transform=axes.get_xaxis_transform(), label="data"
     ).sticky_edges.y.clear()
+
+
+def colours_for(values: np.ndarray) -> dict[str, Any]:
+    """Return the options of a mesh for a field's values."""
+    low, high = np.nanquantile(values, [0.001, 0.999])
+    size = max(-low, high) or 1.0
+    if low < high and min(-low, high) < 0.25 * size:
+        # A field of one sign would use half of the colours, or fewer.
+        return {"cmap": "viridis", "vmin": low, "vmax": high, "rasterized": True}
+    return {"cmap": "RdBu_r", "vmin": -size, "vmax": size, "rasterized": True}

@@ -8,6 +8,7 @@ from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
 from sdelang.analysis.uncertainty import require_fit, with_errors
 from sdelang.data.columns import match_columns
+from sdelang.data.frames import Frames
 from sdelang.data.labels import default_names
 from sdelang.data.trajectories import Trajectories, require_trajectories
 from sdelang.errors import ModelError
@@ -19,6 +20,7 @@ from sdelang.language.model import Model
 from sdelang.language.pairs import Distance
 from sdelang.report.plot.canvas import POINTS, as_text, curve, density_behind
 from sdelang.report.plot.functions import function_estimates
+from sdelang.report.plot.movies import frames_overview
 from sdelang.report.states import states_behind
 from sdelang.simulation.evaluate import coefficients
 
@@ -27,7 +29,7 @@ _DATA, _SIMULATED = "black", "C1"
 
 
 @as_text
-def overview(result: Fit, data: Trajectories) -> Any:
+def overview(result: Fit, data: Trajectories | Frames) -> Any:
     """Draw the data beside a simulation of the fit, the laws and correlations of both, and the fitted functions.
 
     Many tracks in a plane are drawn as tracks. Of other data, the first three columns are drawn over time.
@@ -35,8 +37,8 @@ def overview(result: Fit, data: Trajectories) -> Any:
     Parameters
     ----------
     result : Fit
-        Of an SDE or of particles.
-    data : Trajectories
+        Of an SDE, of particles, or of frames.
+    data : Trajectories or Frames
         Those that it was fitted to.
 
     Returns
@@ -52,9 +54,13 @@ def overview(result: Fit, data: Trajectories) -> Any:
     ['data', 'a simulation']
     """
     require_fit(result, "plot.overview")
+    if isinstance(data, Frames):
+        return frames_overview(result, data)
     require_trajectories(data, "plot.overview")
     if result.model._kind == "field":
-        raise ModelError("plot.overview is not supported for a field. Use plot.fit and plot.field.")
+        raise ModelError(
+            "plot.overview is not supported for modes. Use plot.fit and plot.field, or sl.Frames."
+        )
     data = part_of(data, _VALUES, _VALUES)
     runs = [run._particles_as_paths() for run in resimulate(result, data, _REPEATS)]
     paths, names = data._particles_as_paths(), data.names or default_names(data.dim)

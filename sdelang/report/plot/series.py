@@ -16,7 +16,7 @@ from sdelang.estimation.context import aligned
 from sdelang.estimation.diagnostics.autocorrelation import autocorrelation
 from sdelang.estimation.result.fit import Fit
 from sdelang.language.model import Model
-from sdelang.report.plot.canvas import as_text, panels
+from sdelang.report.plot.canvas import colours_for, as_text, panels
 from sdelang.report.states import states_behind
 from sdelang.simulation.replay import replay, usual_step
 
@@ -98,7 +98,7 @@ def paths(*items: Model | Fit | Trajectories, count: int = 3, seed: int | None =
 
 @as_text
 def field(model: Model | Fit, data: Trajectories, path: int = 0) -> Any:
-    """Draw one path of a field: space against time in one dimension, and otherwise four moments.
+    """Draw one path of each field: space against time in one dimension, and otherwise four moments.
 
     Three dimensions are cut through the middle.
 
@@ -126,7 +126,7 @@ def field(model: Model | Fit, data: Trajectories, path: int = 0) -> Any:
     'time'
     """
     model = model.model if isinstance(model, Fit) else model
-    axes, name = modes_of(model, "plot.field").axes, model._state[0].name
+    axes = modes_of(model, "plot.field").axes
     require_trajectories(data, "plot.field")
     one = data[path]
     frames = np.unique(np.linspace(0, len(one._rows) - 1, 600 if len(axes) == 1 else 4).astype(int))
@@ -135,14 +135,17 @@ def field(model: Model | Fit, data: Trajectories, path: int = 0) -> Any:
         np.linspace(*a.ends, 400 // len(axes) ** 2) if k < 2 else np.array([sum(a.ends) / 2])
         for k, a in enumerate(axes)
     ]
-    values = reconstruct(model, Trajectories(one._rows[frames], times=times, names=one.names), grid)[0]
-    low, high = np.nanquantile(values, [0.001, 0.999])
-    size = max(-low, high) or 1.0
-    colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -size, "vmax": size, "rasterized": True}
-    if low < high and min(-low, high) < 0.05 * size:
-        # A field of one sign would use half of the colours, or fewer.
-        colours |= {"cmap": "viridis", "vmin": low, "vmax": high}
-    figure, own = panels(1 if len(axes) == 1 else len(frames), 2, 8 if len(axes) == 1 else 4.4)
+    found = reconstruct(model, Trajectories(one._rows[frames], times=times, names=one.names), grid)
+    fields = found if isinstance(found, dict) else {model._state[0].name: found}
+    each = 1 if len(axes) == 1 else len(frames)
+    figure, own = panels(each * len(fields), 2 if len(fields) == 1 else each, 8 if len(axes) == 1 else 4.4)
+    for k, (name, values) in enumerate(fields.items()):
+        _draw_field(own[k * each : (k + 1) * each], name, values[0], times, axes, grid)
+    return figure
+
+
+def _draw_field(own: list[Any], name: str, values: np.ndarray, times: Any, axes: Any, grid: Any) -> None:
+    colours = colours_for(values)
     for panel, time, frame in zip(own, times, values, strict=False):
         if len(axes) == 1:
             mesh = panel.pcolormesh(times, grid[0], values.T, **colours)
@@ -150,8 +153,7 @@ def field(model: Model | Fit, data: Trajectories, path: int = 0) -> Any:
         else:
             mesh = panel.pcolormesh(*grid[:2], frame.reshape(frame.shape[:2]).T, **colours)
             panel.set(xlabel=str(axes[0].symbol), ylabel=str(axes[1].symbol), title=f"t = {time:.4g}")
-    figure.colorbar(mesh, ax=own, label=name)
-    return figure
+    own[0].figure.colorbar(mesh, ax=own, label=name)
 
 
 @as_text

@@ -24,7 +24,10 @@ _ADDED_IN_3: dict[str, Record] = {
         "effects": [],
         "laws": [],
         "regimes": [],
+        "edges": [],
+        "spectrum": [],
     },
+    "Axis": {"edges": []},
 }
 
 

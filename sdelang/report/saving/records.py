@@ -17,7 +17,7 @@ from sdelang.estimation.result.estimates import (
 )
 from sdelang.estimation.result.fit import Fit
 from sdelang.estimation.result.origin import Origin, Scale
-from sdelang.language import fields, laws, pairs
+from sdelang.language import field_noise, fields, laws, pairs
 from sdelang.language.axes import Axis
 from sdelang.language.equations import Equations
 from sdelang.language.fitted import Coefficient, Expansion
@@ -62,7 +62,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "Equations": (
         Equations,
         "state drift loading noises correlation bounds neighbourhood modes inputs observed observations errors "
-        "jump_increments jumps walls input_kinds starts start_time effects laws regimes",
+        "jump_increments jumps walls input_kinds starts start_time effects laws regimes edges spectrum",
     ),
     "Knowledge": (Knowledge, "bounds priors"),
     "NormalLaw": (laws.Normal, "mean std"),
@@ -70,7 +70,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "StudentTLaw": (laws.StudentT, "centre scale df"),
     "Neighbourhood": (Neighbourhood, "positions box cutoff"),
     "Modes": (Modes, "axes wanted spectrum"),
-    "Axis": (Axis, "symbol low high boundary"),
+    "Axis": (Axis, "symbol low high boundary edges"),
     "Unknown": (Unknown, "name space"),
     "Entry": (Entry, "name space matrix"),
     "Covariance": (Covariance, "name space dim structure"),
@@ -114,6 +114,8 @@ _OWN = [
     pairs.PairMean,
     fields.Laplacian,
     fields.Divergence,
+    field_noise.Conserved,
+    field_noise.Eigenvalue,
     Exposure,
     Choice,
 ]

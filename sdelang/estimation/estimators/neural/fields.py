@@ -40,7 +40,7 @@ class FieldLoss(Loss):
         self._increments = drift.increments
         equation = drift.equation
         self._value = by_name(kernel)
-        self._stage, fluxes = stage, [flux for _, flux in equation.terms.whole]
+        self._stage, fluxes = stage, [flux.value for flux in equation.terms.whole]
         times = self._increments.batch(self._increments.frames[::16]).times.tolist()
         grid = grid_for(equation, equation.terms.whole, scrambled(problem.numbers(theta)), times)
         self._grid = as_tensors(grid, torch.tensor(theta))

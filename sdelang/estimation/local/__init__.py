@@ -1,0 +1,1 @@
+"""Fitting fields to frames, by the local weak form."""
