@@ -18,6 +18,7 @@ PARTS = (
     "dimensions",
     "particles",
     "fields",
+    "spectral",
     "corrections",
     "hidden",
     "cholera",

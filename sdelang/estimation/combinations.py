@@ -143,7 +143,7 @@ _WAYS_OUT = (
         {NETWORK, SCAN},
         "A Neural space needs data in memory. Use sl.read on some of the files, or BSpline() for it.",
     ),
-    ({FRAMES, PER_PATH}, "Fit frames[k] for each path."),
+    ({FIELD, PER_PATH}, "Fit data[k] for each path."),
     ({NETWORK}, "Use BSpline() for it."),
     ({JUMPS, NOISY}, 'Declare the errors with observe={x: x + r*e}, where e = sl.normal("e").'),
     (

@@ -69,7 +69,7 @@ def fit(
         An SDE, a particle system or an SPDE.
     data : Trajectories, Scan or Frames
         Columns are matched to the states, or to what is observed, by name, or else by position. So are the fields
-        and coordinates of frames, which are fitted by the local weak form, with camera noise and long steps allowed for.
+        and coordinates of frames, whose fit always allows for camera noise and long steps.
     method : {"likelihood", "two-stage", "least-squares", "filter", "monte-carlo"}
         "likelihood" maximises the Gaussian likelihood of the increments in f and Σ together. "two-
         stage" fits Σ to ΔxΔxᵀ/Δt and then weighs the drift by it. "least-squares" fits the drift

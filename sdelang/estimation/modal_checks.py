@@ -17,6 +17,8 @@ from sdelang.language.model import Model
 _FRAMES, _FEWEST_MODES = 2000, 8
 # An edge shows if the upper modes move together so many times more than independent ones would, and it is this large.
 _TOGETHER, _NOTICEABLE = 3.0, 0.1
+# A coefficient that is small near an end slows that much of the noise there.
+_BRIEF = 0.1
 # Half of the modes must change an estimate by this share, and by so many errors.
 _CHANGE, _ERRORS = 0.1, 4.0
 _REMEDY = "Fit the values as sl.Frames, which need neither a boundary condition nor modes."
@@ -39,7 +41,7 @@ def _edges(model: Model, data: Trajectories, options: Options) -> Findings:
                 axis.values(modes.counts[k], np.array([end]), order)[index, 0] / axis.frequency(index) ** 2
             )
             shares = rows[:, upper] * pattern / (pattern @ pattern)
-            together, apart = np.mean(shares.sum(axis=1) ** 2), np.mean(np.sum(shares**2, axis=1))
+            together, apart = _lasting(shares)
             # The field's typical value, or its typical slope, on that line.
             typical = np.mean(
                 np.sum((rows[:, line] * axis.frequency(indices[line, k]) ** (1 - order)) ** 2, axis=1)
@@ -51,6 +53,23 @@ def _edges(model: Model, data: Trajectories, options: Options) -> Findings:
                     f"biases every rate towards zero. {_REMEDY}",
                 )
                 return
+
+
+def _lasting(shares: np.ndarray) -> tuple[float, float]:
+    """Return the mean square of the shares' sum, and what independent ones would give.
+
+    The upper modes' own noise is brief, and an edge is as slow as the field. So a lag leaves less of the former.
+    """
+    sums, whole = shares.sum(axis=1), np.mean(np.sum(shares**2, axis=1))
+    best = float(np.mean(sums**2)), float(whole)
+    for lag in 2 ** np.arange(int(np.log2(max(len(shares) / 20, 1)))):
+        products = sums[lag:] * sums[:-lag]
+        doubt = _ERRORS * products.std() * np.sqrt(2 * lag / len(products)) / _TOGETHER
+        apart = max(np.mean(np.sum(shares[lag:] * shares[:-lag], axis=1)), doubt, _BRIEF * whole)
+        best = max(
+            best, (float(products.mean()), float(apart)), key=lambda pair: pair[0] / (pair[1] or np.inf)
+        )
+    return best
 
 
 def _values(result: Fit, name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -82,7 +101,8 @@ def _modes(
         if change > max(_CHANGE * (size := np.linalg.norm(whole)), _ERRORS * np.linalg.norm(errors)):
             yield Finding(
                 "modes",
-                f"With {count // 2:,} of the {count:,} modes, {name} changes by {change / max(size, 1e-300):.0%}. The upper "
+                f"With {count // 2:,} of the {count:,} modes, {name} changes by "
+                f"{change / (size + 1e-300):.0%}. The upper "
                 f"ones may hold camera noise, the edges, or steps that are too long for them. {_REMEDY}",
             )
             return

@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -63,7 +64,11 @@ def resimulate(
     if not isinstance(result, Fit):
         raise ModelError(f"resimulate takes the result of sl.fit or sl.learn, not {type(result).__name__}.")
     count = count_of(repeats, "repeats")
-    if isinstance(data, Frames) and result.model._kind == "field":
+    if isinstance(data, Frames):
+        if result.model._kind != "field":
+            raise ModelError(
+                "Frames go with the fit of an sl.SPDE, and this fit is of another kind of model."
+            )
         if too_large := shortfall(8.0 * count * sum(own.size for own in data.values.values())):
             raise DataError(f"{count:,} resimulations take {too_large}. Ask for fewer.")
         return list(rerun(result, data, count, np.random.default_rng(seed)))

@@ -66,7 +66,8 @@ class Modes:
         if self.wanted is None:
             example = 64 if len(self.axes) == 1 else (64,) * len(self.axes)
             raise ModelError(
-                f"This SPDE has no modes, which only a fit to sl.Frames can do without. Declare it with modes={example}."
+                f"This SPDE has no modes, which only a fit to sl.Frames can do without. "
+                f"Declare it with modes={example}."
             )
         return math.prod(self.wanted) if isinstance(self.wanted, tuple) else self.wanted
 

@@ -1,5 +1,6 @@
 """Stochastic partial differential equations."""
 
+import functools
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -94,7 +95,7 @@ class SPDE(Model):
 
     @property
     def _names(self) -> tuple[str, ...]:
-        return tuple(f"{field.name}_{k}" for field in self.state for k in range(self.modes))
+        return _mode_names(tuple(field.name for field in self.state), self.modes)
 
     def _with_modes(self, modes: Any) -> Self:
         """Return the model with these modes, and without any spectrum that was given for others."""
@@ -123,6 +124,11 @@ class SPDE(Model):
                 raise ModelError(
                     f"The spectrum {formula} varies in space or time. Put that in the noise's size."
                 )
+
+
+@functools.lru_cache(maxsize=8)
+def _mode_names(fields: tuple[str, ...], count: int) -> tuple[str, ...]:
+    return tuple(f"{name}_{k}" for name in fields for k in range(count))
 
 
 def _fields(equations: Any) -> tuple[Field, ...]:

@@ -19,10 +19,10 @@ from sdelang.estimation.context import aligned
 from sdelang.estimation.increments.paths import Increments
 from sdelang.estimation.result.fit import Fit
 from sdelang.language.model import Model
+from sdelang.language.spde import is_plain
 from sdelang.report.checking import loglik, resimulation
 from sdelang.report.states import states_behind
 from sdelang.report.transport import is_boxed, short_way, transport_distance
-from sdelang.language.spde import is_plain
 from sdelang.simulation.evaluate import coefficients
 from sdelang.simulation.replay import replay
 

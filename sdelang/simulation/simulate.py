@@ -75,8 +75,8 @@ def simulate(
     noise : array, optional
         (paths, steps, noises) independent Wiener increments of variance dt, in the order of
         `model.noises`. A declared covariance is applied to them by its Cholesky factor. For particles,
-        (paths, steps, particles, noises). For fields, (paths, steps, modes of all the noises). "taylor" also takes twice as
-        many, and the second half then fixes the areas under the paths.
+        (paths, steps, particles, noises). For fields, (paths, steps, modes of all the noises).
+        "taylor" also takes twice as many, and the second half then fixes the areas under the paths.
     t_start : float
         The first time.
     device : torch.device or str, optional

@@ -201,6 +201,7 @@ def test_a_few_images_of_a_spreading_spot():
     )
 
 
+@pytest.mark.filterwarnings("ignore:The diffusivity is negative")
 def test_a_missing_forcing_is_flagged():
     values = heat() + np.sin(GRID / 3 - 0.05 * np.arange(1500)[:, None]) * 3
     frames = sl.Frames({"u": values}, {"x": GRID}, dt=0.05)
@@ -283,7 +284,7 @@ def frames_of(values, **grid):
         ),
         (lambda: sl.fit(sl.SPDE({u: (a + b) * u * dt}), frames_of(heat())), "cannot determine a, b"),
         (lambda: sl.fit(sl.SDE({x: a * dW}), frames_of(heat())), "fitted by an sl.SPDE"),
-        (lambda: sl.fit(HEAT, frames_of(heat()), per_path=[D]), r"frames\[k\]"),
+        (lambda: sl.fit(HEAT, frames_of(heat()), per_path=[D]), r"data\[k\]"),
         (lambda: sl.fit(HEAT, frames_of(heat()[:3])), "cannot tell the noise"),
         (lambda: sl.learn(frames_of(heat()), jumps=True), "jumps= is not supported for frames"),
         (lambda: sl.fit(sl.SPDE({u: sl.Unknown("f", sl.Fourier(10**6))(x) * dt}), frames_of(heat())), "GB"),

@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 import sdelang as sl
 from sdelang import dt, t
 from sdelang.codegen.fields import fast
+from sdelang.codegen.fields.dynamics import dynamics_of
 from sdelang.codegen.fields.grid import Waves
 from sdelang.derive.fields.quadrature import midpoints
 from sdelang.language.axes import Axis
@@ -28,24 +29,33 @@ def ring(name, length=2 * sp.pi):
 def test_fast_transforms_are_the_matrices(boundary, count):
     axis, random = Axis(x, sp.Integer(1), sp.Integer(4), boundary), np.random.default_rng(0)
     for order, is_test in np.ndindex(5, 2):
-        waves = Waves(axis, count, order, midpoints(axis, 30), bool(is_test))
-        transform = fast.transform_for(waves, fewest=0)
-        rows = random.normal(size=(3, len(transform)))
-        assert not isinstance(transform, np.ndarray)
-        np.testing.assert_allclose(rows @ transform, rows @ waves.matrix(), atol=1e-8)
+        waves = Waves(axis, count, order, midpoints(axis, 30, fast=True), bool(is_test))
+        transform, matrix = fast.transform_for(waves, fewest=0), waves.matrix()
+        rows, lines, values = (
+            random.normal(size=(3, len(matrix))),
+            np.zeros((3, transform.width)),
+            np.empty((3, 30)),
+        )
+        if is_test:
+            transform(rows, lines)
+            values = lines[:, transform.slots] * transform.factors
+        else:
+            lines[:, transform.slots] = rows * transform.factors
+            transform(lines, values)
+        assert not hasattr(transform, "_matrix")
+        np.testing.assert_allclose(values, rows @ matrix, atol=1e-8)
 
 
-@pytest.mark.parametrize("modes", [(130, 100), (20, 24, 22)])
-def test_slabs_give_what_whole_grids_give(modes, monkeypatch):
-    domain = dict(zip(sp.symbols("x y z"), [(0, 9), (0, 7), (0, 8)][: len(modes)], strict=False))
+@pytest.mark.parametrize("modes", [(501,), (130, 100), 12_000, (20, 97, 22), (97, 9, 98)])
+def test_passes_give_what_matrices_give(modes):
+    dim = 2 if isinstance(modes, int) else len(modes)
+    domain = dict(zip(sp.symbols("x y z"), [(0, 9), (0, 7), (0, 8)][:dim], strict=False))
     kinds = dict(zip(domain, ["periodic", "neumann", "periodic"], strict=False))
     u, v = (sl.Field(name, domain, kinds) for name in "uv")
-    model = sl.SPDE({u: (u * v**2 + u * v.diff(x)) * dt, v: sp.Derivative(u**2, x) * dt}, modes)
+    model = sl.SPDE({u: (u * v + u * v.diff(x)) * dt, v: sp.Derivative(u**2, x) * dt}, modes)
     state = np.random.default_rng(0).normal(size=(2, 2 * model.modes)) / 30
-    from sdelang.codegen.fields.dynamics import dynamics_of
-
     rest = dynamics_of(model, (0, 0)).parts.rest
-    np.testing.assert_allclose(rest(state, 0.0), rest._whole(state, 0.0), atol=1e-11)
+    np.testing.assert_allclose(rest(state, 0.0), rest.by_matrices(state, 0.0), atol=1e-10)
 
 
 def test_a_damped_wave_has_its_closed_form_variances():

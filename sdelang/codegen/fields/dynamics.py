@@ -92,7 +92,7 @@ class Dynamics:
         moved = [form.flux(forms[form].xreplace({TIME: FROZEN})) for form in coupling]
         for form in (form for form in coupling if form in kept):
             # A diffusion that varies in space is stable with its largest value in the exponential.
-            if (orders := np.add(form.test, form.trial)).any() and not (orders % 2).any():
+            if (orders := np.add(form.test, form.trial or 0)).any() and not (orders % 2).any():
                 values = np.nan_to_num(self._coefficients(self.frozen)[form])
                 self.constant[form] = sp.Float(values[np.argmax(abs(values))])
                 moved.append(form.flux(-self.constant[form]))

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
-from scipy.fft import next_fast_len
 
 from sdelang.codegen.fields.pointwise import Equation
 from sdelang.codegen.kernel import Numbers
@@ -109,7 +108,7 @@ def planned_grid(
             free = (
                 degree < math.inf or len(equation.fields) > 1 or equation.modes.counts[k] > MOST_FOR_A_MATRIX
             )
-            rules.append(midpoints(axis, next_fast_len(count, real=True) if free else count))
+            rules.append(midpoints(axis, count, free))
         else:
             rules.append(equation.rule(k, reach, results, numbers, times))
     if too_large := shortfall(

@@ -46,7 +46,8 @@ def starting_uniforms(key: int, paths: int) -> np.ndarray:
 
 def normals(key: int, paths: int, first_draw: int, draws: int) -> np.ndarray:
     """The (draws, paths) standard normals that a simulation with this key uses."""
-    width, skipped = -(-paths // LANES) * LANES, first_draw % 2
+    # A few paths are filled one by one, and so need no room for a whole vector.
+    width, skipped = -(-paths // LANES) * LANES if 2 * paths > LANES else paths, first_draw % 2
     buffer = loader.aligned_zeros(draws + skipped + SPARE_ROWS, width)
     fill = loader.routine("noise", "draw_normals")
     fill(buffer, width, 0, paths, first_draw - skipped, draws + skipped, key, 0)

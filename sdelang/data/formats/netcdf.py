@@ -150,7 +150,8 @@ def _table(dataset: Any, source: str, options: ReadOptions) -> Table:
     if len(labels) > 1 and not {options.path, options.particle} >= set(labels):
         raise DataError(
             f"{found[0]} in {source} varies along {', '.join(labels)} besides {time}. Pick a place or an average with "
-            "xarray, and pass that to sl.read; or name two dimensions with path=... and particle=... For a field, use sl.read_frames."
+            "xarray, and pass that to sl.read; or name two dimensions with path=... and particle=... For "
+            "a field, use sl.read_frames."
         )
     require_room(source, 8 * BINARY_COPIES * sum(chosen[name].size for name in found) * (1 + len(others)))
     chosen = chosen.assign({name: cf.valid(chosen[name]) for name in found})

@@ -34,9 +34,8 @@ def from_arrays(arrays: Mapping[str, np.ndarray], request: Request, time_last: b
     """Return the largest arrays as fields. Where their lengths do not tell, the time is first, or in MATLAB last."""
     vectors = {name: vector for name, own in arrays.items() if (vector := _as_vector(own)) is not None}
     movies = {name: own for name, own in arrays.items() if own.ndim > 1 and name not in vectors}
-    names = chosen_fields(
-        *({name: getattr(own, key) for name, own in movies.items()} for key in ("shape", "size")), request
-    )
+    shapes = {name: own.shape for name, own in movies.items()}
+    names = chosen_fields(shapes, {name: own.size for name, own in movies.items()}, request)
     shape, notes = movies[names[0]].shape, []
     if absent := [name for name, own in request.grid.items() if own is None and name not in vectors]:
         raise DataError(

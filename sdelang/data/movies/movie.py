@@ -61,7 +61,7 @@ def chosen_fields(shapes: Mapping[str, Any], sizes: Mapping[str, int], request: 
 
 def as_real(values: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Return real fields. One that is complex beyond a spectral solver's errors becomes its two parts."""
-    found = {}
+    found: dict[str, np.ndarray] = {}
     for name, own in values.items():
         if own.dtype.kind == "c" and np.nanmax(abs(own.imag)) > 1e-3 * np.nanmax(abs(own.real)):
             found |= {f"{name}_re": own.real, f"{name}_im": own.imag}

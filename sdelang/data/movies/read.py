@@ -147,7 +147,8 @@ def _warn_of_codes(name: str, values: np.ndarray, source: str) -> None:
         others = sample[(sample != code) & ~np.isnan(sample)].astype(float)
         if len(others) and abs(code - np.median(others)) > 10 * np.ptp(others) > 0:
             warn(
-                f"{name} in {source} has the value {code:g}, far from all others. If it is a code, give missing=[{code:g}]."
+                f"{name} in {source} has the value {code:g}, far from all others. If it is a code, give "
+                f"missing=[{code:g}]."
             )
 
 

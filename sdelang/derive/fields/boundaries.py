@@ -68,7 +68,7 @@ def _roots_in(expression: sp.Expr) -> list[sp.Pow]:
 def _truncated(equations: Equations) -> Equations:
     """Return the equations with a root's argument taken as zero where it is negative, as is its field in the reactions.
 
-    A sum of modes dips below zero where a density vanishes. A logistic growth would take it from there to minus infinity.
+    A sum of modes dips below zero where a density vanishes. Logistic growth would take it on to minus infinity.
     """
     roots = [node for entry in itertools.chain(*equations.loading) for node in _roots_in(entry)]
     factors = {factor for node in roots for factor in sp.Mul.make_args(sp.factor(node.base))}

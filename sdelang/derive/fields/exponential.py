@@ -90,16 +90,21 @@ class Stepper:
 
     def kicks(self, normals: Any) -> Any:
         """Return what `advance` needs of the draws, for any number of steps at once."""
-        return normals if self.noise else self.spread(normals) + self.offset
+        if self.noise:
+            return normals
+        kicks = self.spread(normals)
+        kicks += self.offset
+        return kicks
 
     def advance(self, state: Any, t: Any, kicks: Any) -> Any:
         if self.noise:
             kicks = self.spread(self.noise(state, t, kicks)) + self.offset
-        after = self.growth(state) + kicks
+        after = self.growth(state)
+        after += kicks
         if self.rest is None:
             return after
         rest = self.rest(state, t + self.lead)
-        after = after + self.integral(rest)
+        after += self.integral(rest)
         return after + self.rise(self.rest(after, t + self.dt) - rest) if self.ramp else after
 
     def __call__(self, state: Any, t: Any, normals: Any) -> Any:

@@ -99,7 +99,8 @@ def project(
     model : SPDE
         Gives the domain and the modes.
     values : array or dict
-        (times, *grid) or (paths, times, *grid); for several fields, a dict of those by name. A frame with any NaN is missing as a whole.
+        (times, *grid) or (paths, times, *grid); for several fields, a dict of those by name.
+        A frame with any NaN is missing as a whole.
     grid : array, tuple of arrays or dict
         The points along each axis. They need not be evenly spaced.
     dt, times

@@ -123,7 +123,7 @@ def terms_of(
     parts: dict[Test, sp.Expr], free: Container[sp.Symbol], coordinates: tuple[sp.Symbol, ...]
 ) -> list[Term]:
     """Return the terms, with the parameters in the coefficients as far as they can be factored out."""
-    terms = []
+    terms: list[Term] = []
     for test, part in parts.items():
         sums: dict[sp.Expr, sp.Expr] = {}
         for product in sp.Add.make_args(_expanded(part)) if part != 0 else ():

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import sympy as sp
-from scipy.fft import dct
+from scipy.fft import dct, next_fast_len
 from scipy.special import roots_legendre
 from sympy.core.relational import Relational
 
@@ -34,7 +34,7 @@ class Rule:
     nodes: np.ndarray
     weights: np.ndarray
     converged: bool = True
-    is_even: bool = False  # whether the nodes are the middles of equal cells
+    is_fast: bool = False  # whether the nodes are those of a fast transform
 
 
 def flattened(nodes: Sequence[np.ndarray]) -> list[np.ndarray]:
@@ -42,10 +42,14 @@ def flattened(nodes: Sequence[np.ndarray]) -> list[np.ndarray]:
     return [mesh.ravel() for mesh in np.meshgrid(*nodes, indexing="ij")]
 
 
-def midpoints(axis: Axis, count: int) -> Rule:
-    """Exact for cosines of under `count` periods that fit the axis, and for whole periods of sines."""
-    nodes = axis.ends[0] + (np.arange(count) + 0.5) * axis.length / count
-    return Rule(nodes, np.full(count, axis.length / count), is_even=True)
+def midpoints(axis: Axis, count: int, fast: bool = False) -> Rule:
+    """Exact for cosines of under `count` periods that fit the axis, and for whole periods of sines.
+
+    For a `fast` transform there may be a few more, and a periodic axis has its first node on its end.
+    """
+    count, offset = (next_fast_len(count, real=True), axis.boundary != "periodic") if fast else (count, True)
+    nodes = axis.ends[0] + (np.arange(count) + offset / 2) * axis.length / count
+    return Rule(nodes, np.full(count, axis.length / count), is_fast=fast)
 
 
 def gauss_rule(

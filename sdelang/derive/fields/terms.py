@@ -24,7 +24,7 @@ FROZEN = real("frozen_time")
 
 
 class Flux(NamedTuple):
-    """∂ᵗᵉˢᵗ value, in the equation of a field. At most one order is 1, and that derivative moves to the test function."""
+    """∂ᵗᵉˢᵗ value, in a field's equation. At most one order is 1, and that derivative moves to the test function."""
 
     test: Orders
     value: sp.Expr
@@ -98,7 +98,7 @@ class Channel(NamedTuple):
 
 @functools.lru_cache(maxsize=64)
 def noise_terms(system: System, dim: int) -> tuple[tuple[Channel, ...], Fluxes]:
-    """Return the channels, and the fluxes that they drive. Channel c is written as the field after all others, plus c."""
+    """Return the channels, and the fluxes that they drive. In those, the channels are numbered after the fields."""
     equations, channels, fluxes = system.equations, list[Channel](), []
     root = sp.Matrix(equations.correlation).cholesky(hermitian=False) if equations.noises else sp.zeros(0)
     parts = [[parts_of(entry) for entry in row] for row in equations.loading]

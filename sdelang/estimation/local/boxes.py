@@ -41,9 +41,9 @@ def covers(window: Window) -> bool:
 
 def box_axes(window: Window, periodic: Sequence[bool], margin: float = 0.0) -> tuple[Axis, ...]:
     rows = zip(window.fields[0].args, window.grid, periodic, strict=True)
+    ends = ((x, *ends_of(points, margin * (not flag)), flag) for x, points, flag in rows)
     return tuple(
-        Axis(x, *map(sp.Float, ends_of(points, margin * (not flag))), "periodic" if flag else "neumann")  # type: ignore[misc, arg-type]
-        for x, points, flag in rows
+        Axis(x, sp.Float(a), sp.Float(b), "periodic" if flag else "neumann") for x, a, b, flag in ends
     )
 
 

@@ -37,11 +37,7 @@ def _width(candidate: Candidate) -> str:
 
 def _scale(estimate: Estimate) -> Findings:
     """Compare the chosen estimate with those of wider and of narrower patches."""
-    own = next(
-        other
-        for other in estimate.candidates
-        if other[:2] is estimate.chosen[:2] or other.solution.vector is estimate.chosen.solution.vector
-    )
+    own = estimate.chosen
     rivals = [o for o in estimate.candidates if o.spans.frames == own.spans.frames or is_coarser(o, own)]
     worst, sentence = _BIAS, ""
     for other, key in (
@@ -55,7 +51,10 @@ def _scale(estimate: Estimate) -> Findings:
                 and (share := abs(here - there) / max(abs(here), abs(there))) > worst
             ):
                 worst = share
-                sentence = f"{key.name} is {here:.3g} on patches {_width(own)} wide, but {there:.3g} on those of {_width(other)}."
+                sentence = (
+                    f"{key.name} is {here:.3g} on patches {_width(own)} wide, "
+                    f"but {there:.3g} on those of {_width(other)}."
+                )
     if sentence:
         yield Finding(
             "scale", f"{sentence} So the equation lacks a term, or a coefficient varies from place to place."
@@ -73,7 +72,8 @@ def _residuals(estimate: Estimate, window: Window) -> Findings:
         ):
             yield Finding(
                 "drift",
-                f"The residuals of {field} last, with a correlation of {lasting.value:.2f}, so its drift lacks a term, a "
+                f"The residuals of {field} last, with a correlation of {lasting.value:.2f}, so its drift "
+                "lacks a term, a "
                 "forcing or another field. sl.learn(frames) searches for terms.",
             )
         elif (
@@ -96,7 +96,8 @@ def _residuals(estimate: Estimate, window: Window) -> Findings:
                     yield Finding(
                         "noise",
                         f"On patches {2.355 * own.scale[0].width:.3g} wide, the noise of {window.fields[i]} has "
-                        f"{ratio.value:.2g} times the model's variance. If it is smooth in space, declare a spectrum such "
+                        f"{ratio.value:.2g} times the model's variance. If it is smooth in space, declare "
+                        "a spectrum such "
                         "as lambda eigenvalue: sympy.exp(-a*eigenvalue); if it keeps the total, use sl.conserved.",
                     )
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -110,6 +110,7 @@ class Candidate(NamedTuple):
     spans: Spans
     solution: Solution
     strength: float  # of the instruments, for the parameter or unknown that they predict least
+    disagreement: Any = 0.0  # with coarser candidates, beyond their errors
 
 
 class Estimation:
@@ -158,7 +159,9 @@ class Estimation:
         found = [own for own in found if own.solution.loose.sum() == fewest]
         found = [own for own in found if own.strength >= min(STRONG, max(own.strength for own in found))]
         judged = [_with_disagreement(own, found) for own in found]
-        return min(judged, key=lambda own: np.log(own.solution.variances + 1e-300).sum()), found
+        return min(
+            judged, key=lambda own: np.log(own.solution.variances + own.disagreement**2 + 1e-300).sum()
+        ), found
 
 
 def is_coarser(other: Candidate, own: Candidate) -> bool:
@@ -175,4 +178,4 @@ def _with_disagreement(own: Candidate, others: Sequence[Candidate]) -> Candidate
         gaps = other.vector - own.solution.vector
         excess = np.sqrt((gaps**2 - _DISAGREEMENT**2 * other.variances).clip(0))
         worst = np.where(excess > abs(worst), np.sign(gaps) * excess, worst)
-    return own._replace(solution=own.solution._replace(root=np.column_stack([own.solution.root, worst])))
+    return own._replace(disagreement=worst)

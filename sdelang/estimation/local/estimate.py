@@ -1,5 +1,6 @@
 """The steps of a local fit: the drift, then the camera and the drift again, then the noise."""
 
+import functools
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -21,6 +22,7 @@ from sdelang.estimation.local.drift import (
     patches_for,
 )
 from sdelang.estimation.local.noise import Level, Noise, Scatter, scatters_of
+from sdelang.estimation.local.patches import Scale
 from sdelang.estimation.local.solve import Solution, Unknowns, relinearised, solve
 from sdelang.estimation.local.spaces import argument_values, starting_values
 from sdelang.estimation.local.tables import Known, Table
@@ -70,16 +72,23 @@ def _held(expressions: Sequence[sp.Expr], model: SPDE) -> list[Any]:
 def _fitted_drift(drift: Drift, keys: list[Any], known: Known) -> _Drift:
     scales = patches_for(drift.window, drift.needed)
 
-    def fitted(origin: Known, some: slice = slice(None)) -> _Drift:
-        estimation, tables = Estimation(drift, keys, origin), drift.tables(scales[some], origin)
+    def fitted(origin: Known, some: Sequence[Scale]) -> _Drift:
+        estimation, tables = Estimation(drift, keys, origin), drift.tables(some, origin)
         return _Drift(estimation, tables, *estimation.chosen(tables))
 
+    def step(like: Candidate, origin: Known) -> Solution:
+        estimation, (table,) = Estimation(drift, keys, origin), drift.tables([like.table.scale], origin)
+        return solve(estimation.blocks(table, like.spans), estimation.unknowns.vector(origin), search=False)
+
+    found = fitted(known, scales)
+    for _ in range(2 * drift.is_linearised):
+        # The best scale is known only once the values nearly are.
+        known = relinearised(functools.partial(step, like := found.chosen), found.estimation.unknowns, known)
+        found = fitted(known, scales)
     if drift.is_linearised:
-        middle = slice(len(scales) // 4, len(scales) // 4 + 1)
-        known = relinearised(
-            lambda origin: fitted(origin, middle).chosen.solution, Unknowns(keys, known), known
-        )
-    return fitted(known)
+        table = found.tables[scales.index(like.table.scale)]
+        return found._replace(chosen=like._replace(table=table, solution=step(like, known)))
+    return found
 
 
 def _at_best_resolution(model: SPDE, drift: Drift, keys: list[Any], options: Options) -> _Drift:
@@ -166,11 +175,14 @@ def estimate(model: SPDE, window: Window, options: Options) -> Estimate:
     origin = {**origin} | {
         camera_variance(u): np.nan_to_num(own.value) for u, own in zip(window.fields, cameras, strict=True)
     }
-    blocks, dropped = Estimation(drift, unknowns.keys, origin).blocks(chosen.table, chosen.spans), {}
+    blocks, dropped = (
+        Estimation(drift, unknowns.keys, origin).blocks(chosen.table, chosen.spans),
+        dict[Any, np.ndarray](),
+    )
     solution = solve(blocks, chosen.solution.vector, search=False)
     if options.sparse:
         solution, dropped = _pruned(blocks, unknowns, origin, solution)
-    unsure = chosen.solution.root[:, -1] * (np.sum(solution.root**2, axis=1) > 0)
+    unsure = chosen.disagreement * (np.sum(solution.root**2, axis=1) > 0)
     known, root = unknowns.into(origin, solution.vector), np.column_stack([solution.root, unsure])
     solved = None
     if keys and not options.sparse and _wants_forward(window, scatters[0], solution):

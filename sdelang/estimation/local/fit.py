@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from sdelang.codegen.runtime.blas import ONE_BLAS_THREAD
 from sdelang.data.frames import Frames
 from sdelang.data.trajectories import Trajectories
 from sdelang.derive.fields.grids import reconstruct
@@ -62,6 +63,7 @@ def fit_frames(model: Model, data: Any, options: Options) -> Fit:
         raise ModelError("modes=, samples= and substep= mean nothing to a local fit. Leave them out.")
     window = window_on(frames, model.state)
     with (
+        ONE_BLAS_THREAD,
         progress("fitting", "passes"),
         np.errstate(all="ignore"),
         warnings.catch_warnings(action="ignore", category=RuntimeWarning),
@@ -119,7 +121,7 @@ def _in_user_terms(
         rows += range(place.start, place.stop)
         if not isinstance(key, Unknown):
             error = float(np.linalg.norm(root))
-            values[key] = rounded(value * kept[0], 1 / max(error, 1e-6 * abs(value), 1e-300))
+            values[key] = rounded(float(value * kept[0]), 1 / max(error, 1e-6 * abs(value), 1e-300))
             estimates[key.name] = ParameterEstimate(key.name, values[key].value, error)
             continue
         basis, node = (
@@ -146,8 +148,8 @@ def _remarks(found: Estimate, window: Window) -> Iterator[str]:
     else:
         each = zip(window.fields[0].args, found.chosen.table.scale, strict=True)
         widths = " and ".join(f"{2.355 * bumps.width:.3g} wide in {x}" for x, bumps in each)
-        frames = 2 * found.chosen.spans.frames + 1
-        yield f"The patches are {widths}, and {min(frames, len(window.times))} frames long. No boundary condition was used."
+        frames = min(2 * found.chosen.spans.frames + 1, len(window.times))
+        yield f"The patches are {widths}, and {frames} frames long. No boundary condition was used."
     sizes = [
         f"{math.sqrt(own.value):.2g} in {field}"
         if own.value > 2 * own.error

@@ -27,7 +27,7 @@ _MOST_MODES, _MOST_ENTRIES, _MOST_FRAMES = (64, 16, 6), 3e7, 400
 # A Jacobian may take so many steps, and the square of the modes times its steps may be the second number.
 _MOST_STEPS, _MOST_WORK, _MOST_ITERATIONS = 4096, 3e7, 40
 # An open window has so much of its length again on each side, whose first frame nobody saw.
-_MARGIN = 0.3
+_MARGINS, _OPEN, _OPENING = (0.3, 1.0), "open edges", 4.0
 # Each later kind of edge must gain this much in the logarithm of the evidence.
 _WORTH_OF_AN_EDGE = 3.0
 # A first guess of the camera's noise, as a share of the field's spread.
@@ -153,7 +153,7 @@ class _Shooting:
         return found._replace(root=root * math.sqrt(factors.prod()))
 
     def anchored(self, vector: np.ndarray, noise: float, edges: str) -> Forward | None:
-        """Return the fit of the later frames to the solution from the first. Their misfit then cannot move the start."""
+        """Return the fit of the later frames to the solution from the first. Their misfit cannot move the start."""
         (starts, roots), later = self.first_modes(noise), np.isfinite(self._data[:, 1:])
         units = np.where(vector == 0, 1, abs(vector))
 
@@ -210,14 +210,14 @@ class _Shooting:
             lower = np.column_stack(
                 [np.diag(self._prior), np.zeros((len(start), len(vector))), -self._prior * start]
             )
-            factor = np.linalg.qr(np.nan_to_num(np.vstack([upper, noise * lower])), mode="r")
+            factor: Any = np.linalg.qr(np.nan_to_num(np.vstack([upper, noise * lower])), mode="r")
             shrunk = np.linalg.solve(factor[: len(start), : len(start)].T, np.diag(noise * self._prior))
             yield factor, self._data[k] - base[k], len(start) - float(np.sum(shrunk**2))
 
     def joint(self, vector: np.ndarray, edges: str) -> Forward | None:
-        """Return the fit of the unknowns and of the start to all the frames, which is the best if the equation holds."""
+        """Return the fit of the unknowns and of the start to all frames, which is best if the equation holds."""
         starts, noise, damping, size = self.first_modes(_NOISE)[0], _NOISE, 1e-3, len(self._prior)
-        count = np.count_nonzero(np.isfinite(self._data))
+        count = int(np.count_nonzero(np.isfinite(self._data)))
         for _ in range(_MOST_ITERATIONS):
             if not self.refine(vector, starts, 0.02 * noise):
                 return None
@@ -266,8 +266,11 @@ def _boxes(model: SPDE, window: Window) -> Iterator[tuple[SPDE, str]]:
         and not model._template.edges
     ):
         yield on_box(model, box_axes(window, [False] * dim), tuple(counts.tolist())), "closed edges"
-    wider = (counts * (1 + 2 * _MARGIN)).astype(int).clip(max=1.25 * _MOST_MODES[dim - 1]).astype(int)
-    yield on_box(model, box_axes(window, [False] * dim, _MARGIN), tuple(wider.tolist())), "open edges"
+    for margin in _MARGINS[: 1 if dim > 1 else None]:
+        wider = (
+            (counts * (1 + 2 * margin)).clip(max=_MOST_MODES[dim - 1] * (2 if dim == 1 else 1.25)).astype(int)
+        )
+        yield on_box(model, box_axes(window, [False] * dim, margin), tuple(wider.tolist())), _OPEN
 
 
 @np.errstate(all="ignore")
@@ -288,17 +291,19 @@ def solve_forward(model: SPDE, window: Window, keys: list[Any], known: Known) ->
         return best
 
     def anchored(noise: float) -> Forward | None:
+        shut = ((box, edges) for box, edges in boxes if edges != _OPEN)
         return best_of(
-            (box, _Shooting(box, window, unknowns, known).anchored(start, noise, edges))
-            for box, edges in boxes[:-1]
+            (box, _Shooting(box, window, unknowns, known).anchored(start, noise, own)) for box, own in shut
         )
 
     start = first.vector if (first := anchored(_NOISE)) else start
-    joint = best_of(
-        (box, _Shooting(box, window, unknowns, known).joint(start, edges)) for box, edges in boxes
-    )
-    if joint is None or not joint.misses:
+    fits = [(box, _Shooting(box, window, unknowns, known).joint(start, edges)) for box, edges in boxes]
+    if (joint := best_of(fits)) is None or not joint.misses:
         return joint or first
+    # An open edge can mimic a little of any misfit. If it explains most, the flow through it is real.
+    shut = best_of((box, own) for box, own in fits if own and own.edges != _OPEN)
+    if shut and np.all(shut.variances > _OPENING * joint.variances):
+        return joint
     # Only the part of the residuals that does not last is the camera's.
     camera = np.mean(joint.variances / window.spreads() ** 2) * (1 - max(joint.correlations[0], 0))
     return anchored(math.sqrt(camera)) or joint

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
+from sdelang.codegen.runtime.blas import ONE_BLAS_THREAD
 from sdelang.data.frames import Frames
 from sdelang.derive.fields.local import Column, drift_terms, is_rough
 from sdelang.errors import FitError
@@ -120,6 +121,7 @@ def _without_idle_constant(terms: list[sp.Expr], u: Field, found: Estimate, wind
 def learn_fields(frames: Frames, degree: int, options: Options) -> Fit:
     """Return the fit of the selected SPDE, whose fields are on the box of the frames."""
     with (
+        ONE_BLAS_THREAD,
         progress("selecting", "scales"),
         np.errstate(all="ignore"),
         warnings.catch_warnings(action="ignore", category=RuntimeWarning),

@@ -98,7 +98,7 @@ class Moments:
         """Return the likely errors of the conditions from the grid and from the steps in time, as two columns."""
         coarse = self.by_steps @ coefficients
         # Simpson's relative error is about the square of the trapezoidal rule's.
-        share = np.linalg.norm(coarse) / max(np.linalg.norm(self.design @ coefficients), 1e-300)
+        share = np.linalg.norm(coarse) / (np.linalg.norm(self.design @ coefficients) + 1e-300)
         return np.column_stack([self.by_grid @ coefficients, coarse * min(2 * share, 1)])
 
 

@@ -133,7 +133,7 @@ class Scatter:
         return self.spans.integral.sum(axis=1)[1:-1].reshape(-1, *[1] * (1 + len(self.scale)))
 
     def has_noise(self, field: int) -> bool:
-        """Return whether the residuals add up like a noise. An error of the drift would add up faster, and is no noise."""
+        """Return whether the residuals add up like a noise. An error of the drift would add up faster."""
         e, total = self.residuals[field], level_of(self.squares(field, field))
         lasting = level_of(e[2:] * e[:-2]).value if len(e) > 2 else 0.0
         # The trapezoidal rule passes on a twelfth of another field's noise over a step. A third leaves room for doubt.

@@ -76,7 +76,7 @@ class Bumps:
         return self._weights(centre, covered, test)
 
     def matrix(self, test: int, error: bool = False) -> Any:
-        """Return the (bumps, points) matrix of a test function, or that of the `error` that the grid may cause in it."""
+        """Return the (bumps, points) matrix of a test function, or of the `error` that the grid may cause in it."""
         if (test, error) not in self._made:
             pairs = list(zip(self.centres, self._covered, strict=True))
             rows = [self._row(*pair, test, error) for pair in pairs[: 1 if self._even else None]]
@@ -112,7 +112,7 @@ Scale = tuple[Bumps, ...]
 
 
 def scales_for(window: Window, highest: tuple[int, ...], rows: int) -> list[Scale]:
-    """Return bumps of ever greater width for derivatives up to these orders, with about so many `rows` in all frames."""
+    """Return bumps of ever greater width for derivatives up to these orders, with about `rows` in all frames."""
     for x, points, order in zip(window.fields[0].args, window.grid, highest, strict=True):
         if len(points) <= order:
             raise DataError(

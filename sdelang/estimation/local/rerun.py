@@ -91,7 +91,7 @@ def rerun(result: Fit, frames: Frames, count: int, random: np.random.Generator) 
     window = window_on(frames, result.model.state)
     cameras = (
         np.sqrt(np.nan_to_num(np.diag(result.measurement_covariance)))
-        if result.noisy
+        if result.measurement_covariance is not None
         else np.zeros(len(window.fields))
     )
     affordable = [n for n in _SUBSTEPS if n * window.values[0][0].size <= _MOST_VALUES_STEPPED] or _SUBSTEPS[

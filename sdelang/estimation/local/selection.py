@@ -1,6 +1,7 @@
 """The terms of each drift that the frames support, by a vote of all the sizes of patch and span."""
 
 import collections
+import functools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -61,7 +62,7 @@ def _vote(moments: Moments, matrix: np.ndarray) -> Vote:
         if len(support) > len(best.support) + 5 or misfit < _SLIGHT**2 * total:
             break
         chosen = matrix[:, list(support)]
-        found = solve([(moments, chosen.__matmul__)], np.zeros(len(support)))
+        found = solve([(moments, functools.partial(np.dot, chosen))], np.zeros(len(support)))
         sizes = np.linalg.norm(design[:, list(support)], axis=0)
         unique = (found.vector * sizes) ** 2 / np.sum(
             np.linalg.pinv(design[:, list(support)] / sizes) ** 2, axis=1
@@ -80,7 +81,7 @@ def votes_on(window: Window, library: Sequence[sp.Expr]) -> list[list[Vote]]:
     )
     drift = Drift(window, [[term for terms in each for term in terms]])
     (coefficients,), votes = drift.coefficients({}), [list[Vote]() for _ in window.fields]
-    zero = collections.defaultdict(float)
+    zero = collections.defaultdict[sp.Symbol, float](float)
     matrix = np.column_stack(
         [coefficients(collections.defaultdict(float, {size: 1.0}), zero) for size in sizes]
     )
@@ -95,7 +96,7 @@ def votes_on(window: Window, library: Sequence[sp.Expr]) -> list[list[Vote]]:
 
 
 def elected(votes: Sequence[Vote]) -> Support:
-    """Return the subset with the most weight. A scale that sees less supports, by half, the subsets that hold its own."""
+    """Return the subset with the most weight. A vote counts by half for the subsets that hold its own."""
 
     def weight(support: Support) -> float:
         return sum(

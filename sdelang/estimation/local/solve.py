@@ -1,5 +1,6 @@
 """The values of some parameters and unknowns that meet moment conditions, with their errors."""
 
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -31,7 +32,13 @@ class Unknowns:
 
     def vector(self, known: Known) -> np.ndarray:
         return np.concatenate(
-            [[], *(np.ravel(getattr(known[key], "weights", known[key])) for key in self.keys)]
+            [
+                [],
+                *(
+                    np.ravel(known[key].weights if isinstance(key, Unknown) else known[key])
+                    for key in self.keys
+                ),
+            ]
         )
 
     def into(self, known: Known, vector: np.ndarray) -> dict[Any, Any]:
@@ -139,8 +146,9 @@ def _searched(gaps: Callable[[np.ndarray], np.ndarray], start: np.ndarray, tries
         )
         found.append((descent.cost, descent.x * sizes))
     least, best = min(found, key=lambda pair: pair[0])
-    for k in np.flatnonzero(best < 0):
-        flipped = np.where(np.arange(len(best)) == k, -best, best)
+    negative = np.flatnonzero(best < 0).tolist()
+    for some in (*itertools.combinations(negative, 2), *itertools.combinations(negative, 1)):
+        flipped = np.where(np.isin(range(len(best)), some), abs(best), best)
         best = flipped if np.sum(gaps(flipped) ** 2) / 2 <= least * (1 + 1e-9) + 1e-9 else best
     return best
 
@@ -191,7 +199,7 @@ def solve(
         own.T @ moments.gram @ own / moments.spread**2
         for (moments, _), own in zip(blocks, changes, strict=True)
     )
-    shares = np.sum(whitening(whole) ** 2, axis=0) / np.sum(inverse**2, axis=1)
+    shares = np.sum(whitening(np.asarray(whole)) ** 2, axis=0) / np.sum(inverse**2, axis=1)
     strengths = np.nan_to_num(shares / (1 - shares).clip(1e-9)) * min(
         moments.independent for moments, _ in blocks
     )
@@ -204,14 +212,18 @@ def relinearised(step: Callable[[Known], Solution], unknowns: Unknowns, known: K
     scalars = np.concatenate(
         [[isinstance(key, sp.Symbol)] * (own.stop - own.start) for key, own in unknowns.places.items()]
     )
+    share, last = 1.0, np.zeros(unknowns.size)
     for _ in range(_MOST_LINEARISATIONS):
         found = step(unknowns.into(known, vector))
         change = found.vector - vector
-        if np.all(abs(change) <= 0.01 * np.sqrt(found.variances) + 1e-9 * abs(vector)):
+        if np.all(abs(change) <= 0.03 * np.sqrt(found.variances) + 1e-9 * abs(vector)):
             return unknowns.into(known, found.vector)
         # A parameter changes by a factor of three at most, unless two steps in a row agree on where it should go.
         wild = scalars & (vector != 0) & (abs(found.vector - before) > 0.2 * abs(found.vector))
         near = np.clip(found.vector, *np.sort([vector / 3, 3 * vector], axis=0))
-        vector, before = np.where(wild, near, found.vector), found.vector
+        move = np.where(wild, near, found.vector) - vector
+        # A step that undoes the one before has overshot.
+        share = share / 2 if np.sum(move * last / (found.variances + 1e-300)) < 0 else min(1.25 * share, 1)
+        vector, before, last = vector + share * move, found.vector, move
     names = ", ".join(key.name for key in unknowns.keys)
     raise FitError(f"The search for {names} did not settle. Give starting values with initial={{...}}.")

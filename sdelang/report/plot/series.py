@@ -16,7 +16,7 @@ from sdelang.estimation.context import aligned
 from sdelang.estimation.diagnostics.autocorrelation import autocorrelation
 from sdelang.estimation.result.fit import Fit
 from sdelang.language.model import Model
-from sdelang.report.plot.canvas import colours_for, as_text, panels
+from sdelang.report.plot.canvas import as_text, colours_for, panels
 from sdelang.report.states import states_behind
 from sdelang.simulation.replay import replay, usual_step
 
