@@ -72,6 +72,7 @@ nav:
       - docs/analysis.md
       - docs/particles.md
       - docs/fields.md
+      - docs/frames.md
       - docs/networks.md
       - docs/saving.md
       - docs/command.md

@@ -80,7 +80,10 @@ CLAIMS = {
     "2_your_own_data": lambda n: n["naive"]["k"].value > 2 and abs(n["corrected"]["k"].value - 1) < 0.08,
     "3_spaces_and_networks": lambda n: min(n["fits"], key=lambda name: n["fits"][name].bic) == "sum",
     "4_particles": lambda n: max(n["errors"]) < 0.04,
-    "5_fields": lambda n: list(n["result"].table().value) == pytest.approx([0.2, 0.1, 0.05], rel=0.06),
+    "5_fields": lambda n: (
+        set(n["found"]) == {"f[u.diff(x, 2)]", "f[u*u.diff(x)]", "sigma"}
+        and list(n["result"].table().value) == pytest.approx([0.5, 1, 0.4], rel=0.1)
+    ),
     "7_hidden_states": lambda n: (
         list(n["result"].table().term) == ["", "x", "v", "x**3", "1"] and n["linear"].bic < n["cubic"].bic
     ),

@@ -34,6 +34,15 @@ RUNS = {
     "heat_2": "--t-end 10 --dt 0.001 --method euler",
     "allen_cahn": "--t-end 100 --dt 0.002",
 }
+# These are fitted by the local weak form.
+FIELDS = {
+    "fitzhugh_nagumo": "--t-end 20 --dt 0.025 --save-every 4",
+    "gray_scott": "--t-end 500 --dt 0.5 --save-every 4",
+    "cahn_hilliard_cook": "--t-end 60 --dt 0.005 --save-every 20",
+    "fisher_kpp": "--t-end 70 --dt 0.02 --save-every 4",
+    "damped_wave": "--t-end 100 --dt 0.01 --save-every 10",
+}
+RUNS |= FIELDS
 
 
 @pytest.mark.parametrize("file", FILES, ids=lambda file: file.stem)
@@ -44,7 +53,7 @@ def test_the_candidate_finds_the_model(file, tmp_path):
     )
     assert main(["fit", data, "--model", str(file), "--save", fit]) == 0
     truth, data, result = runpy.run_path(file)["model"], sl.read(data), sl.load(fit)
-    if file.stem in ("drug", "outbreak", "heston_prices", "two_state"):
+    if file.stem in ("drug", "outbreak", "heston_prices", "two_state", *FIELDS):
         values = list(map({str(p): value for p, value in truth._numbers.items()}.get, result))
         assert np.all(abs(result.table().value - np.array(values, float)) < 3.5 * result.table().stderr)
         return

@@ -76,6 +76,7 @@ def returned():
         "Loss": sl.loss(OU),
         "Smoothed": sl.smooth(WELL, data),
         "Galerkin": sl.galerkin(heat(1, 2)),
+        "Frames": sl.Frames({"u": [[1, 2], [3, 4]]}, {"x": [0, 1]}, dt=1),
         "Resimulation": sl.metrics.resimulation(WELL, data),
     }
 

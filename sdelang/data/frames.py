@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from sdelang.data.stacking import as_floats
+from sdelang.data.times import DAY
 from sdelang.data.trajectories import Trajectories
 from sdelang.errors import DataError
 from sdelang.terminal import for_printing
@@ -26,7 +27,7 @@ class Frames:
     dt : float, optional
         The time between frames.
     times : array, optional
-        The time of each frame, in place of `dt`.
+        The time or date of each frame, in place of `dt`.
 
     Attributes
     ----------
@@ -67,8 +68,9 @@ class Frames:
             raise DataError(
                 f"times must have one entry for each of the {count:,} frames; got {np.size(times):,}."
             )
-        clock = Trajectories(np.zeros(count), dt, times=None if times is None else np.ravel(times))
-        self.times, self.dt, self._unit, self._origin = clock.times, clock.dt, clock._clock.unit, ""
+        times, unit = (None, "") if times is None else _in_numbers(np.ravel(times))
+        clock = Trajectories(np.zeros(count), dt, times=times)
+        self.times, self.dt, self._unit, self._origin = clock.times, clock.dt, unit, ""
         if np.diff(self.times).min() <= 0:
             raise DataError(
                 f"The time {self.times[np.argmin(np.diff(self.times))]:g} has two frames. Keep one."
@@ -118,6 +120,15 @@ class Frames:
             * bool(lost)
         )
         return "\n".join(filter(None, [line, self._origin]))
+
+
+def _in_numbers(times: np.ndarray) -> tuple[np.ndarray, str]:
+    """Return dates as days since the first, or as seconds if they are less than a day apart; and that unit."""
+    if times.dtype.kind not in "mM":
+        return times, ""
+    seconds = (times - times.min()) / np.timedelta64(1, "s")
+    # A day is 23 hours long when the clocks go forward.
+    return (seconds / DAY, "days") if np.diff(seconds).min() >= 23 * 3600 else (seconds, "s")
 
 
 def _points(name: str, given: Any) -> np.ndarray:
