@@ -82,7 +82,22 @@ def dated():
     return sl.fit(model, sl.read(data), per_path=[s], robust=True)
 
 
+def coupled():
+    u = sl.Field("u", {x: (0, 2)}, ("dirichlet", "neumann"), edges=(1 + sp.sin(sl.t), 0))
+    v = sl.Field("v", {x: (0, 2)}, "neumann")
+    equations = {u: (sl.laplacian(u) - v) * dt + sp.sqrt(u) * dW, v: (u - v) * dt + sl.conserved(dW / 9)}
+    return sl.SPDE(equations, 4, spectrum=lambda own: 1 / (1 + a * own)).subs({a: 0.5})
+
+
+def frames():
+    grid, truth = np.linspace(1, 5, 24), heat(0.1, 24)
+    values = sl.reconstruct(truth, sl.simulate(truth, "stationary", 30, 0.05, seed=0), grid)
+    return sl.learn(sl.Frames({"u": values}, {"x": grid}, dt=0.05))
+
+
 SINCE_VERSION_3 = {
+    "coupled": coupled,
+    "frames": frames,
     "dated": dated,
     "quarterly": lambda: sl.SDE({x: -x * dt + dW}, observe={x: sl.exposure(x, 3)}),
     "dosed": lambda: sl.SDE({x: (a + y - k * x) * dt + dW}, inputs={a: "hold", y: "impulse"}),
@@ -114,7 +129,9 @@ def behaviour(item):
     model, found = getattr(item, "model", item), {"printed": [str(item), sp.latex(item)]}
     if model is not item:
         found["table"] = np.nan_to_num(item.table()[["value", "stderr"]].to_numpy(float)).tolist()
-        found["scores"] = [item.loglik, item.aic, item.bic, item.diagnostics.excess_kurtosis]
+        found["scores"] = np.nan_to_num(
+            [item.loglik, item.aic, item.bic, item.diagnostics.excess_kurtosis]
+        ).tolist()
     if model.parameters or model.unknowns:
         return found
     crowded, start = isinstance(model, sl.ParticleSystem), 0.3

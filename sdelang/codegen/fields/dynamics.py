@@ -136,7 +136,12 @@ class Dynamics:
         covariance = self.equation.system.equations.covariance
         levels = self._constants(backend, [row[k] for k, row in enumerate(covariance)])
         pairs = zip(levels, self.equation.fields, strict=True)
-        return backend.xp.concatenate([level * self.strengths(backend, modes) ** 2 for level, modes in pairs])
+        return backend.xp.concatenate(
+            [
+                (backend.xp.sqrt(backend.array(0.0) + level) * self.strengths(backend, modes)) ** 2
+                for level, modes in pairs
+            ]
+        )
 
     def scales(self, backend: Backend) -> Any:
         """Return what turns standard normals into the coefficients of the channels' functions."""

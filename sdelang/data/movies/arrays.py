@@ -110,6 +110,11 @@ def _time_axis(shape: tuple[int, ...], frames: Any, lengths: list[int], request:
             "time=... and the step with dt=..., or pass the arrays that belong together to sl.Frames."
         )
     # Before a known grid, two axes are the paths and the time.
-    if not frames and fitting[:2] == [0, 1] and (len(shape) > 4 or len(fitting) == 2 < len(shape)) and not last:
+    if (
+        not frames
+        and fitting[:2] == [0, 1]
+        and (len(shape) > 4 or len(fitting) == 2 < len(shape))
+        and not last
+    ):
         return fitting[1]
     return (fitting or range(len(shape)))[-1 if last else 0]
