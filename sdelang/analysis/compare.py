@@ -47,6 +47,8 @@ def compare(*fits: Fit, data: Trajectories | None = None) -> "pd.DataFrame":
         require_fit(result, "compare")
     if len(fits) < 2:
         raise ModelError("compare takes two or more fits, as in sl.compare(first, second).")
+    if any(result._options.on_frames for result in fits):
+        raise FitError("A fit of frames has no likelihood to compare. Fit the larger model with sparse=True.")
     if corrected := [k for k, result in enumerate(fits) if not result._method.reports_loglik]:
         raise FitError(
             f"Fit {corrected[0]} solves moment conditions, and has no likelihood to compare. For long steps use "

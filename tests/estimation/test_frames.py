@@ -46,7 +46,7 @@ def heat():
 
 def assert_near(result, truth, share=0.1):
     for key, value in truth.items():
-        assert result[key].value == pytest.approx(value, rel=share), key
+        assert result[key].value == pytest.approx(value, rel=share, abs=0), key
         assert abs(result[key].value - value) < 4 * result[key].stderr, key
 
 
@@ -187,6 +187,23 @@ def test_a_few_smooth_frames_are_solved_forward(ends, edges):
     result = sl.fit(sl.SPDE({u: D * u.diff(x, 2) * dt}), sl.Frames({"u": values}, {"x": grid}, times=times))
     assert_near(result, {D: 0.4})
     assert result.method == "forward" and edges in result.notes[0]
+
+
+def test_many_short_paths_and_any_units():
+    paths = sl.Frames({"u": 1e-9 * heat().reshape(250, 6, 256)}, {"x": 1e-6 * GRID}, dt=50)
+    result = sl.fit(HEAT, paths)
+    assert_near(result, {D: 1e-15, a: 5e-4, s: 0.5e-9 * (1e-6 / 1000) ** 0.5}, 0.15)
+    assert result.method == "local" and result.diagnostics.clean
+
+
+def test_a_field_far_from_zero_is_learned():
+    assert set(sl.learn(sl.Frames({"u": heat() + 290}, {"x": GRID}, dt=0.05))) == {"f[1]", "f[u]", "f[u.diff(x, 2)]", "sigma"}
+
+
+def test_two_frames_are_enough():
+    values = np.array([np.exp(-((GRID - 30) ** 2) / (4 * age)) / age**0.5 for age in (1, 2)])
+    result = sl.fit(sl.SPDE({u: D * u.diff(x, 2) * dt}), sl.Frames({"u": values[:, 90:150]}, {"x": GRID[90:150]}, dt=1))
+    assert result[D].value == pytest.approx(1, rel=0.01)
 
 
 def test_a_few_images_of_a_spreading_spot():

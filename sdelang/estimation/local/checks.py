@@ -117,13 +117,18 @@ def _findings(estimate: Estimate, model: SPDE, window: Window) -> Findings:
     if not estimate.chosen.spans.is_lagged:
         yield Finding(
             "few",
-            f"With fewer than {FEWEST_FRAMES} frames, a noise of the process or long steps would bias the fit.",
+            "With so few frames, a noise of the process or long steps would bias the fit.",
         )
     elif estimate.chosen.strength < STRONG:
         yield Finding(
             "few",
             "Earlier frames hardly predict later ones, so the errors are rough. Use more frames, or shorter steps.",
         )
+
+
+def _variance_inflation(root: np.ndarray) -> float:
+    directions = root / np.linalg.norm(root, axis=1, keepdims=True).clip(1e-300)
+    return float(np.diag(np.linalg.pinv(np.nan_to_num(directions @ directions.T))).max(initial=1))
 
 
 @np.errstate(all="ignore")
@@ -152,7 +157,7 @@ def diagnose(estimate: Estimate, model: SPDE, window: Window) -> Diagnostics:
         float(np.mean(abs(sample) > 5)),
         step / scatter.relaxation if scatter.relaxation else math.inf,
         scatter.relaxation,
-        math.nan,
+        _variance_inflation(estimate.root),
         {
             x.name: (float(points[0]), float(points[-1]))
             for x, points in zip(window.fields[0].args, window.grid, strict=True)

@@ -18,8 +18,8 @@ from sdelang.estimation.local.window import Window
 from sdelang.language.fields import Field
 from sdelang.language.unknown import Unknown
 
-# With fewer frames, none can be spared for instruments.
-FEWEST_FRAMES = 8
+# A span and its instrument take four frames. Without a noise of the process, none of a few is spared for that.
+FEWEST_FRAMES, _FRAMES_OF_A_SPAN = 8, 4
 # A table has a row for so many of the data's values, or else this many.
 _VALUES_FOR_A_ROW, _FEWEST_ROWS = 100, 150_000
 _FEWEST_SPANS, _SPAN_RATIO = 6, 3
@@ -50,9 +50,10 @@ def patches_for(window: Window, columns: Sequence[Column]) -> list[Scale]:
     return scales_for(window, highest_orders(columns, len(window.grid)), rows)
 
 
-def all_spans(times: np.ndarray) -> list[Spans]:
+def all_spans(window: Window) -> list[Spans]:
     """Return spans of ever more frames. Long ones average the camera's noise, and short ones follow fast changes."""
-    if len(times) < FEWEST_FRAMES:
+    times = window.times
+    if len(times) < (FEWEST_FRAMES if window.is_quiet else _FRAMES_OF_A_SPAN):
         return [own for own in [spans_of(times, 1, min(len(times) - 1, 2), lead=0)] if own]
     lengths = (
         _SPAN_RATIO**k for k in range(20) if not k or _SPAN_RATIO**k * (_FEWEST_SPANS + 2) < len(times)
@@ -139,7 +140,7 @@ class Estimation:
         for table in sorted(
             tables, key=lambda own: abs(np.log(own.scale[0].width / tables[len(tables) // 3].scale[0].width))
         ):
-            for spans in all_spans(self.drift.window.times):
+            for spans in all_spans(self.drift.window):
                 blocks = self.blocks(table, spans)
                 if min(moments.count for moments, _ in blocks) > len(start) / len(blocks):
                     solution = solve(blocks, start, search=searches > 0)

@@ -211,15 +211,17 @@ def estimate(model: SPDE, window: Window, options: Options) -> Estimate:
 def _wants_forward(window: Window, scatter: Scatter, solution: Solution) -> bool:
     if not forward.is_affordable(window):
         return False
-    rough = np.any(solution.variances > (_ROUGH * solution.vector) ** 2)
-    return len(window.times) < FEWEST_FRAMES or bool(
-        rough and not any(map(scatter.has_noise, range(len(window.fields))))
-    )
+    if window.is_quiet and len(window.times) < FEWEST_FRAMES:
+        return True
+    noisy = any(scatter.has_noise(field, errors=4 if window.is_quiet else 2) for field in range(len(window.fields)))
+    # Frames that are mostly the camera's noise have no solution to follow.
+    blank = np.all([own.value for own in scatter.cameras] > 0.8 * window.spreads() ** 2)
+    return bool(np.any(solution.variances > (_ROUGH * solution.vector) ** 2) and not noisy and not blank)
 
 
 def _accepted(solved: forward.Forward | None, window: Window, cameras: list[Level]) -> forward.Forward | None:
     """Return the forward fit if it follows the frames. Of a few profiles it is the only one that long steps leave."""
-    if solved is None or (len(window.times) < FEWEST_FRAMES and len(window.grid) == 1):
+    if solved is None or (window.is_quiet and len(window.times) < FEWEST_FRAMES and len(window.grid) == 1):
         return solved
     allowed = [_LEEWAY * own.value + 3 * own.error for own in cameras]
     follows = np.nanmax(solved.correlations) < _ALIKE and not np.any(solved.variances > allowed)

@@ -61,7 +61,7 @@ def fit_frames(model: Model, data: Any, options: Options) -> Fit:
     method = resolve(model, options, frames)
     if options.modes is not None or options.samples or options.substep:
         raise ModelError("modes=, samples= and substep= mean nothing to a local fit. Leave them out.")
-    window = window_on(frames, model.state)
+    window = window_on(frames, model.state)._replace(is_quiet=not any(model.covariance))
     with (
         ONE_BLAS_THREAD,
         progress("fitting", "passes"),

@@ -23,7 +23,7 @@ from sdelang.estimation.local.window import Window
 from sdelang.language.spde import SPDE
 
 # Along each axis, in 1, 2 and 3 dimensions; and the entries of a Jacobian.
-_MOST_MODES, _MOST_ENTRIES, _MOST_FRAMES = (64, 16, 6), 3e7, 400
+_MOST_MODES, _MOST_ENTRIES, _MOST_FRAMES = (64, 16, 6), 5e6, 400
 # A Jacobian may take so many steps, and the square of the modes times its steps may be the second number.
 _MOST_STEPS, _MOST_WORK, _MOST_ITERATIONS = 4096, 3e7, 40
 # An open window has so much of its length again on each side, whose first frame nobody saw.
@@ -40,6 +40,7 @@ class Forward(NamedTuple):
     residuals: np.ndarray  # (times, paths, fields, *grid)
     evidence: float
     edges: str  # in words
+    is_exact: bool  # whether the residuals are within the solver's own errors
     is_anchored: bool = False  # whether the first frame alone gave the start
 
     @property
@@ -50,7 +51,7 @@ class Forward(NamedTuple):
     @property
     def misses(self) -> bool:
         """Whether the residuals are more alike in time or space than a camera's noise could make them."""
-        return bool(np.nanmax(self.correlations) > max(0.1, 3 / math.sqrt(np.isfinite(self.residuals).sum())))
+        return not self.is_exact and bool(np.nanmax(self.correlations) > max(0.1, 3 / math.sqrt(np.isfinite(self.residuals).sum())))
 
     @property
     def correlations(self) -> tuple[float, float]:
@@ -147,7 +148,7 @@ class _Shooting:
         """Return the fit, with errors that grow with the correlation of these gaps."""
         shape, dim = self._window.shape, len(self._window.grid)
         residuals = np.reshape(gaps, (shape[0], -1, len(self._spreads), *shape[2:])).swapaxes(0, 1)
-        found = Forward(vector, root, residuals * self._spreads.reshape(-1, *[1] * dim), evidence, edges)
+        found = Forward(vector, root, residuals * self._spreads.reshape(-1, *[1] * dim), evidence, edges, bool(np.nanstd(gaps) < 1e-3))
         alike = np.nan_to_num(found.correlations).clip(0, 0.95)
         factors = np.minimum((1 + alike) / (1 - alike), [len(residuals), shape[-1]]) ** np.array([1, dim])
         return found._replace(root=root * math.sqrt(factors.prod()))
@@ -169,6 +170,9 @@ class _Shooting:
                 gaps, vector / units, x_scale="jac", diff_step=1e-5, max_nfev=_MOST_ITERATIONS
             )
             vector = descent.x * units
+        if np.linalg.norm(descent.jac * descent.x, axis=0).min() < 1e-3 * descent.fun.std():
+            # A rate has run off to where it no longer matters.
+            return None
         influence, base = np.linalg.pinv(descent.jac) * units[:, None], self.predicted(vector, starts)
         own = np.linalg.cholesky(influence @ influence.T + 1e-300 * np.eye(len(vector))) * descent.fun.std()
         found = self._result(

@@ -89,7 +89,7 @@ def _noises(found: Estimate, window: Window) -> list[sp.Expr]:
     scatter, noises, forms = found.scatters[0], list[sp.Expr](), dict[int, tuple[int, bool]]()
     increments = [wiener(_unused("d" + _name("W", u, window), window).name[1:]) for u in window.fields]
     for k, u in enumerate(window.fields):
-        if found.solved or len(window.times) < 8 or not any(own.has_noise(k) for own in found.scatters):
+        if found.solved or len(window.times) < 5 or not any(own.has_noise(k) for own in found.scatters):
             noises.append(sp.S.Zero)
             continue
         power, keeps = forms[k] = _form_of(k, found.scatters[:3], window)

@@ -42,6 +42,8 @@ class Level(NamedTuple):
 
 def level_of(values: np.ndarray, units: Any = 1.0) -> Level:
     """Return the sum of values on a lattice over that of their units, with an error that allows for overlap."""
+    if not values.size:
+        return Level(np.nan, np.inf)
     ones = np.ones((1, *values.shape))
     moments = Moments(values, units * ones, ones)
     if not moments.count or not moments.design.any():
@@ -90,7 +92,7 @@ class Scatter:
     @functools.cached_property
     def _chosen(self) -> tuple[Spans, list[np.ndarray]]:
         def on(frames: int) -> tuple[Spans, list[np.ndarray]]:
-            spans = spans_of(self._times, frames, steps=1, lead=int(len(self._times) > _FEWEST_SPANS))
+            spans = spans_of(self._times, frames, steps=1, lead=int(len(self._times) > 4))
             assert spans is not None
             return spans, self._left(spans)
 
@@ -132,14 +134,14 @@ class Scatter:
         """The durations of the inner spans."""
         return self.spans.integral.sum(axis=1)[1:-1].reshape(-1, *[1] * (1 + len(self.scale)))
 
-    def has_noise(self, field: int) -> bool:
+    def has_noise(self, field: int, errors: float = 4.0) -> bool:
         """Return whether the residuals add up like a noise. An error of the drift would add up faster."""
         e, total = self.residuals[field], level_of(self.squares(field, field))
         lasting = level_of(e[2:] * e[:-2]).value if len(e) > 2 else 0.0
         # The trapezoidal rule passes on a twelfth of another field's noise over a step. A third leaves room for doubt.
         others = [np.nanmean(self.squares(k, k)) * (k != field) for k in range(len(self._rates))]
         passed = self._step**2 / self._gain * self._response[field] @ np.clip(others, 0, None) / 3
-        floor = 4 * total.error + passed + np.mean(self._leak(field) * self.lengths) / 2
+        floor = errors * total.error + passed + np.mean(self._leak(field) * self.lengths) / 2
         return bool(total.value > floor and (total.value > 4 * lasting or self.unexplained(field) > 0.05))
 
     def moments(self, i: int, j: int, rows: np.ndarray) -> Moments:
@@ -283,7 +285,8 @@ class Noise:
             known = relinearised(step, unknowns, known)
         found = solve(blocks := self.blocks(used, known, unknowns), unknowns.vector(known))
         levels = [level_of(scatter.squares(i, j)) for scatter in used for i, j in self.terms]
-        if all(abs(level.value) > 3 * level.error for level in levels[-len(self.terms) :]):
+        last = zip(self.terms, levels[-len(self.terms) :], strict=True)
+        if all(level.value > 3 * level.error for (i, j), level in last if i == j):
             return found
         # A size near zero has no slope. Its error is then half of the way to where the variance is two errors higher.
         for (moments, _), level in zip(blocks, levels, strict=True):

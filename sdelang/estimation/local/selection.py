@@ -50,6 +50,9 @@ def _best_subsets(design: np.ndarray, target: np.ndarray) -> Iterator[tuple[Supp
             found |= (pair for k in support for pair in additions(tuple(j for j in support if j != k)))
         if not (beam := ranked(found)):
             return
+        # Far from zero, a field and the constant are of use only together, so some subsets always hold the constant.
+        with_constant = {own: misfit for own, misfit in found.items() if own[0] == 0}
+        beam += [own for own in ranked(with_constant)[: _BEAM // 2] or [(0,)] * (len(beam[0]) == 1) if own not in beam]
         yield beam[0], max(found[beam[0]], 0)
 
 
@@ -87,7 +90,7 @@ def votes_on(window: Window, library: Sequence[sp.Expr]) -> list[list[Vote]]:
     )
     for scale in patches_for(window, drift.needed):
         (table,) = drift.tables([scale], {})
-        for spans in all_spans(window.times):
+        for spans in all_spans(window):
             for field, own in enumerate(votes):
                 moments = drift_moments(table, spans, field, coefficients.rows, coefficients.instruments)
                 if moments.independent > 1:

@@ -135,17 +135,20 @@ def _is_linear(blocks: Sequence[Block], size: int) -> bool:
 def _searched(gaps: Callable[[np.ndarray], np.ndarray], start: np.ndarray, tries: int) -> np.ndarray:
     """Return the best of descents from the start and from other magnitudes. Of equals, it is the most positive."""
     random, found = np.random.default_rng(0), []
+
+    def descended(units: np.ndarray) -> tuple[float, np.ndarray]:
+        """Each descent is in units of its start, since a parameter may be of any size."""
+        descent = scipy.optimize.least_squares(lambda z: gaps(z * units), np.ones(len(start)), x_scale="jac", max_nfev=60)
+        return descent.cost, descent.x * units
+
     for k in range(tries):
-        sizes = np.where(start == 0, 1.0, start) * 10 ** (
-            _DECADES * k / tries * random.uniform(-1, 1, len(start))
-        )
-        sizes *= random.choice([1, -1], len(start)) if k % 3 == 2 else 1
-        # Each descent is in units of its start, since a parameter may be of any size.
-        descent = scipy.optimize.least_squares(
-            lambda z, unit=sizes: gaps(z * unit), np.ones(len(start)), x_scale="jac", max_nfev=60
-        )
-        found.append((descent.cost, descent.x * sizes))
+        sizes = np.where(start == 0, 1.0, start) * 10 ** (_DECADES * k / tries * random.uniform(-1, 1, len(start)))
+        found.append(descended(sizes * (random.choice([1, -1], len(start)) if k % 3 == 2 else 1)))
     least, best = min(found, key=lambda pair: pair[0])
+    for _ in range(_DECADES):
+        before, (least, best) = best, descended(best)
+        if np.allclose(best, before, rtol=1e-3, atol=0):
+            break
     negative = np.flatnonzero(best < 0).tolist()
     for some in (*itertools.combinations(negative, 2), *itertools.combinations(negative, 1)):
         flipped = np.where(np.isin(range(len(best)), some), abs(best), best)

@@ -16,6 +16,7 @@ class Window(NamedTuple):
     grid: tuple[np.ndarray, ...]
     times: np.ndarray
     gappy: bool
+    is_quiet: bool = False  # whether the model says that the process has no noise
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -73,6 +74,8 @@ def window_on(frames: Frames, fields: Sequence[Field]) -> Window:
                 axes[axis - 1] = axes[axis - 1][~dead]
     if len(axes[0]) < 2:
         raise DataError("Fewer than two frames have any values. All the others are masked.")
+    if not gappy and all(np.all(own[:, k] == own[:, 0]) for k in range(1, len(axes[0])) for own in values):
+        raise DataError("The frames never change, so there are no dynamics to learn.")
     return Window(tuple(fields), tuple(values), tuple(axes[1:]), axes[0], gappy)
 
 
