@@ -33,7 +33,8 @@ frames = sl.read_frames(file)
 print(frames)
 
 # %% [markdown]
-# `learn` selects the equation from derivatives and products, and then its noise. `sdelang fit channel.npz` does the same.
+# `learn` selects the equation from derivatives and products, and then its noise.
+# `sdelang fit channel.npz` does the same.
 
 # %%
 found = sl.learn(frames)

@@ -192,7 +192,9 @@ def against_pysindy():
             weak_sindy(frames, own) == set(map(names.get, FILES[name])) for own in (0.02, 0.05, 0.2, 0.5)
         ]
         seconds[k] = middle - start, (time.perf_counter() - middle) / 4
-    beside = f"exact in {exact.sum(0).max()} of 9 at its best threshold, and in {exact.any(1).sum()} at each case's best"
+    beside = (
+        f"exact in {exact.sum(0).max()} of 9 at its best threshold, and {exact.any(1).sum()} at each one's"
+    )
     ours, theirs = np.median(seconds, axis=0)
     yield Row(
         f"pysindy's weak form on its files: {duration(theirs)} against {duration(ours)}",

@@ -114,8 +114,4 @@ def with_modal_checks(
     """Return the fit with these flags before any others."""
     trained = any(not unknown.space.linear for unknown in model.unknowns)
     found = [*_edges(model, data, options), *([] if trained else _modes(model, data, options, result, fit))]
-    flags, advice = (
-        (*(own.flag for own in found), *result.diagnostics.flags),
-        (*(own.cause for own in found), *result.diagnostics.advice),
-    )
-    return replace(result, diagnostics=replace(result.diagnostics, flags=flags, advice=advice))
+    return replace(result, diagnostics=result.diagnostics._with(found))

@@ -155,13 +155,19 @@ def test_functions_of_the_field_and_of_place():
 
 
 def test_parameters_inside_a_function_are_found():
+    values = stepped(
+        lambda u: laplacian(u, 0.25) + 3 * np.tanh(2.5 * u) - 4 * u, noise=lambda white, u: white
+    )
+    model = sl.SPDE({u: (D * u.diff(x, 2) + a * sp.tanh(b * u) - 4 * u) * dt + s * dW})
+    result = sl.fit(model, sl.Frames({"u": values}, {"x": GRID}, dt=0.05))
+    assert_near(result, {D: 1, a: 3, b: 2.5}, 0.25)
+    assert result.diagnostics.clean
+
+
+def test_a_parameter_inside_a_function_that_the_frames_barely_show_is_flagged():
     values = stepped(lambda u: laplacian(u, 0.25) - 3 * np.tanh(2.5 * u), noise=lambda white, u: white)
     model = sl.SPDE({u: (D * u.diff(x, 2) - a * sp.tanh(b * u)) * dt + s * dW})
-    result = sl.fit(model, sl.Frames({"u": values}, {"x": GRID}, dt=0.05))
-    assert all(
-        abs(result[key].value - value) < 3 * result[key].stderr for key, value in {D: 1, a: 3, b: 2.5}.items()
-    )
-    assert result.derived(a * b).value == pytest.approx(7.5, rel=0.25)
+    assert "barely determine b" in str(sl.fit(model, sl.Frames({"u": values}, {"x": GRID}, dt=0.05)))
 
 
 def test_a_smooth_noise_is_flagged_and_then_fitted():
@@ -197,12 +203,19 @@ def test_many_short_paths_and_any_units():
 
 
 def test_a_field_far_from_zero_is_learned():
-    assert set(sl.learn(sl.Frames({"u": heat() + 290}, {"x": GRID}, dt=0.05))) == {"f[1]", "f[u]", "f[u.diff(x, 2)]", "sigma"}
+    assert set(sl.learn(sl.Frames({"u": heat() + 290}, {"x": GRID}, dt=0.05))) == {
+        "f[1]",
+        "f[u]",
+        "f[u.diff(x, 2)]",
+        "sigma",
+    }
 
 
 def test_two_frames_are_enough():
     values = np.array([np.exp(-((GRID - 30) ** 2) / (4 * age)) / age**0.5 for age in (1, 2)])
-    result = sl.fit(sl.SPDE({u: D * u.diff(x, 2) * dt}), sl.Frames({"u": values[:, 90:150]}, {"x": GRID[90:150]}, dt=1))
+    result = sl.fit(
+        sl.SPDE({u: D * u.diff(x, 2) * dt}), sl.Frames({"u": values[:, 90:150]}, {"x": GRID[90:150]}, dt=1)
+    )
     assert result[D].value == pytest.approx(1, rel=0.01)
 
 

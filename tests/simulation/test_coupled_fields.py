@@ -101,6 +101,17 @@ def test_dean_kawasaki_keeps_its_mass_and_has_poisson_fluctuations(boundary):
     np.testing.assert_allclose(modes[..., 1:].var(axis=(0, 1)), 400, rtol=0.15)
 
 
+@pytest.mark.parametrize("boundary", ["dirichlet", "periodic", "neumann", ("dirichlet", "neumann")])
+def test_a_conserved_noise_that_varies_has_the_covariance_of_its_integral(boundary):
+    u, grid = sl.Field("u", {x: (0, 1)}, boundary), (np.arange(2000) + 0.5) / 2000
+    model = sl.SPDE({u: sl.conserved((2 + sp.cos(2 * sp.pi * x)) * dW)}, modes=21)
+    slopes = np.array(
+        [sp.lambdify(x, h.diff(x))(grid) + 0 * grid for h in sl.galerkin(model).eigenfunctions[:5]]
+    )
+    expected = slopes * (2 + np.cos(2 * np.pi * grid)) ** 2 @ slopes.T / 2000
+    np.testing.assert_allclose(sl.evaluate(model, np.zeros(21)).covariance[0, :5, :5], expected, atol=1e-6)
+
+
 def test_multiplicative_noise_has_the_covariance_of_its_integral():
     u = ring("u")
     model = sl.SPDE({u: u * dW}, modes=5)

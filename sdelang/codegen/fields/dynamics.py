@@ -76,7 +76,8 @@ class Dynamics:
         # With the operator at its stiffest in the exponential, what is left of it is stable.
         self.frozen = float(max(self._times, key=self._stiffness) if timed else span[0])
         self._split()
-        self.channels, self.noise_fluxes = noise_terms(values.system, equation.dim)
+        open_axes = tuple(tuple("neumann" not in axis.kinds for axis in own.axes) for own in structure.fields)
+        self.channels, self.noise_fluxes = noise_terms(values.system, open_axes)
         self.draws = self.size if structure.additive else len(self.channels) * len(modes)
         self.numpy = Backend(np, np.asarray, self._call, self._projection)
 
@@ -146,10 +147,11 @@ class Dynamics:
     def scales(self, backend: Backend) -> Any:
         """Return what turns standard normals into the coefficients of the channels' functions."""
         found = []
-        for like, orders in self.channels:
+        for like, orders, flat in self.channels:
             modes = self.equation.fields[like]
             rows = zip(modes.axes, modes.indices.T, orders, strict=True)
             heights = np.prod([axis.frequency(index) ** order for axis, index, order in rows], axis=0)
+            heights = heights if flat is None else heights * (modes.indices[:, flat] == 0)
             found.append(
                 self.strengths(backend, modes) * backend.array(1 / np.where(heights, heights, np.inf))
             )

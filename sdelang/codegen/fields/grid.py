@@ -5,6 +5,7 @@ See "Fourier pseudo-spectral method" in the Encyclopedia of Mathematics.
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -120,7 +121,12 @@ def planned_grid(
         )
 
     def waves(field: int, orders: Orders, is_test: bool) -> list[Waves]:
-        rows = zip(fields[field].axes, fields[field].counts, orders, rules, strict=True)
+        flat = channels[field - len(equation.fields)].flat if field >= len(equation.fields) else None
+        axes = (
+            replace(a, boundary="neumann") if k == flat and a.boundary == "dirichlet" else a
+            for k, a in enumerate(fields[field].axes)
+        )
+        rows = zip(axes, fields[field].counts, orders, rules, strict=True)
         return [Waves(*row, is_test) for row in rows]
 
     sources, presents, targets = [], [], [modes.places[equation.chosen] for modes in fields]

@@ -2,14 +2,17 @@
 
 import functools
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sympy as sp
 
-from sdelang.codegen.kernel import BLOCK, Kernel, Read, Recurrence
+from sdelang.codegen.kernel import BLOCK, LANES, Kernel, Read, Recurrence
 from sdelang.codegen.printers.expressions import ATOM, Lines, Text
+from sdelang.codegen.printers.summation import split_sums, with_batched_logarithms
 
 SHARED = {"numbers": "Doubles", "table": "Doubles", "hooks": "Integers"}
+# The vectors in a block of a reduction. Its factors then stay in the first-level cache.
+_BLOCK = 32
 
 
 @dataclass(frozen=True)
@@ -90,17 +93,34 @@ def _load(read: Read) -> str:
     return f"load(array{read.array}, at * {read.stride} + {read.offset}, {read.stride})"
 
 
+def _product(number: str, powers: dict[int, int], rows: int) -> str:
+    factors = [
+        f"load(room, at + {rows + row * _BLOCK * LANES})" + f"**{n}" * (n > 1) for row, n in powers.items()
+    ]
+    return " * ".join([*factors, *[number] * (number != "1.0")])
+
+
 def print_reduction(kernel: Kernel, reads: Sequence[Read]) -> Printed:
     """A loop over data points that adds up the sums, and writes each output to a row.
 
-    The last vector is moved back to end with the data, and the overlap is masked.
+    The last vector is moved back to end with the data, and the overlap is masked. Sums that share factors are
+    added by further loops over each block, from a room on the stack that holds their totals and then those factors.
     """
-    body, count = VectorLines(kernel), len(kernel.sums)
+    kernel, logarithms = with_batched_logarithms(kernel)
+    direct, factors, groups = split_sums(kernel)
+    written = [*((own, "0.0") for own in factors), *((own.argument, "1.0") for own in logarithms)]
+    needed = (*(kernel.sums[k] for k in direct), *(own for own, _ in written))
+    body, count = VectorLines(replace(kernel, sums=needed)), len(direct)
+    rows = (len(kernel.sums) + len(logarithms)) * LANES
     stores = [
         f"store(rows, width * {k} + column, where(active, {body(output)}, 0.0))"
         for k, output in enumerate(kernel.outputs)
     ]
-    added = [f"where(active, totals[{k}] + {body(e)}, totals[{k}])," for k, e in enumerate(kernel.sums)]
+    stores += [
+        f"store(room, slot * LANES + {rows + k * _BLOCK * LANES}, where(active, {body(own)}, {idle}))"
+        for k, (own, idle) in enumerate(written)
+    ]
+    added = [f"totals[{n}] + where(active, {body(kernel.sums[k])}, 0.0)," for n, k in enumerate(direct)]
     lines = [
         "active = kept(keep, at, first)",
         *(f"x{k} = {_load(read)}" for k, read in enumerate(reads)),
@@ -108,22 +128,40 @@ def print_reduction(kernel: Kernel, reads: Sequence[Read]) -> Printed:
         *stores,
         *("return [", *indented(added), "]"),
     ]
+    later, finish = [], [f"add_total(sums, {k}, totals[{n}])" for n, k in enumerate(direct)]
+    for group in groups:
+        terms = ", ".join(_product(body(number), powers, rows) for number, powers in group.values())
+        later.append(f"add_block(room, {[k * LANES for k in group]}, count, lambda at: [{terms}])")
+        finish += [f"add_total(sums, {k}, load(room, {k * LANES}))" for k in group]
+    for n, logarithm in enumerate(logarithms):
+        place = (len(kernel.sums) + n) * LANES
+        later.append(f"add_logarithms(room, {place}, count, {rows + (len(factors) + n) * _BLOCK * LANES})")
+        finish += [
+            f"add_total(sums, {k}, load(room, {place}) * {body(own)})" for k, own in logarithm.weights.items()
+        ]
     arrays = {f"array{k}": "Doubles" for k in range(1 + max(read.array for read in reads))}
-    passed = ", ".join(["totals", *SHARED, *arrays, "keep, rows, period, width, column, first, at"])
+    passed = ", ".join(
+        ["totals", *SHARED, *arrays, "keep, rows, room, period, width, column, slot, first, at"]
+    )
     loop = [
-        "totals, column = zeros(numbers), 0",
-        "for first in range(start, stop, stride):",
-        "    at = min(first, last)",
-        f"    totals = add_points({passed})",
-        "    column += LANES",
-        "finish(totals, sums)",
+        "room, first, column = make_room(), start, 0",
+        "totals = zeros(room)",
+        "while first < stop:",
+        "    slot = 0",
+        f"    while first < stop and slot < {_BLOCK}:",
+        "        at = first if first < last else last",
+        f"        totals = add_points({passed})",
+        "        first, column, slot = first + stride, column + LANES, slot + 1",
+        "    add_later(numbers, room, slot)",
+        "finish(totals, numbers, room, sums)",
     ]
+    zeros = [f"for k in range(0, {rows}, LANES):", "    store(room, k, spread(0.0, room))"]
     return body.printed(
+        [f"make_room = on_the_stack({rows + len(written) * _BLOCK * LANES})"],
         straight_line("add_points", passed, count, lines),
-        straight_line("zeros", "near", count, [f"return [spread(0.0, near)] * {count}"]),
-        straight_line(
-            "finish", "totals, sums", 0, [f"for k in range({count}):", "    add_total(sums, k, totals[k])"]
-        ),
+        straight_line("add_later", "numbers, room, count", 0, later or ["pass"]),
+        straight_line("zeros", "room", count, [*zeros, f"return [spread(0.0, room)] * {count}"]),
+        straight_line("finish", "totals, numbers, room, sums", 0, finish or ["pass"]),
         entry_point(
             arrays | {"keep": "Bytes", "sums": "Doubles", "rows": "Doubles"},
             "period last start stop stride width",

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from sdelang.codegen.kernel import C_LIBRARY, LANES
-from sdelang.codegen.simd import elementary, memory, tracing
+from sdelang.codegen.simd import blocks, elementary, memory, tracing
 from sdelang.codegen.simd.vector import Fusing, Operand, Vector
 
 
@@ -74,5 +74,6 @@ NAMESPACE: dict[str, Any] = {
             "call_python",
         )
     },
+    **{n: getattr(blocks, n) for n in ("on_the_stack", "add_block", "add_logarithms")},
     **{n: getattr(tracing, n) for n in ("straight_line", "Doubles", "Integers", "Bytes", "Integer")},
 }

@@ -94,12 +94,18 @@ class Channel(NamedTuple):
 
     like: int
     orders: Orders
+    flat: int | None = None  # along this axis it is the constant, which those derivatives may lack
 
 
 @functools.lru_cache(maxsize=64)
-def noise_terms(system: System, dim: int) -> tuple[tuple[Channel, ...], Fluxes]:
-    """Return the channels, and the fluxes that they drive. In those, the channels are numbered after the fields."""
-    equations, channels, fluxes = system.equations, list[Channel](), []
+def noise_terms(
+    system: System, open_axes: tuple[tuple[bool, ...], ...]
+) -> tuple[tuple[Channel, ...], Fluxes]:
+    """Return the channels, and the fluxes that they drive. In those, the channels are numbered after the fields.
+
+    `open_axes` says for each field along which axes a flux can pass both ends.
+    """
+    equations, channels, fluxes, dim = system.equations, list[Channel](), [], len(open_axes[0])
     root = sp.Matrix(equations.correlation).cholesky(hermitian=False) if equations.noises else sp.zeros(0)
     parts = [[parts_of(entry) for entry in row] for row in equations.loading]
     directions = [tuple(int(k == axis) for k in range(dim)) for axis in range(-1, dim)]
@@ -107,8 +113,13 @@ def noise_terms(system: System, dim: int) -> tuple[tuple[Channel, ...], Fluxes]:
         sizes = [sp.Add(*(own[any(orders)] * root[k, j] for k, own in enumerate(row))) for row in parts]
         if driven := [to for to, size in enumerate(sizes) if size != 0]:
             noise = jet(orders, len(parts) + len(channels))
-            fluxes += [Flux(orders, sizes[to] * noise, to) for to in driven]
             channels.append(Channel(driven[0], orders))
+            # A uniform flux moves nothing if the noise's size is uniform too.
+            varies = any(jets_in(size, dim) or size.has(*places(dim)) for size in sizes)
+            if any(orders) and varies and open_axes[driven[0]][axis := orders.index(1)]:
+                noise += jet((), len(parts) + len(channels))
+                channels.append(Channel(driven[0], (0,) * dim, axis))
+            fluxes += [Flux(orders, sizes[to] * noise, to) for to in driven]
     return tuple(channels), merged(fluxes)
 
 

@@ -10,11 +10,11 @@ import sympy as sp
 from sdelang.codegen.kernel import Kernel, PairKernel
 from sdelang.codegen.loops.reduction import Product, Reduction, Side
 from sdelang.codegen.loops.reduction_plan import Supplied
+from sdelang.codegen.printers.summation import undefined
 from sdelang.derive.model.canonical import Placeholder
 from sdelang.derive.model.dependence import Estimand
 from sdelang.estimation.assembly.design import UNIT, DesignColumns
 from sdelang.estimation.increments.layout import MemoryLayout
-from sdelang.language.primitives import IfPositive
 
 Owned = tuple[Estimand, Side]
 
@@ -61,7 +61,7 @@ class Program:
 def listed_sums(
     value: sp.Expr, named_sums: Mapping[str, Sequence[sp.Expr]]
 ) -> tuple[tuple[sp.Expr, ...], dict[str, slice]]:
-    sums, places = [value, IfPositive(sp.Float(1e300) - sp.Abs(value), 0, 1)], {}
+    sums, places = [value, undefined(value)], {}
     for name, entries in named_sums.items():
         places[name] = slice(len(sums), len(sums) + len(entries))
         sums += entries

@@ -1,8 +1,8 @@
 """Signs that a fit's assumptions fail. Each is judged by what it does to the reported numbers."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -145,6 +145,14 @@ class Diagnostics:
         verdict = f"NOT CLEAN: {first}" if faults else "no fault that biases the formula"
         advice = self.advice[self.flags.index((faults or remarks)[0])]
         return f"checks: {verdict}" + (f"; remarks: {second}" if remarks else "") + f"\n{advice}"
+
+    def _with(self, findings: Sequence[Finding]) -> "Diagnostics":
+        """Return the checks with these flags before the others."""
+        advice = {own.flag: own.cause for own in findings}
+        advice |= {
+            flag: text for flag, text in zip(self.flags, self.advice, strict=True) if flag not in advice
+        }
+        return replace(self, flags=tuple(advice), advice=tuple(advice.values()))
 
     def _thin(self, most: int) -> str:
         places = [

@@ -30,6 +30,9 @@ def wraps(window: Window, axis: int) -> bool:
         seam, inside = bends[:2] ** 2, bends[2:-1] ** 2
         if not np.isfinite(seam).any() or np.nanmean(seam) > 1.5 * np.nanmean(inside) or len(values) < 8:
             return False
+        # Two quiet edges join smoothly too, but then they have nothing in common.
+        if not np.nanvar(values[0] - values[-1]) < (np.nanvar(values[0]) + np.nanvar(values[-1])) / 2:
+            return False
     return True
 
 

@@ -38,7 +38,11 @@ def _width(candidate: Candidate) -> str:
 def _scale(estimate: Estimate) -> Findings:
     """Compare the chosen estimate with those of wider and of narrower patches."""
     own = estimate.chosen
-    rivals = [o for o in estimate.candidates if o.spans.frames == own.spans.frames or is_coarser(o, own)]
+    rivals = [
+        o
+        for o in estimate.candidates
+        if is_coarser(o, own) or (o.spans.frames == own.spans.frames and is_coarser(own, o))
+    ]
     worst, sentence = _BIAS, ""
     for other, key in (
         (o, key) for o in rivals for key in estimate.unknowns.keys if not getattr(key, "is_Dummy", True)
@@ -102,6 +106,20 @@ def _residuals(estimate: Estimate, window: Window) -> Findings:
                     )
 
 
+def _lopsided(estimate: Estimate, model: SPDE) -> Findings:
+    """Errors come from a linearised model, which holds only for small changes of a parameter inside a function."""
+    for key in (own for own in model.parameters if own in estimate.unknowns.places):
+        error = np.linalg.norm(estimate.root[estimate.unknowns.places[key]])
+        if _ERRORS * error > abs(estimate.known[key]) and any(
+            f.diff(key).has(key) for f in model._written.drift if f.has(key)
+        ):
+            yield Finding(
+                "few",
+                f"The frames barely determine {key}, which is inside a function. It may be much further off than "
+                "its error says. Fix its value, or use a simpler function.",
+            )
+
+
 def _findings(estimate: Estimate, model: SPDE, window: Window) -> Findings:
     yield from _ill_posed(model, window)
     if estimate.solved:
@@ -113,6 +131,7 @@ def _findings(estimate: Estimate, model: SPDE, window: Window) -> Findings:
             )
         return
     yield from _scale(estimate)
+    yield from _lopsided(estimate, model)
     yield from _residuals(estimate, window)
     if not estimate.chosen.spans.is_lagged:
         yield Finding(

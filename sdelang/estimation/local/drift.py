@@ -24,7 +24,7 @@ FEWEST_FRAMES, _FRAMES_OF_A_SPAN = 8, 4
 _VALUES_FOR_A_ROW, _FEWEST_ROWS = 100, 150_000
 _FEWEST_SPANS, _SPAN_RATIO = 6, 3
 # Estimates at two scales disagree from so many of the coarser one's errors on.
-_DISAGREEMENT = 3.0
+_DISAGREEMENT, _NEAR = 3.0, 4.0
 # Instruments that predict less than this, in the sense of a first stage's F, give a bias with small errors.
 STRONG = 10.0
 # Stands for the mean of a squared gradient over what the grid does not resolve.
@@ -140,13 +140,20 @@ class Estimation:
         for table in sorted(
             tables, key=lambda own: abs(np.log(own.scale[0].width / tables[len(tables) // 3].scale[0].width))
         ):
+            best = 0.0
             for spans in all_spans(self.drift.window):
                 blocks = self.blocks(table, spans)
                 if min(moments.count for moments, _ in blocks) > len(start) / len(blocks):
                     solution = solve(blocks, start, search=searches > 0)
                     start, searches = solution.vector if searches > 0 else start, searches - 1
                     each = (np.median(solution.strengths[place]) for place in self.unknowns.places.values())
-                    yield Candidate(table, spans, solution, float(min(each, default=np.inf)))
+                    strength = float(min(each, default=np.inf))
+                    # Longer spans are better predicted while they average noise, and worse once the field forgets.
+                    odds = strength / min(moments.independent for moments, _ in blocks)
+                    if (share := 1 - 1 / (1 + odds)) < best / 2:
+                        break
+                    best = max(best, share)
+                    yield Candidate(table, spans, solution, strength)
 
     def chosen(self, tables: Sequence[Table]) -> tuple[Candidate, list[Candidate]]:
         """Return the candidate of least error, counting its disagreement with coarser ones as bias; and all of them."""
@@ -166,7 +173,9 @@ class Estimation:
 
 
 def is_coarser(other: Candidate, own: Candidate) -> bool:
-    wider = all(a.width >= b.width for a, b in zip(other.table.scale, own.table.scale, strict=True))
+    """Return whether the other is coarser, but near enough that the same terms matter to both."""
+    pairs = zip(other.table.scale, own.table.scale, strict=True)
+    wider = all(b.width <= a.width <= _NEAR * b.width for a, b in pairs)
     return wider and other.spans.frames >= own.spans.frames
 
 

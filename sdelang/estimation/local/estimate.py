@@ -171,7 +171,11 @@ def estimate(model: SPDE, window: Window, options: Options) -> Estimate:
     unknowns, origin, chosen = first.estimation.unknowns, first.estimation.origin, first.chosen
     _require_determined(unknowns, chosen.solution)
     scatters = scatters_of(drift, first.tables, first.known, origin)
-    cameras = scatters[0].cameras
+    # A brief noise that is smooth in space also cancels from step to step, but is no camera's.
+    pairs = zip(scatters[0].cameras, window.roughness().tolist(), strict=True)
+    cameras = [
+        Level(min(own.value, most), min(own.error, max(most - own.value, 0) / 2)) for own, most in pairs
+    ]
     origin = {**origin} | {
         camera_variance(u): np.nan_to_num(own.value) for u, own in zip(window.fields, cameras, strict=True)
     }
@@ -213,7 +217,9 @@ def _wants_forward(window: Window, scatter: Scatter, solution: Solution) -> bool
         return False
     if window.is_quiet and len(window.times) < FEWEST_FRAMES:
         return True
-    noisy = any(scatter.has_noise(field, errors=4 if window.is_quiet else 2) for field in range(len(window.fields)))
+    noisy = any(
+        scatter.has_noise(field, errors=4 if window.is_quiet else 2) for field in range(len(window.fields))
+    )
     # Frames that are mostly the camera's noise have no solution to follow.
     blank = np.all([own.value for own in scatter.cameras] > 0.8 * window.spreads() ** 2)
     return bool(np.any(solution.variances > (_ROUGH * solution.vector) ** 2) and not noisy and not blank)

@@ -151,7 +151,7 @@ def _remarks(found: Estimate, window: Window) -> Iterator[str]:
         frames = min(2 * found.chosen.spans.frames + 1, len(window.times))
         yield f"The patches are {widths}, and {frames} frames long. No boundary condition was used."
     sizes = [
-        f"{math.sqrt(own.value):.2g} in {field}"
+        f"about {math.sqrt(own.value):.2g} in {field}"
         if own.value > 2 * own.error
         else f"below {math.sqrt(own.value + 2 * own.error):.2g} in {field}"
         for field, own in zip(window.fields, found.cameras, strict=True)

@@ -51,7 +51,9 @@ class Forward(NamedTuple):
     @property
     def misses(self) -> bool:
         """Whether the residuals are more alike in time or space than a camera's noise could make them."""
-        return not self.is_exact and bool(np.nanmax(self.correlations) > max(0.1, 3 / math.sqrt(np.isfinite(self.residuals).sum())))
+        return not self.is_exact and bool(
+            np.nanmax(self.correlations) > max(0.1, 3 / math.sqrt(np.isfinite(self.residuals).sum()))
+        )
 
     @property
     def correlations(self) -> tuple[float, float]:
@@ -148,7 +150,14 @@ class _Shooting:
         """Return the fit, with errors that grow with the correlation of these gaps."""
         shape, dim = self._window.shape, len(self._window.grid)
         residuals = np.reshape(gaps, (shape[0], -1, len(self._spreads), *shape[2:])).swapaxes(0, 1)
-        found = Forward(vector, root, residuals * self._spreads.reshape(-1, *[1] * dim), evidence, edges, bool(np.nanstd(gaps) < 1e-3))
+        found = Forward(
+            vector,
+            root,
+            residuals * self._spreads.reshape(-1, *[1] * dim),
+            evidence,
+            edges,
+            bool(np.nanstd(gaps) < 1e-3),
+        )
         alike = np.nan_to_num(found.correlations).clip(0, 0.95)
         factors = np.minimum((1 + alike) / (1 - alike), [len(residuals), shape[-1]]) ** np.array([1, dim])
         return found._replace(root=root * math.sqrt(factors.prod()))
@@ -291,7 +300,7 @@ def solve_forward(model: SPDE, window: Window, keys: list[Any], known: Known) ->
         best = None
         for box, found in fits:
             if found and _is_well_posed(box, unknowns.into(known, found.vector)):
-                best = found if best is None or found.evidence > best.evidence + _WORTH_OF_AN_EDGE else best
+                best = found if best is None or _is_worth(found, best) else best
         return best
 
     def anchored(noise: float) -> Forward | None:
@@ -311,6 +320,12 @@ def solve_forward(model: SPDE, window: Window, keys: list[Any], known: Known) ->
     # Only the part of the residuals that does not last is the camera's.
     camera = np.mean(joint.variances / window.spreads() ** 2) * (1 - max(joint.correlations[0], 0))
     return anchored(math.sqrt(camera)) or joint
+
+
+def _is_worth(later: Forward, simpler: Forward) -> bool:
+    """Return whether other edges fit better and matter. A wider box can gain evidence by the start's prior alone."""
+    moved = abs(later.vector - simpler.vector) > np.linalg.norm(later.root, axis=1) / 2
+    return later.evidence > simpler.evidence + _WORTH_OF_AN_EDGE and (moved.any() or simpler.misses)
 
 
 def _is_well_posed(model: SPDE, known: Known) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 
 from sdelang.derive.fields.local import SLOPE, SQUARE, Column, Term, Test, terms_of
-from sdelang.estimation.local.drift import Drift, camera_variance
+from sdelang.estimation.local.drift import FEWEST_FRAMES, Drift, camera_variance
 from sdelang.estimation.local.moments import Moments
 from sdelang.estimation.local.patches import Scale
 from sdelang.estimation.local.solve import (
@@ -32,6 +32,8 @@ from sdelang.language.spde import covariances_of
 _MOST_RELAXATION = 0.6
 # Spans grow while the camera's noise makes successive residuals more unlike than this.
 _UNLIKE, _FEWEST_SPANS = -0.1, 12
+# A smaller share of the squared changes is within the errors of discretisation.
+_UNSEEN = 1e-4
 _SCALES, _VALUES_FOR_A_RESPONSE = 4, 1 << 17
 
 
@@ -67,6 +69,8 @@ class Scatter:
         """`response[i, j]` is the variance that a camera's noise of 1 in field j gives to the drift of field i."""
         self.scale, self._fields, self._rates = table.scale, table.values[: len(rates)], rates
         self._response, self._times, self._step = response, times, float(np.median(np.diff(times)))
+        # The trapezoidal rule's error on fast, smooth changes would pass for a noise, so a cubic serves where it can.
+        self._steps = 3 if len(times) >= FEWEST_FRAMES else 1
         self._gain = float(np.prod([bumps.gain for bumps in table.scale]))
         self.relaxation = self._step * float(abs(np.linalg.eigvals(np.sqrt(response / self._gain))).max())
 
@@ -77,7 +81,7 @@ class Scatter:
     @functools.cached_property
     def cameras(self) -> list[Level]:
         """The variance of each field's camera noise, from the covariance of successive steps."""
-        spans, found = spans_of(self._times, 1, steps=1, lead=0), []
+        spans, found = spans_of(self._times, 1, self._steps, lead=0), []
         assert spans is not None
         for k, e in enumerate(self._left(spans)):
             # A misfit of the drift lasts, and so is the same at the second lag. The process adds a little at the first.
@@ -92,7 +96,7 @@ class Scatter:
     @functools.cached_property
     def _chosen(self) -> tuple[Spans, list[np.ndarray]]:
         def on(frames: int) -> tuple[Spans, list[np.ndarray]]:
-            spans = spans_of(self._times, frames, steps=1, lead=int(len(self._times) > 4))
+            spans = spans_of(self._times, frames, self._steps, lead=int(len(self._times) > 4))
             assert spans is not None
             return spans, self._left(spans)
 
@@ -134,14 +138,22 @@ class Scatter:
         """The durations of the inner spans."""
         return self.spans.integral.sum(axis=1)[1:-1].reshape(-1, *[1] * (1 + len(self.scale)))
 
+    def passed(self, field: int, own: bool = True) -> float:
+        """Return how much of the fields' noises may reach one field through its drift, unseen within the steps."""
+        levels = [np.nanmean(self.squares(k, k)) * (own or k != field) for k in range(len(self._rates))]
+        # It is a twelfth for a linear drift. A third leaves room for doubt.
+        return float(self._step**2 / self._gain * self._response[field] @ np.clip(levels, 0, None) / 3)
+
     def has_noise(self, field: int, errors: float = 4.0) -> bool:
         """Return whether the residuals add up like a noise. An error of the drift would add up faster."""
         e, total = self.residuals[field], level_of(self.squares(field, field))
         lasting = level_of(e[2:] * e[:-2]).value if len(e) > 2 else 0.0
-        # The trapezoidal rule passes on a twelfth of another field's noise over a step. A third leaves room for doubt.
-        others = [np.nanmean(self.squares(k, k)) * (k != field) for k in range(len(self._rates))]
-        passed = self._step**2 / self._gain * self._response[field] @ np.clip(others, 0, None) / 3
-        floor = errors * total.error + passed + np.mean(self._leak(field) * self.lengths) / 2
+        floor = (
+            errors * total.error
+            + self.passed(field, own=False)
+            + np.mean(self._leak(field) * self.lengths) / 2
+        )
+        floor += _UNSEEN * np.nanmean(over(self.spans.change, self._fields[field]) ** 2)
         return bool(total.value > floor and (total.value > 4 * lasting or self.unexplained(field) > 0.05))
 
     def moments(self, i: int, j: int, rows: np.ndarray) -> Moments:

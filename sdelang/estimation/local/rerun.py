@@ -50,8 +50,9 @@ class _Box:
             )
             self._down.append(lines.T @ np.linalg.pinv(axis.values(count, even)))
             self._up.append(axis.values(count, points))
-            reach = 0 if periodic[k] else max(min(_RIM, len(points) // 8), 1) * -(-len(points) // count)
-            np.moveaxis(self._rim, k, 0)[[*range(reach), *range(-reach, 0)]] = True
+            reach = max(min(_RIM, len(points) // 8), 1) * axis.length / count
+            near = np.minimum(points - axis.ends[0], axis.ends[1] - points) < reach
+            np.moveaxis(self._rim, k, 0)[near & (not periodic[k])] = True
 
     def _modes(self, frames: np.ndarray) -> np.ndarray:
         return along_axes(frames.reshape(len(frames), -1), self._down)[:, self._places].reshape(1, -1)
@@ -65,7 +66,10 @@ class _Box:
         """Return (fields, times, *grid), with NaN from a blow-up on."""
         window, dynamics, steppers = self._window, self._dynamics, dict[float, Stepper]()
         data = np.array([own[path] for own in window.values], dtype=float)
-        values, far = np.full(data.shape, np.nan), 100 * np.nanmax(abs(data))
+        values, far = (
+            np.full(data.shape, np.nan),
+            np.nanmax(abs(data)) + 10 * (np.nanmax(data) - np.nanmin(data)),
+        )
         first = int(np.argmax(np.isfinite(data).reshape(*data.shape[:2], -1).any(axis=2).all(axis=0)))
         values[:, first] = start = np.array([_filled(own) for own in data[:, first]])
         state = self._modes(start)

@@ -18,6 +18,8 @@ from sdelang.estimation.selection.pastis import price_of_a_term
 _MOST_TERMS, _BEAM = 9, 8
 # A term must explain this share of the drift that no other does. Less is within the errors of discretisation.
 _SLIGHT = 0.01
+# With fewer independent rows for each instrument, the instruments fit the noise too.
+_FEWEST_ROWS = 2
 Support = tuple[int, ...]
 
 
@@ -52,7 +54,11 @@ def _best_subsets(design: np.ndarray, target: np.ndarray) -> Iterator[tuple[Supp
             return
         # Far from zero, a field and the constant are of use only together, so some subsets always hold the constant.
         with_constant = {own: misfit for own, misfit in found.items() if own[0] == 0}
-        beam += [own for own in ranked(with_constant)[: _BEAM // 2] or [(0,)] * (len(beam[0]) == 1) if own not in beam]
+        beam += [
+            own
+            for own in ranked(with_constant)[: _BEAM // 2] or [(0,)] * (len(beam[0]) == 1)
+            if own not in beam
+        ]
         yield beam[0], max(found[beam[0]], 0)
 
 
@@ -93,7 +99,7 @@ def votes_on(window: Window, library: Sequence[sp.Expr]) -> list[list[Vote]]:
         for spans in all_spans(window):
             for field, own in enumerate(votes):
                 moments = drift_moments(table, spans, field, coefficients.rows, coefficients.instruments)
-                if moments.independent > 1:
+                if moments.independent > _FEWEST_ROWS:
                     own.append(_vote(moments, matrix))
     return votes
 
@@ -108,3 +114,9 @@ def elected(votes: Sequence[Vote]) -> Support:
         )
 
     return max((vote.support for vote in votes), key=weight, default=())
+
+
+def agreement(votes: Sequence[Vote], support: Support) -> float:
+    """Return the share of the weight that went to this subset, or to a part of it."""
+    total = sum(vote.weight for vote in votes)
+    return sum(vote.weight for vote in votes if set(vote.support) <= set(support)) / total if total else 1.0

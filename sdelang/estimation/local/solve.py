@@ -138,11 +138,15 @@ def _searched(gaps: Callable[[np.ndarray], np.ndarray], start: np.ndarray, tries
 
     def descended(units: np.ndarray) -> tuple[float, np.ndarray]:
         """Each descent is in units of its start, since a parameter may be of any size."""
-        descent = scipy.optimize.least_squares(lambda z: gaps(z * units), np.ones(len(start)), x_scale="jac", max_nfev=60)
+        descent = scipy.optimize.least_squares(
+            lambda z: gaps(z * units), np.ones(len(start)), x_scale="jac", max_nfev=60
+        )
         return descent.cost, descent.x * units
 
     for k in range(tries):
-        sizes = np.where(start == 0, 1.0, start) * 10 ** (_DECADES * k / tries * random.uniform(-1, 1, len(start)))
+        sizes = np.where(start == 0, 1.0, start) * 10 ** (
+            _DECADES * k / tries * random.uniform(-1, 1, len(start))
+        )
         found.append(descended(sizes * (random.choice([1, -1], len(start)) if k % 3 == 2 else 1)))
     least, best = min(found, key=lambda pair: pair[0])
     for _ in range(_DECADES):

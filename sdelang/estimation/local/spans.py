@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
+from numpy.lib.stride_tricks import sliding_window_view
 
 # No integral crosses a step that is so many times the usual one, among more than so many frames.
 _GAP, _FEW = 3.5, 12
@@ -29,12 +30,22 @@ def _banded(weights: np.ndarray) -> Any:
 
 
 def _rules(times: np.ndarray, steps: int) -> tuple[list[np.ndarray], np.ndarray]:
-    """Return the weights of the change, the integral and its error over one or two steps, and which cross no gap."""
+    """Return the weights of the change, the integral and its error over so many steps, and which cross no gap."""
     lengths = np.diff(times)
     short = (lengths < _GAP * np.median(lengths)) | (len(times) <= _FEW)
     if steps == 1:
         halves = np.outer(lengths, [0.5, 0.5])
         return [np.tile([-1.0, 1.0], (len(lengths), 1)), halves, 0 * halves], short
+    if steps == 3:
+        # The middle step alone, by the cubic through four frames.
+        nodes = (sliding_window_view(times, 4) - times[1:-2, None]) / lengths[1:-1, None]
+        cubic = (
+            np.linalg.solve(nodes[:, None, :] ** np.arange(4)[:, None], 1 / np.arange(1, 5))
+            * lengths[1:-1, None]
+        )
+        return [np.tile([0.0, -1, 1, 0], (len(cubic), 1)), cubic, 0 * cubic], sliding_window_view(
+            short, 3
+        ).all(axis=1)
     a, b = lengths[:-1], lengths[1:]
     simpson = (a + b)[:, None] / 12 * np.column_stack([2 - b / a, (a + b) ** 2 / (a * b), 2 - a / b])
     trapezoid = np.column_stack([a, a + b, b]) / 4

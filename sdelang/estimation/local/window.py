@@ -27,6 +27,16 @@ class Window(NamedTuple):
         values = np.ascontiguousarray(self.values[field][:, frames].swapaxes(0, 1), dtype=float)
         return _with_lone_pixels(values, self.grid) if self.gappy else values
 
+    def roughness(self) -> np.ndarray:
+        """Return, for each field, the largest variance that independent errors of its pixels could have."""
+        every, found = slice(None, None, self.values[0].size // 2**18 + 1), []
+        for values in self.values:
+            bends = (np.diff(values[:, every].astype(float), 2, axis) ** 2 for axis in range(2, values.ndim))
+            found.append(
+                min((np.nanmean(own) / 6 for own in bends if np.isfinite(own).any()), default=np.inf)
+            )
+        return np.array(found)
+
     def spreads(self) -> np.ndarray:
         """Return each field's standard deviation."""
         every = slice(None, None, self.values[0].size // 2**20 + 1)
