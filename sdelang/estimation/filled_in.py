@@ -40,8 +40,11 @@ def _resolution(values: np.ndarray) -> float:
     least = 4 * float(
         np.spacing(np.float32(size) if np.array_equal(values.astype(np.float32), values) else size)
     )
-    scaled = values * 10.0 ** np.arange(10)[:, None]
-    digits = np.flatnonzero(np.all(abs(scaled - np.rint(scaled)) < 1e-4, axis=1))
+    digits = np.arange(10)
+    # A few values rule out most numbers of digits.
+    for some in (values[:: len(values) // 16 + 1], values):
+        scaled = some * 10.0 ** digits[:, None]
+        digits = digits[(abs(scaled - np.rint(scaled)) < 1e-4).all(axis=1)]
     return max(10.0 ** -digits[0] if len(digits) else 0.0, least)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from sdelang.estimation.combinations import Remedy
 from sdelang.estimation.increments.paths import IncrementSource
+from sdelang.estimation.small_arrays import pairs_below
 
 # The checks that only some estimators need. The others are always made.
 OPTIONAL_CHECKS = frozenset(
@@ -110,8 +111,10 @@ class Innovations:
 
     def at_places(self, array: np.ndarray) -> np.ndarray:
         """Return any array along the runs, as (dim, points)."""
-        full = np.broadcast_to(array[:, : self.keep.shape[1]], (*self.keep.shape[:3], array.shape[-1]))
-        return np.moveaxis(full, -1, 0).reshape(array.shape[-1], self.keep.size).take(self._flat, axis=1)
+        full = array[:, : self.keep.shape[1]]
+        if full.shape[:3] != self.keep.shape[:3]:
+            full = np.broadcast_to(full, (*self.keep.shape[:3], array.shape[-1]))
+        return full.transpose(3, 0, 1, 2).reshape(array.shape[-1], self.keep.size).take(self._flat, axis=1)
 
     @functools.cached_property
     def _flat(self) -> np.ndarray:
@@ -129,8 +132,8 @@ class Innovations:
 
 def residuals(values: np.ndarray) -> np.ndarray:
     """Return z, (z² − 1)/√2 and the products of pairs, for (states, points). Each should be of unit variance."""
-    first, second = np.tril_indices(len(values), -1)
-    return np.vstack([values, (values * values - 1) / math.sqrt(2), values[first] * values[second]])
+    first, second = pairs_below(len(values))
+    return np.concatenate([values, (values * values - 1) / math.sqrt(2), values[first] * values[second]])
 
 
 class Reported(NamedTuple):

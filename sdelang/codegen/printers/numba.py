@@ -13,6 +13,7 @@ from sdelang.codegen.printers.summation import split_sums, with_batched_logarith
 SHARED = {"numbers": "Doubles", "table": "Doubles", "hooks": "Integers"}
 # The vectors in a block of a reduction. Its factors then stay in the first-level cache.
 _BLOCK = 32
+_MOST_LINES = 8  # of the cache, that are asked for ahead in one array
 
 
 @dataclass(frozen=True)
@@ -93,6 +94,19 @@ def _load(read: Read) -> str:
     return f"load(array{read.array}, at * {read.stride} + {read.offset}, {read.stride})"
 
 
+def _prefetches(reads: Sequence[Read]) -> list[str]:
+    """The later loops leave the memory idle, and a thinned pass jumps, so the processor's own guess is too late."""
+    streams = {(read.array, read.stride) for read in reads if not (read.flags or read.in_rows or read.cyclic)}
+    return [
+        "prefetch(keep, at + ahead)",
+        *(
+            f"prefetch(array{array}, (at + ahead) * {stride} + {line * LANES})"
+            for array, stride in sorted(streams)
+            for line in range(min(stride + 1, _MOST_LINES))
+        ),
+    ]
+
+
 def _product(number: str, powers: dict[int, int], rows: int) -> str:
     factors = [
         f"load(room, at + {rows + row * _BLOCK * LANES})" + f"**{n}" * (n > 1) for row, n in powers.items()
@@ -113,16 +127,17 @@ def print_reduction(kernel: Kernel, reads: Sequence[Read]) -> Printed:
     body, count = VectorLines(replace(kernel, sums=needed)), len(direct)
     rows = (len(kernel.sums) + len(logarithms)) * LANES
     stores = [
-        f"store(rows, width * {k} + column, where(active, {body(output)}, 0.0))"
+        f"store(rows, width * {k} + column, masked(active, {body(output)}))"
         for k, output in enumerate(kernel.outputs)
     ]
     stores += [
-        f"store(room, slot * LANES + {rows + k * _BLOCK * LANES}, where(active, {body(own)}, {idle}))"
+        f"store(room, slot * LANES + {rows + k * _BLOCK * LANES}, masked(active, {body(own)}, {idle}))"
         for k, (own, idle) in enumerate(written)
     ]
-    added = [f"totals[{n}] + where(active, {body(kernel.sums[k])}, 0.0)," for n, k in enumerate(direct)]
+    added = [f"totals[{n}] + masked(active, {body(kernel.sums[k])})," for n, k in enumerate(direct)]
     lines = [
         "active = kept(keep, at, first)",
+        *_prefetches(reads),
         *(f"x{k} = {_load(read)}" for k, read in enumerate(reads)),
         *body.lines,
         *stores,
@@ -141,10 +156,10 @@ def print_reduction(kernel: Kernel, reads: Sequence[Read]) -> Printed:
         ]
     arrays = {f"array{k}": "Doubles" for k in range(1 + max(read.array for read in reads))}
     passed = ", ".join(
-        ["totals", *SHARED, *arrays, "keep, rows, room, period, width, column, slot, first, at"]
+        ["totals", *SHARED, *arrays, "keep, rows, room, period, width, column, slot, first, at, ahead"]
     )
     loop = [
-        "room, first, column = make_room(), start, 0",
+        f"room, first, column, ahead = make_room(), start, 0, {_BLOCK} * stride",
         "totals = zeros(room)",
         "while first < stop:",
         "    slot = 0",

@@ -14,13 +14,19 @@ ArrayFunction = Callable[[Sequence[Any], Any, Any], list[Any]]
 
 
 def stack(factors: Any) -> Any:
-    return np.array(np.broadcast_arrays(*factors))
+    stacked = np.empty(
+        (len(factors), *np.broadcast_shapes(*map(np.shape, factors))), np.result_type(*factors)
+    )
+    for k, factor in enumerate(factors):
+        stacked[k] = factor
+    return stacked
 
 
 def dot(table: Any, start: Any, factors: Any) -> Any:
     """The sum of table[start + k] * factors[k]."""
     if np.ndim(start) == 0:
-        return np.tensordot(table[int(start) : int(start) + len(factors)], factors, 1)
+        weights = table[int(start) : int(start) + len(factors)]
+        return weights @ factors if np.ndim(factors) <= 2 else np.tensordot(weights, factors, 1)
     return sum(table[start.astype(int) + k] * factor for k, factor in enumerate(factors))
 
 

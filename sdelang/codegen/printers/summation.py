@@ -47,7 +47,7 @@ def totals_in_registers() -> int:
 class Logarithm(NamedTuple):
     """A logarithm that is only added up. So one is taken of the product of many arguments."""
 
-    argument: sp.Expr  # 1 wherever the logarithm is undefined
+    argument: sp.Expr
     weights: dict[int, sp.Expr]  # in each sum
 
 
@@ -86,12 +86,12 @@ def with_batched_logarithms(kernel: Kernel) -> tuple[Kernel, list[Logarithm]]:
     ):
         if weights := _weights(node, kernel):
             (x,) = node.args
-            guard = {node: IfPositive(x - _SMALLEST, IfPositive(_LARGEST - x, 0, sp.nan), sp.nan)}
+            guard = {node: IfPositive(x - _SMALLEST, 0, sp.nan)}
             steps = tuple((symbol, value.xreplace(guard)) for symbol, value in kernel.assignments)
             kernel = replace(
                 kernel, assignments=steps, sums=tuple(own.xreplace(guard) for own in kernel.sums)
             )
-            found.append(Logarithm(IfPositive(x - _SMALLEST, IfPositive(_LARGEST - x, x, 1), 1), weights))
+            found.append(Logarithm(x, weights))
     return kernel, found
 
 

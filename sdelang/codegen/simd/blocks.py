@@ -57,15 +57,19 @@ def add_block(
 
 
 def add_logarithms(room: Array, place: int, count: Index, row: int) -> None:
-    """Add the logarithms of a row of positive numbers, by one logarithm of their mantissas' product."""
+    """Add the logarithms of a row of numbers, by one logarithm of their mantissas' product.
+
+    The caller finds those that are not positive. An infinite one makes the total NaN.
+    """
 
     def step(at: Index, held: list[Vector]) -> list[Vector]:
-        bits = Vector(room.builder, load(room, at + row).value).bits()
-        return [held[0] * ((bits & _MANTISSA) | ONE_BITS).from_bits(), held[1] + (bits >> 52) - 1023]
+        x = Vector(room.builder, load(room, at + row).value)
+        mantissa = ((x.bits() & _MANTISSA) | ONE_BITS).from_bits()
+        return [held[0] * mantissa, held[1] + (x.bits() >> 52) - 1023, x.fma(0.0, held[2])]
 
     one = Vector(room.builder, spread(1.0, room).value)
-    product, exponent = _folded(count, [one, one.bits() & 0], step)
+    product, exponent, zero = _folded(count, [one, one.bits() & 0, one.like(0.0)], step)
     # Beside 1.5 × 2⁵², a whole number's bits are those of a double.
     shift = one.like(1.5 * 2.0**52)
     total = log_of_normal(product) + ((exponent + shift.bits()).from_bits() - shift) * math.log(2)
-    store(room, place, load(room, place) + total)
+    store(room, place, load(room, place) + total + zero)

@@ -67,6 +67,8 @@ NAMESPACE: dict[str, Any] = {
             "shifted",
             "store",
             "kept",
+            "masked",
+            "prefetch",
             "spread",
             "add_total",
             "scatter",

@@ -19,6 +19,7 @@ from sdelang.codegen.simd.vector import (
     Fusing,
     Operand,
     Vector,
+    declare,
     either,
 )
 
@@ -59,11 +60,30 @@ def store(array: Array, index: Index | int, vector: Vector, stride: Index | None
 
 
 def kept(flags: Array, index: Index, first: Index) -> Vector:
-    """Which of flags[index : index + LANES] are set and lie at or after `first`."""
-    builder = flags.builder
-    loaded = builder.load(flags.address(index, ir.VectorType(ir.IntType(8), LANES)), align=1)
-    overlap = Vector.broadcast(builder, index.value) + range(LANES) < Vector.broadcast(builder, first.value)
-    return Vector(builder, loaded).compare("!=", 0) & ~overlap
+    """All bits in the lanes whose flags[index : index + LANES] are set and lie at or after `first`, and else none.
+
+    Without mask registers, LLVM would pack and unpack a vector of booleans at every use.
+    """
+    builder, word = flags.builder, ir.IntType(8 * LANES)
+    loaded = builder.load(flags.address(index, word), align=1)
+    overlap = builder.zext(builder.mul(builder.sub(first.value, index.value), INT64(8)), word)
+    filled = builder.mul(builder.and_(loaded, builder.shl(word(-1), overlap)), word(255))
+    return Vector(
+        builder, builder.sext(builder.bitcast(filled, ir.VectorType(ir.IntType(8), LANES)), INTEGERS)
+    )
+
+
+def masked(active: Vector, value: Operand, idle: float = 0.0) -> Vector:
+    """The value in the lanes that are `kept`, and `idle` in the others."""
+    other = spread(idle, active).bits()
+    return (((spread(value, active).bits() ^ other) & active) ^ other).from_bits()
+
+
+def prefetch(array: Array, index: Index) -> None:
+    """Ask for array[index] to be brought to the cache. An address beyond the array is harmless."""
+    builder, pointer = array.builder, array.address(index, ir.IntType(8))
+    function = declare(builder, "llvm.prefetch.p0", ir.VoidType(), pointer.type, INT32, INT32, INT32)
+    builder.call(function, [pointer, INT32(0), INT32(3), INT32(1)])
 
 
 def spread(value: Index | Operand, near: Index | Array | Vector) -> Vector:

@@ -165,14 +165,14 @@ class Roles:
         return found
 
     @functools.cached_property
-    def relabels_linear_drift(self) -> bool:
-        """Whether f is a linear model under other names: k*(m − x) is a + b*x, with no more numbers than that.
+    def linear_weights(self) -> tuple[sp.Expr, ...]:
+        """The weights, if f is a linear model under other names: k*(m − x) is a + b*x, with no more numbers than that.
 
         Then an optimum at which the parameters can all be told apart is the best one.
         """
         parameters = [p for p in self.drift_only if isinstance(p, sp.Symbol)]
         if self.shared or len(parameters) < len(self.drift_only) or sum(map(sp.count_ops, self.drift)) > 200:
-            return False
+            return ()
         variables, weights = (TIME, *self.system.equations.state), set()
         numbers = {*self.system.parameters, *self.system.literals}
         for entry in self.drift:
@@ -180,10 +180,13 @@ class Roles:
             for term in sp.Add.make_args(sp.expand_mul(entry)):
                 weight, function = term.as_independent(*variables, as_Add=False)
                 if function.has(*parameters) or not weight.free_symbols <= numbers:
-                    return False
+                    return ()
                 terms[function] = terms.get(function, 0) + weight
             weights |= {weight for weight in terms.values() if weight.has(*parameters)}
-        return len(weights) <= len(parameters) and not any(weight.atoms(sp.Function) for weight in weights)
+        is_plain = len(weights) <= len(parameters) and not any(
+            weight.atoms(sp.Function) for weight in weights
+        )
+        return tuple(sp.ordered(weights)) if is_plain else ()
 
     @functools.cached_property
     def signless(self) -> tuple[sp.Symbol, ...]:

@@ -34,31 +34,29 @@ class Autocorrelation(NamedTuple):
         error = np.sqrt(np.sum(self.errors[lags] ** 2, axis=0)) * -special.ndtri(
             chance / len(total) / len(signs)
         )
-        beyond = total[(abs(total) > np.maximum(size, error)) & np.isin(np.sign(total), signs)]
-        return float(max(beyond, key=abs)) if len(beyond) else None
+        beyond = total[abs(total) > np.maximum(size, error)].tolist()
+        return max((own for own in beyond if math.copysign(1, own) in signs), key=abs, default=None)
 
 
 def autocorrelation(innovations: Innovations, lags: int = LAGS) -> Autocorrelation:
-    keep = innovations.keep
+    runs, length, members, dim = innovations.values.shape
     # With time last and the gaps as zeros, each sum is one product of two slices.
-    counted, length = np.moveaxis(keep[..., 0], 1, -1), keep.shape[1]
-    centred = np.moveaxis(innovations.values, (1, 3), (3, 0)) - innovations.counted.mean(axis=1).reshape(
-        -1, 1, 1, 1
-    )
-    centred = np.pad(centred * counted, [(0, 0)] * 3 + [(0, 1)]).reshape(len(centred), -1)
-    joined = present = np.pad(counted, [(0, 0)] * 2 + [(0, 1)]).ravel()
-    values, errors = np.zeros((2, lags, len(centred)))
-    variances = innovations.counted.var(axis=1) + 1e-300
+    present, centred = np.zeros((runs, members, length + 1), bool), np.zeros((dim, runs, members, length + 1))
+    present[..., :-1] = innovations.keep[..., 0].swapaxes(1, 2)
+    centred[..., :-1] = innovations.values.transpose(3, 0, 2, 1)
+    joined = present = present.ravel()
+    centred = (centred.reshape(dim, -1) - innovations.counted.mean(axis=1, keepdims=True)) * present
+    (values, errors), counts = np.zeros((2, lags, dim)), np.ones((lags, 1))
     for lag in range(1, min(lags + 1, length)):
         # Only pairs with no gap or end of a path between them.
         joined = joined[:-1] & present[lag:]
         products = centred[:, lag:] * centred[:, :-lag]
         products *= joined
-        scale = max(np.count_nonzero(joined), 1) * variances
-        values[lag - 1] = products.sum(axis=1) / scale
-        errors[lag - 1] = np.sqrt(np.einsum("ij,ij->i", products, products)) / scale
+        counts[lag - 1] = np.count_nonzero(joined) or 1
+        values[lag - 1], errors[lag - 1] = products.sum(axis=1), np.einsum("ij,ij->i", products, products)
+    scales = counts * (innovations.counted.var(axis=1) + 1e-300)
     # Overlapping windows make neighbouring lags move together.
-    return Autocorrelation(values, errors * math.sqrt(innovations.first_free_lag))
+    return Autocorrelation(values / scales, np.sqrt(errors * innovations.first_free_lag) / scales)
 
 
 def correlated(innovations: Innovations, acf: Autocorrelation) -> Findings:

@@ -14,6 +14,7 @@ from scipy import special
 from sdelang.estimation.diagnostics import thresholds
 from sdelang.estimation.diagnostics.record import Finding, Findings
 from sdelang.estimation.innovations import Innovations, Reported, residuals
+from sdelang.estimation.small_arrays import symmetric_pinv
 
 _MOST_NUMBERS, _MOST_STATES = 12, 4
 _POINTS_OF_A_LARGE_FIT = 4096
@@ -52,7 +53,7 @@ class Linearised(NamedTuple):
             len(design), -1
         )
         effects, values = flat.reshape(-1, *design.shape[1:]), residuals(innovations.counted[:, points])
-        scores, inverse = np.einsum("prn,rn->pn", effects, values), np.linalg.pinv(flat @ flat.T, 1e-11, True)
+        scores, inverse = np.einsum("prn,rn->pn", effects, values), symmetric_pinv(flat @ flat.T, 1e-11)
         return cls(reported, points, values, effects, stderrs, design, scores, inverse)
 
     @property
@@ -72,7 +73,8 @@ class Linearised(NamedTuple):
         information = np.where(information > 1e-6 * squares, information, np.inf)
         totals = efficient.sum(axis=1)
         statistics = totals / np.sqrt(np.maximum(information, np.einsum("mn,mn->m", efficient, efficient)))
-        return np.nan_to_num(statistics), totals / information, -(totals / information)[:, None] * absorbed
+        statistics[np.isnan(statistics)] = 0
+        return statistics, totals / information, -(totals / information)[:, None] * absorbed
 
 
 def _beyond_chance(statistics: np.ndarray, chance: float) -> np.ndarray:

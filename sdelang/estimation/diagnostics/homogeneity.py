@@ -11,6 +11,7 @@ from sdelang.estimation.diagnostics import remedies, thresholds
 from sdelang.estimation.diagnostics.extensions import Linearised, with_trend
 from sdelang.estimation.diagnostics.record import Finding, Findings
 from sdelang.estimation.innovations import Innovations, Runs
+from sdelang.estimation.small_arrays import differences, quantile
 
 _PERIODS, _FEWEST_PATHS, _MOST_NAMED = 8, 3, 2
 
@@ -40,34 +41,34 @@ def _scatters(
 ) -> Iterator[tuple[float, float]]:
     """Yield for each score the chance that it scatters so much between the groups, and the spread that this implies."""
     # Successive points mostly share a group, and such stretches are quick to sum.
-    firsts = np.flatnonzero(np.diff(groups, prepend=-1))
+    firsts = np.flatnonzero(differences(groups, -1))
     owners = groups[firsts]
-    counts = np.bincount(owners, np.diff(firsts, append=len(groups)))
-    parts = (np.add.reduceat(table, firsts, axis=1) for table in (values, information))
-    for square, sums, sizes, squared in zip(
-        np.einsum("kn,kn->k", values, values), *parts, of_squares, strict=True
-    ):
-        yield _scatter(square, np.bincount(owners, sums), np.bincount(owners, sizes), counts, squared)
-
-
-def _scatter(
-    square: float, sums: np.ndarray, sizes: np.ndarray, counts: np.ndarray, of_squares: bool
-) -> tuple[float, float]:
-    """Return the same for one score, from its sum of squares and each group's sum, information and count."""
-    seen = sizes > 1e-3 * sizes.max()
-    if (count := np.count_nonzero(seen)) < 2 or not sizes.max():
-        return 1.0, 0.0
+    counts = np.bincount(owners, differences(np.append(firsts[1:], len(groups)), 0))
+    cells = (owners + len(counts) * np.arange(len(values))[:, None]).ravel()
+    sums, sizes = (
+        np.bincount(cells, np.add.reduceat(table, firsts, axis=1).ravel()).reshape(len(values), -1)
+        for table in (values, information)
+    )
+    seen = sizes > 1e-3 * sizes.max(axis=1, keepdims=True)
+    sums, sizes, count = sums * seen, sizes * seen, seen.sum(axis=1)
+    whole = sizes.sum(axis=1)
     # Heavy tails are allowed for by the scores' own variance.
-    sums, sizes, variance = sums[seen], sizes[seen], max(square / sizes.sum(), 1.0)
-    squares = (sums - sizes * sums.sum() / sizes.sum()) ** 2 / variance
+    variances = np.maximum(np.einsum("kn,kn->k", values, values) / whole, 1.0)
+    squares = (sums - sizes * (sums.sum(axis=1) / whole)[:, None]) ** 2 / variances[:, None]
     # Small groups of squares are far from normal, which widens the sum's own scatter.
-    wider, total = 1 + of_squares * 6 * variance**2 * count / counts.sum(), np.sum(squares / sizes)
-    chance = special.chdtrc((count - 1) / wider, total / wider)
-    if count >= thresholds.FEWEST_INCREMENTS and (np.ptp(counts[seen]) > 2 or np.ptp(sizes) > sizes.mean()):
-        # Where a path's own course sets its size, as at a wall, a short one looks extreme. Its square less its size
-        # still has mean zero, wherever it stops.
-        chance = max(chance, special.ndtr(-np.sum(squares - sizes) / np.linalg.norm(squares - sizes)) ** 2)
-    return float(chance), math.sqrt(max(total - count + 1, 0) * variance / sizes.sum())
+    wider = 1 + of_squares * 6 * variances**2 * count / len(groups)
+    totals = (squares / np.where(seen, sizes, 1)).sum(axis=1)
+    chances = special.chdtrc((count - 1) / wider, totals / wider)
+    spreads = np.sqrt(np.maximum(totals - count + 1, 0) * variances / whole)
+    for k, own in enumerate(seen):
+        if count[k] >= thresholds.FEWEST_INCREMENTS and (
+            np.ptp(counts[own]) > 2 or np.ptp(sizes[k, own]) > whole[k] / count[k]
+        ):
+            # Where a path's own course sets its size, as at a wall, a short one looks extreme. Its square less its
+            # size still has mean zero, wherever it stops.
+            excess = squares[k] - sizes[k]
+            chances[k] = max(chances[k], special.ndtr(-excess.sum() / math.sqrt(excess @ excess)) ** 2)
+        yield (float(chances[k]), float(spreads[k])) if count[k] > 1 else (1.0, 0.0)
 
 
 def _differs(scores: _Scores, groups: np.ndarray) -> str | None:
@@ -103,7 +104,7 @@ def _pull_to_own_centre(
     A path's past is its first point, which is the best guess of its centre early on, and later its running mean.
     """
     states = innovations.at_places(runs.states)
-    firsts = np.flatnonzero(np.diff(paths, prepend=-1))
+    firsts = np.flatnonzero(differences(paths, -1))
     lengths = np.diff(firsts, append=len(paths))
     age = np.arange(len(paths)) - firsts.repeat(lengths) + 1
     away = states - states[:, firsts].repeat(lengths, axis=1)
@@ -145,7 +146,7 @@ def inhomogeneous(innovations: Innovations, local: Linearised | None) -> Finding
 
     if innovations.paths is not None and innovations.keep.shape[2] == 1 and "paths" in innovations.checks:
         paths = innovations.paths[innovations.places[:2]]
-        paths = np.cumsum(np.diff(paths, prepend=paths[0]) != 0)
+        paths = np.cumsum(differences(paths, paths[0]) != 0)
     if paths is not None and paths[-1] + 1 >= _FEWEST_PATHS:
         runs = innovations.runs
         square = runs is not None and runs.whitening.shape[-1] == len(innovations.counted)
@@ -164,7 +165,7 @@ def inhomogeneous(innovations: Innovations, local: Linearised | None) -> Finding
                 remedies.OWN_VALUES,
             )
     times = innovations.at_places(innovations.series.times)[0]
-    edges = np.quantile(
+    edges = quantile(
         times[:: count // 1024 + 1],
         np.linspace(0, 1, min(_PERIODS, count // thresholds.FEWEST_IN_GROUP) + 1)[1:-1],
     )

@@ -8,11 +8,12 @@ import numpy as np
 from sdelang.estimation.diagnostics import remedies, thresholds
 from sdelang.estimation.diagnostics.record import Finding, Findings
 from sdelang.estimation.innovations import Innovations
+from sdelang.estimation.small_arrays import quantile
 
 
 def robustly_scaled(innovations: Innovations) -> np.ndarray:
     counted = innovations.counted
-    sizes = np.quantile(abs(counted[:, :: counted.shape[1] // 1024 + 1]), 0.8, axis=1) / 1.2816
+    sizes = quantile(abs(counted[:, :: counted.shape[1] // 1024 + 1]), 0.8) / 1.2816
     return innovations.values / np.where(sizes > 0, sizes, np.inf)
 
 
@@ -29,6 +30,8 @@ def stray_points(innovations: Innovations) -> Findings:
     scaled, span = robustly_scaled(innovations), innovations.steps_spanned
     out, back = scaled[:, :-span], scaled[:, span:]
     far = np.nonzero(abs(out) > thresholds.FAR)
+    if not len(far[0]):
+        return
     out, back = out[far], back[far]
     # A filter follows a stray only in part, so its way back is shorter.
     answered = abs(back) > np.maximum(thresholds.FAR / (1 if innovations.runs else 2), abs(out) / 3)

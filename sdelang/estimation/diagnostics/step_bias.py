@@ -12,6 +12,7 @@ from sdelang.estimation.diagnostics import remedies, thresholds
 from sdelang.estimation.diagnostics.extensions import Linearised
 from sdelang.estimation.diagnostics.record import Finding, Findings
 from sdelang.estimation.innovations import Innovations, Reported
+from sdelang.estimation.small_arrays import pairs_below, quantile, symmetric_pinv
 
 _POINTS = 2048
 
@@ -32,19 +33,15 @@ def step_bias(
     )
     sizes = [1 / np.einsum("nij,nij->in", matrix, matrix) for matrix in (whitening, runs.whitening[later])]
     growth = ((sizes[1] - sizes[0]) / sizes[0]).clip(-1, 4) / 2
-    first, second = np.tril_indices(len(values), -1)
+    first, second = pairs_below(len(values))
     crossed = (values[first] * pushed[second] + values[second] * pushed[first]) / 2
     shifts = np.nan_to_num(np.vstack([pushed / 2, (growth + values * pushed) / math.sqrt(2), crossed]))
     design = local.design[..., chosen] if local else innovations.derivatives(reported.directions, some)
     # One point at which the fitted Σ nearly vanishes would decide a sample.
     leverages = np.einsum("qrn,qrn->n", design, design)
-    design = design / np.sqrt(np.maximum(leverages / (3 * np.quantile(leverages, 0.99) + 1e-300), 1))
+    design = design / np.sqrt(np.maximum(leverages / (3 * quantile(leverages, 0.99) + 1e-300), 1))
     flat = design.reshape(len(design), -1)
-    parts = (
-        reported.loadings
-        @ np.linalg.pinv(flat @ flat.T, 1e-9, hermitian=True)
-        @ np.einsum("qrn,rn->qn", design, shifts)
-    )
+    parts = reported.loadings @ symmetric_pinv(flat @ flat.T, 1e-9) @ np.einsum("qrn,rn->qn", design, shifts)
     bias, stderrs = parts.sum(axis=1), np.linalg.norm(reported.loadings, axis=1)
     # On all the data the scores sum to zero, and so does the sampling error of this estimate.
     doubt = np.linalg.norm(parts, axis=1) * math.sqrt(max(1 - len(some) / innovations.source.count, 0))

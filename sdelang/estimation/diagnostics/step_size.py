@@ -10,6 +10,7 @@ from sdelang.estimation.diagnostics import remedies, thresholds
 from sdelang.estimation.diagnostics.record import Finding, Findings
 from sdelang.estimation.increments.paths import Increments, IncrementSource
 from sdelang.estimation.innovations import Innovations
+from sdelang.estimation.small_arrays import symmetric_pinv
 
 _GROUPS, _SAMPLE_FOR_RATES = 6, 4096
 
@@ -120,9 +121,9 @@ def fastest_rate(innovations: Innovations) -> float:
         return 0.0
     responses, moved, drift = (part[:, scales > 0] / scales[scales > 0] for part in (responses, moved, drift))
     # A drift is steepest where it is largest, and one mean slope would hide that.
-    groups = np.array_split(
-        np.argsort(np.sum(drift**2, axis=1)), min(_GROUPS, len(moved) // (20 * len(scales)) + 1)
-    )
-    grams, products = (np.array([moved[g].T @ right[g] for g in groups]) for right in (moved, responses))
-    jacobians = np.linalg.pinv(grams, 1e-10, hermitian=True) @ products
+    count = min(_GROUPS, len(moved) // (20 * len(scales)) + 1)
+    groups = np.argsort(np.einsum("ni,ni->n", drift, drift))[len(moved) % count :].reshape(count, -1)
+    moved = moved[groups]
+    grams, products = (moved.swapaxes(1, 2) @ right for right in (moved, responses[groups]))
+    jacobians = symmetric_pinv(grams, 1e-10) @ products
     return float(np.sqrt(np.mean(abs(np.linalg.eigvals(np.nan_to_num(jacobians))).max(axis=1) ** 2)))

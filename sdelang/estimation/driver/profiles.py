@@ -128,7 +128,7 @@ def _on_a_ridge(solution: Solution) -> list[int]:
     """Return the places of the parameters at whose 95% limits the loss is far from its parabola."""
     objective, theta, factor = solution.objective, solution.descent.theta, solution.covariance_factor
     problem, stderrs = objective.problem, np.linalg.norm(factor, axis=1)
-    if objective.separable and (not objective.nonlinear or problem.roles.relabels_linear_drift):
+    if objective.separable and (not objective.nonlinear or problem.roles.linear_weights):
         return []
     places = [
         place

@@ -16,6 +16,7 @@ from sdelang.estimation.objective import Objective, Statistics
 from sdelang.estimation.optimise.cholesky import ScaledCholesky
 from sdelang.estimation.optimise.closed_form import in_closed_form, rescaled
 from sdelang.estimation.optimise.fisher_scoring import Descent, descend
+from sdelang.estimation.optimise.relabelled import with_linear_optimum
 from sdelang.estimation.problem.initial_values import set_level
 from sdelang.estimation.problem.subspace import Subspace
 from sdelang.language.spaces.polynomial import Monomials
@@ -141,6 +142,8 @@ class VariableProjection:
         ):
             theta = rescaled(problem, theta, self._noise, here.residuals.standardised / here.count)
             here = self._objective(theta, thinning)
+            if here.usable and len(estimands) == len(problem.variances) == 1:
+                return theta
             if here.usable and not self._is_far_off(here):
                 return self._descend(theta, self._level_subspace(estimands), nonlinear, thinning).theta
         if nonlinear or not here.usable or self._is_far_off(here):
@@ -172,8 +175,8 @@ class VariableProjection:
             )
         scanned = [estimand for estimand in self._nonlinear if estimand not in self._guessed]
         solved, _ = self._solve_linear(theta, self._objective(theta, self.thinning), self._linear)
-        best = self._descend(solved, subspace, True, self.thinning)
-        if self._problem.roles.relabels_linear_drift and self._is_clear_optimum(best, subspace):
+        best = self._descend(self._relabelled(solved), subspace, True, self.thinning)
+        if self._problem.roles.linear_weights and self._is_clear_optimum(best, subspace):
             return best.theta
         # The first round also starts afresh: the descent above may have run off along a ridge.
         origins = [theta, best.theta]
@@ -191,6 +194,20 @@ class VariableProjection:
                 break
             origins = [best.theta]
         return best.theta
+
+    def _relabelled(self, theta: np.ndarray) -> np.ndarray:
+        """Return the optimum of a drift that is linear under other names, and for any other this θ."""
+        if (
+            not self._problem.roles.linear_weights
+            or not (here := self._objective(theta, self.thinning)).usable
+        ):
+            return theta
+        found = with_linear_optimum(self._problem, theta, self._solve_linear(theta, here, self._drift)[0])
+        return (
+            found
+            if found is not None and _rank(self._objective(found, self.thinning)) < _rank(here)
+            else theta
+        )
 
     def _is_clear_optimum(self, descent: Descent, subspace: Subspace) -> bool:
         """Return whether the descent ended at an optimum, and not on a ridge where the parameters act as one."""

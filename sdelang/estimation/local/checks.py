@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-import scipy.stats
 
 from sdelang.codegen.fields.dynamics import dynamics_of
 from sdelang.errors import ModelError
@@ -120,8 +119,8 @@ def _lopsided(estimate: Estimate, model: SPDE) -> Findings:
             )
 
 
-def _findings(estimate: Estimate, model: SPDE, window: Window) -> Findings:
-    yield from _ill_posed(model, window)
+def _findings(estimate: Estimate, model: SPDE, fitted: SPDE, window: Window) -> Findings:
+    yield from _ill_posed(fitted, window)
     if estimate.solved:
         if estimate.solved.misses:
             yield Finding(
@@ -151,9 +150,9 @@ def _variance_inflation(root: np.ndarray) -> float:
 
 
 @np.errstate(all="ignore")
-def diagnose(estimate: Estimate, model: SPDE, window: Window) -> Diagnostics:
+def diagnose(estimate: Estimate, model: SPDE, fitted: SPDE, window: Window) -> Diagnostics:
     advice: dict[str, str] = {}
-    for finding in _findings(estimate, model, window):
+    for finding in _findings(estimate, model, fitted, window):
         advice.setdefault(finding.flag, finding.cause)
     flags, scatter = tuple(flag for flag in FLAGS if flag in advice), estimate.scatters[0]
     series = (
@@ -163,6 +162,7 @@ def diagnose(estimate: Estimate, model: SPDE, window: Window) -> Diagnostics:
     )
     sample = series[np.isfinite(series)] / np.nanstd(series)
     sample = sample[:: len(sample) // 100_000 + 1] if np.ptp(sample) > 0 else np.array([-1.0, 1.0])
+    centred = (sample - sample.mean()) / sample.std()
     step, some = float(np.median(np.diff(window.times))), series[:200]
     return Diagnostics(
         flags,
@@ -171,8 +171,8 @@ def diagnose(estimate: Estimate, model: SPDE, window: Window) -> Diagnostics:
         np.array([correlation(some, lag) for lag in range(1, 11)]),
         1 if estimate.solved else 2,
         1.0,
-        float(scipy.stats.skew(sample)),
-        float(scipy.stats.kurtosis(sample)),
+        float(np.mean(centred**3)),
+        float(np.mean(centred**4) - 3),
         float(np.mean(abs(sample) > 5)),
         step / scatter.relaxation if scatter.relaxation else math.inf,
         scatter.relaxation,

@@ -71,7 +71,7 @@ def fit_frames(model: Model, data: Any, options: Options) -> Fit:
         found = estimate(model, window, options)
         values, estimates, rows = _in_user_terms(found, model, window)
         fitted = model._with(values)
-        diagnostics = diagnose(found, fitted, window)
+        diagnostics = diagnose(found, model, fitted, window)
     if model._modes.wanted is None:
         fitted = fitted._with_modes([min(len(x), MOST_MODES[len(window.grid) - 1]) for x in window.grid])
     result = Fit(

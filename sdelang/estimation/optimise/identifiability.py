@@ -30,8 +30,8 @@ def separate_parameters(
         # Bounds and priors hold for the parameters themselves.
         return None
     every = objective.problem.indices(objective.parameters)
-    moving = np.isin(every, subspace.indices)
-    block = here.information[np.ix_(every[moving], every[moving])]
+    moving = (every[:, None] == subspace.indices).any(axis=1)
+    block = here.information[every[moving, None], every[moving]]
     if len(block) < 2 or objective.mixing is not None or not (block.diagonal() > 0).all():
         return None
     scales = unit_scales(block)

@@ -23,6 +23,7 @@ from sdelang.estimation.increments.subsample import spread_over
 from sdelang.estimation.innovations import Innovations, Runs, Series
 from sdelang.estimation.likelihoods.euler.pointwise import Pointwise
 from sdelang.estimation.problem.problem import Problem
+from sdelang.estimation.small_arrays import pairs_below
 from sdelang.language.model import Model
 from sdelang.language.spaces.basis import Shaped
 
@@ -102,7 +103,7 @@ def runs_at(problem: Problem, theta: np.ndarray) -> Runs:
 
 def rows_of(increments: Increments, frames: np.ndarray) -> np.ndarray:
     members = increments.members
-    chosen = np.unique(np.linspace(0, members - 1, min(members, _SAMPLE // frames.shape[1] + 1)).astype(int))
+    chosen = np.linspace(0, members - 1, min(members, _SAMPLE // frames.shape[1] + 1)).astype(int)
     return frames[..., None] * members + chosen
 
 
@@ -126,14 +127,16 @@ def _derivatives(
     drift, whitening = local(theta)
     square = whitening[:, noisy]
     inverse = 1 / square if len(noisy) == 1 else np.linalg.inv(square.transpose(2, 0, 1)).transpose(1, 2, 0)
-    slopes, roots = [], np.sqrt(batch.steps)
-    for change in changes:
+    count, below = len(noisy), pairs_below(len(noisy))
+    slopes = np.empty((len(changes), 2 * count + len(below[0]), len(batch.rows)))
+    scaled, inverse = whitening * (np.sqrt(batch.steps) / _NUDGE), inverse / _NUDGE
+    for change, own in zip(changes, slopes, strict=True):
         moved_drift, moved = local(theta + _NUDGE * change)
-        relative = np.einsum("ijn,jkn->ikn", (whitening - moved)[:, noisy], inverse)
-        means = np.einsum("ijn,jn->in", whitening, moved_drift - drift) * roots
-        variances = math.sqrt(2) * np.einsum("iin->in", relative)
-        slopes.append(np.vstack([means, variances, relative[np.tril_indices(len(noisy), -1)]]))
-    return np.nan_to_num(np.array(slopes) / _NUDGE, posinf=0, neginf=0)
+        relative = np.einsum("ijn,jkn->ikn", square - moved[:, noisy], inverse)
+        own[:count] = np.einsum("ijn,jn->in", scaled, moved_drift - drift)
+        own[count : 2 * count], own[2 * count :] = math.sqrt(2) * relative.diagonal().T, relative[below]
+    slopes[~np.isfinite(slopes)] = 0
+    return slopes
 
 
 def _of_points(problem: Problem, increments: Increments, frames: np.ndarray, theta: np.ndarray) -> Runs:
@@ -143,7 +146,7 @@ def _of_points(problem: Problem, increments: Increments, frames: np.ndarray, the
 
     def along(table: np.ndarray, *shape: int) -> np.ndarray:
         # With the short axes first in memory, sums over them are quick.
-        return np.moveaxis(table.reshape(*shape, *rows.shape), range(len(shape)), range(-len(shape), 0))
+        return table.reshape(*shape, *rows.shape).transpose(*range(-rows.ndim, 0), *range(len(shape)))
 
     table = coefficients(problem, theta, batch, increments)
     drift = later = along(table[:dim], dim)
