@@ -69,24 +69,21 @@ class WithNetworks:
     ) -> list[torch.Tensor]:
         first, inputs = len(inputs), inputs + [torch.zeros(())] * len(self.calls)
         outputs: dict[object, tuple[torch.Tensor, ...]] = {}
+        stacks: dict[object, torch.Tensor] = {}
         for k, node in enumerate(self.calls):
             if self._needed[k] or everything:
                 network, place = self._uses[node.source]
-                # On a grid, a function of the place alone is the same in every frame.
-                found = torch.broadcast_tensors(
-                    *(torch.as_tensor(a).double() for a in self.arguments[k](inputs, *numbers))
-                )
-                arguments = torch.stack(found, dim=-1).reshape(-1, len(found))
+                if node.args not in stacks:
+                    # On a grid, a function of the place alone is the same in every frame.
+                    found = (torch.as_tensor(a).double() for a in self.arguments[k](inputs, *numbers))
+                    stacks[node.args] = torch.stack(torch.broadcast_tensors(*found))
+                arguments, shape = stacks[node.args].reshape(len(node.args), -1), stacks[node.args].shape[1:]
                 if any(node.orders):
-                    inputs[first + k] = _derivative(network, place, arguments, node.orders).reshape(
-                        found[0].shape
-                    )
+                    inputs[first + k] = _derivative(network, place, arguments, node.orders).reshape(shape)
                 else:
                     if (network, node.args) not in outputs:
                         outputs[network, node.args] = network(arguments)
-                    inputs[first + k] = network.value(outputs[network, node.args], place).reshape(
-                        found[0].shape
-                    )
+                    inputs[first + k] = network.value(outputs[network, node.args], place).reshape(shape)
         return inputs
 
 
@@ -192,7 +189,7 @@ class StageLoss(Loss):
         inputs, numbers = self._prepare(theta, rows[: len(rows) // self.weight**2 + 1000], everything=True)
         score, information = columns(networks.functions[1 + k](inputs, *numbers), inputs[0]).detach().T
         arguments = columns(networks.arguments[k](inputs, *numbers), inputs[0]).detach()
-        scaled = self._uses[node.source].network.standardised(arguments)
+        scaled = self._uses[node.source].network.standardised(arguments.T).T
         design = torch.column_stack([torch.ones_like(score), scaled, scaled**2, scaled**3])
         normal = design.T @ (information[:, None] * design)
         step = torch.linalg.pinv(normal.nan_to_num(), hermitian=True) @ (score @ design)
@@ -220,5 +217,5 @@ def _derivative(
         value = network.value(network(arguments + shift), place)
         for axis, order in enumerate(orders):
             for _ in range(order):
-                value = torch.autograd.grad(value.sum(), shift, create_graph=True)[0][:, axis]
+                value = torch.autograd.grad(value.sum(), shift, create_graph=True)[0][axis]
     return value

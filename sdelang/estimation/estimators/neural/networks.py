@@ -178,12 +178,12 @@ def _train_stage(
 
     moving = np.zeros(problem.size)
     moving[problem.indices(estimand for estimand in estimands if estimand not in uses)] = 1
-    offsets = torch.zeros(problem.size, dtype=torch.float64, requires_grad=True)
+    offsets = torch.zeros(problem.size, dtype=torch.float64, requires_grad=bool(moving.any()))
     strides = torch.tensor(pilot.units * moving)
     spaces = [use.network.space for use in uses.values()]
-    groups = [Group(list(network.parameters()), network.space.learning_rate, True) for network in networks]
+    groups = [Group(network.weights, network.space.learning_rate, True) for network in networks]
     if moving.any():
-        groups.append(Group([offsets], spaces[0].learning_rate, False))
+        groups.append(Group(offsets, spaces[0].learning_rate, False))
     for network in {use.network for use in uses.values()}:
         network.requires_grad_(network in networks)
     names = ", ".join(problem.original(estimand).name for estimand in estimands)

@@ -43,7 +43,7 @@ class Split:
 
 
 class Group(NamedTuple):
-    tensors: list[torch.Tensor]
+    tensor: torch.Tensor
     rate: float
     is_network: bool
 
@@ -58,10 +58,16 @@ def train(
     weight: int = 1,
 ) -> None:
     """Leave the tensors of `groups` at their best on held-out data. An increment costs `weight` ordinary ones."""
-    tensors = [tensor for group in groups for tensor in group.tensors]
+    tensors = [group.tensor for group in groups]
     decay = _PRIOR / len(split.training)
+    # Adam takes one step for all the tensors that share its settings.
     settings = [
-        {"params": group.tensors, "weight_decay": decay if group.is_network else 0.0} for group in groups
+        {
+            "params": [group.tensor for group in groups if group[1:] == (rate, is_network)],
+            "weight_decay": decay * is_network,
+            "initial_lr": rate,
+        }
+        for rate, is_network in dict.fromkeys(group[1:] for group in groups)
     ]
     optimiser = torch.optim.Adam(settings, eps=1e-12, fused=True)
     largest, most = max(_LARGEST_BATCH // weight, 16), max(_MOST_HELD_OUT // weight, 1000)
@@ -87,10 +93,12 @@ def train(
     stale = cuts = 0
     with progress(f"training {names}", "epochs", epochs):
         for epoch in range(epochs):
-            for setting, group in zip(optimiser.param_groups, groups, strict=True):
-                setting["lr"] = group.rate * min(_CUT**cuts, math.cos(math.pi / 2 * epoch / epochs) ** 2)
+            for setting in optimiser.param_groups:
+                setting["lr"] = setting["initial_lr"] * min(
+                    _CUT**cuts, math.cos(math.pi / 2 * epoch / epochs) ** 2
+                )
             skipped = sum(
-                not _step(loss(next(batches)), optimiser, groups, average, steps) for _ in range(steps)
+                not _step(loss(next(batches)), optimiser, tensors, average, steps) for _ in range(steps)
             )
             now = averaged_loss(split.held_out)
             if skipped > steps / 2 or now > first + 5 * len(split.held_out):
@@ -114,23 +122,22 @@ def train(
 def _step(
     losses: torch.Tensor,
     optimiser: torch.optim.Optimizer,
-    groups: Sequence[Group],
+    tensors: list[torch.Tensor],
     average: list[torch.Tensor],
     memory: int,
 ) -> bool:
     """One step of Adam, unless the gradient is not finite."""
-    optimiser.zero_grad()
-    losses.mean().backward()
-    # A variance near zero makes rare, enormous gradients.
-    norms = [torch.nn.utils.clip_grad_norm_(group.tensors, _LARGEST_GRADIENT) for group in groups]
-    if not math.isfinite(sum(map(float, norms)) + float(losses.detach().sum())):
+    loss = losses.mean()
+    gradients = torch.autograd.grad(loss, tensors, materialize_grads=True)
+    norms = [float(gradient.norm()) for gradient in gradients]
+    if not math.isfinite(sum(norms) + loss.item()):
         return False
+    for tensor, gradient, norm in zip(tensors, gradients, norms, strict=True):
+        # A variance near zero makes rare, enormous gradients.
+        tensor.grad = gradient * (_LARGEST_GRADIENT / norm) if norm > _LARGEST_GRADIENT else gradient
     optimiser.step()
-    with torch.no_grad():
-        for mean, tensor in zip(
-            average, (tensor for group in groups for tensor in group.tensors), strict=True
-        ):
-            mean.lerp_(tensor, 1 / memory)
+    for mean, tensor in zip(average, tensors, strict=True):
+        mean.lerp_(tensor.detach(), 1 / memory)
     return True
 
 
