@@ -11,6 +11,7 @@ from table import chosen, print_header, print_rows
 PARTS = (
     "simulation",
     "fitting",
+    "releases",
     "splines",
     "sparsity",
     "formulas",

@@ -92,7 +92,7 @@ MOMENTS = Route(
     "moment conditions", ({*_CORRECTED, WALLS, PARTICLES, *_FILES}, {*_CORRECTED, FIELD, SCAN}), None, False
 )
 DIFFERENCES = Route("velocities by differences", ({OBSERVE, PARTICLES},), "moment", False)
-NEURAL = Route("training by Adam", ({NETWORK, *_STAGES, WALLS, PARTICLES, FIELD},), None, False)
+NEURAL = Route("training on minibatches", ({NETWORK, *_STAGES, WALLS, PARTICLES, FIELD},), None, False)
 LOCAL = Route("the local weak form", ({FRAMES, FIELD, *_CORRECTED},), "local", False, needs=FRAMES)
 # The first that serves is taken, so the cheapest come first.
 ROUTES = (EULER, STAGEWISE, MOMENTS, MIXTURE, KALMAN, FORWARD, SAMPLED, DIFFERENCES, NEURAL, LOCAL)

@@ -10,7 +10,7 @@ import numpy as np
 
 import sdelang.progress as progress
 from sdelang.codegen.kernel import LANES, Recurrence
-from sdelang.codegen.printers.numba import print_recurrence
+from sdelang.codegen.printers.numba_steps import print_recurrence
 from sdelang.codegen.runtime import loader
 from sdelang.codegen.runtime.compiled import Compiled
 from sdelang.codegen.runtime.random import SPARE_ROWS

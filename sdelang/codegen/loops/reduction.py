@@ -9,7 +9,7 @@ import sympy as sp
 
 from sdelang.codegen.kernel import Kernel, Read
 from sdelang.codegen.loops.reduction_plan import Block, Plan, Supplied
-from sdelang.codegen.printers.numba import print_reduction
+from sdelang.codegen.printers.numba_sums import print_reduction
 from sdelang.codegen.printers.numpy import numpy_function
 from sdelang.codegen.runtime.compiled import Compiled
 from sdelang.language.spaces.basis import Patch

@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from sdelang.codegen.kernel import BLOCK, Kernel, Sieve
-from sdelang.codegen.printers.numba import print_in_place
+from sdelang.codegen.printers.numba_steps import print_in_place
 from sdelang.codegen.runtime import loader
 from sdelang.codegen.runtime.compiled import Compiled
 from sdelang.codegen.runtime.random import SPARE_ROWS

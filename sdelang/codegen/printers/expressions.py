@@ -50,6 +50,7 @@ _IDENTITIES: dict[type, Any] = {
 }
 
 _SUM, _PRODUCT, _POWER, ATOM = range(4)
+FUNCTION_DEPTH = 10  # a function takes about as long as so many additions
 Text = tuple[str, int]  # source, and how tightly it binds
 
 
@@ -91,7 +92,7 @@ class Lines:
         if isinstance(node, Denominator):
             return self._depth(node.args[0])
         if node not in self._depths:
-            own = 10 if isinstance(node, sp.Function) else 1
+            own = FUNCTION_DEPTH if isinstance(node, sp.Function) else 1
             self._depths[node] = own + max(map(self._depth, node.args)) if node.args else 0
         return self._depths[node]
 

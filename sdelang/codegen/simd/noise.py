@@ -8,13 +8,12 @@ from collections.abc import Sequence
 
 from sdelang.codegen.kernel import LANES
 from sdelang.codegen.simd import philox
-from sdelang.codegen.simd.memory import store
+from sdelang.codegen.simd.memory import load, store
 from sdelang.codegen.simd.tracing import Array, Doubles, Index, Integer, straight_line
 from sdelang.codegen.simd.vector import Vector
 
-# Several registers at once: ten rounds and a logarithm are one long chain of dependencies.
-_GROUP = 4
-_WIDE = _GROUP * LANES
+# Along a path, several registers at once: ten rounds and a logarithm are one long chain of dependencies.
+_WIDE = 4 * LANES
 
 
 def _counters(
@@ -24,27 +23,35 @@ def _counters(
     return [keys, low + pairs, high + paths]
 
 
+def _loaded(buffer: Array, at: Index) -> Vector:
+    """A plain vector, in which nothing is fused."""
+    return Vector(buffer.builder, load(buffer, at).value)
+
+
 @straight_line()
-def _across_paths(buffer: Array, at: Index, width: Index, key: Index, pair: Index, path: Index) -> None:
-    counters = _counters(key, pair, path, [k // LANES for k in range(_WIDE)], [*range(LANES)] * _GROUP)
-    for parity, normals in enumerate(philox.normal_pair(*counters)):
-        for k in range(_GROUP):
-            store(buffer, at + width * (2 * k + parity), normals.pick(range(k * LANES, (k + 1) * LANES)))
+def _radii(buffer: Array, at: Index) -> None:
+    store(buffer, at, philox.radius_from(_loaded(buffer, at).bits()))
+
+
+@straight_line()
+def _turned(buffer: Array, first: Index, second: Index) -> None:
+    pair = philox.normal_pair(_loaded(buffer, first), _loaded(buffer, second).bits())
+    for at, normals in zip((first, second), pair, strict=True):
+        store(buffer, at, normals)
 
 
 @straight_line()
 def _along_path(buffer: Array, at: Index, width: Index, key: Index, pair: Index, path: Index) -> None:
-    for parity, normals in enumerate(
-        philox.normal_pair(*_counters(key, pair, path, range(_WIDE), [0] * _WIDE))
-    ):
+    first, second = philox.random_bits(*_counters(key, pair, path, range(_WIDE), [0] * _WIDE))
+    for parity, normals in enumerate(philox.normal_pair(philox.radius_from(first), second)):
         store(buffer, at + width * parity, normals, width * 2)
 
 
 @straight_line()
-def _bits(low: Array, high: Array, at: Index, key: Index, counter: Index, path: Index) -> None:
+def _bits(low: Array, high: Array, at: Index, apart: Index, key: Index, counter: Index, path: Index) -> None:
     halves = philox.random_bits(*_counters(key, counter, path, [0] * LANES, range(LANES)))
-    for array, half in zip((low, high), halves, strict=True):
-        store(array, at, half.from_bits())
+    store(low, at, halves[0].from_bits())
+    store(high, at + apart, halves[1].from_bits())
 
 
 def draw_normals(
@@ -60,11 +67,17 @@ def draw_normals(
     """`first_draw` is even, and the buffer has 2 * _WIDE spare rows."""
     first_pair, pairs = first_draw >> 1, (draws + 1) >> 1
     if 2 * paths > LANES:
-        for pair in range(0, pairs, _GROUP):
+        # Three short loops keep their values in sixteen registers, where one long one would not.
+        for pair in range(pairs):
+            row = 2 * pair * width
             for path in range(0, paths, LANES):
-                _across_paths(
-                    buffer, 2 * pair * width + path, width, key, first_pair + pair, first_path + path
-                )
+                _bits(buffer, buffer, row + path, width, key, first_pair + pair, first_path + path)
+        for row in range(0, 2 * pairs * width, 2 * width):
+            for at in range(row, row + paths, LANES):
+                _radii(buffer, at)
+        for row in range(0, 2 * pairs * width, 2 * width):
+            for at in range(row, row + paths, LANES):
+                _turned(buffer, at, at + width)
     else:
         # Too few paths to fill a vector, so the lanes run along time.
         for path in range(paths):
@@ -93,4 +106,4 @@ def draw_bits(
 ) -> None:
     """The raw 128 bits of one counter, for each path."""
     for path in range(0, paths, LANES):
-        _bits(low, high, path, key, counter, first_path + path)
+        _bits(low, high, path, 0, key, counter, first_path + path)

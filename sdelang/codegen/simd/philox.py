@@ -31,11 +31,13 @@ def _between_one_and_two(bits: Vector) -> Vector:
     return ((bits >> 12) | ONE_BITS).from_bits()
 
 
-def normal_pair(key: Vector, counter_low: Vector, counter_high: Vector) -> Sequence[Vector]:
-    """Two independent standard normals. 52 bits of radius reach 8.5 standard deviations."""
-    first, second = random_bits(key, counter_low, counter_high)
-    uniform = _between_one_and_two(first) - (1 - 2.0**-53)
-    radius = (log_of_normal(uniform) * -2.0).intrinsic("sqrt")
+def radius_from(first: Vector) -> Vector:
+    """The length of a pair of standard normals. 52 bits reach 8.5 standard deviations."""
+    return (log_of_normal(_between_one_and_two(first) - (1 - 2.0**-53)) * -2.0).intrinsic("sqrt")
+
+
+def normal_pair(radius: Vector, second: Vector) -> Sequence[Vector]:
+    """Two independent standard normals, from that length and the second half of the bits."""
     # An angle within ±π/4 needs no reduction; two spare bits choose the quarter of the circle.
     angle = (_between_one_and_two(second) - 1.5) * (math.pi / 2)
     sine = sine_series(angle, angle * angle, 8)

@@ -64,7 +64,7 @@ def _groups(problem: Problem) -> list[list[Placeholder]]:
     The noise goes first: it decides the weights with which the drift is judged.
     """
     groups: dict[object, list[Placeholder]] = {}
-    open_ = (estimand for estimand in problem.unknowns if problem.original(estimand).space.levels > 1)
+    open_ = (u for u in problem.unknowns if problem.original(u).space.levels > 1 and u not in problem.settled)
     for estimand in sorted(open_, key=lambda estimand: estimand not in problem.roles.noise):
         groups.setdefault((estimand in problem.roles.noise, problem.arguments(estimand)), []).append(estimand)
     return list(groups.values())

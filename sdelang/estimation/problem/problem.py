@@ -49,6 +49,7 @@ class Problem:
     # The parameters that differ between paths, and by how much each path's own exceed θ: (paths, varying).
     varying: tuple[sp.Symbol, ...] = ()
     offsets = np.empty((0, 0))
+    settled: frozenset[Placeholder] = frozenset()  # the unknowns whose resolution is not to be searched for
     hidden: Mapping[str, int] = {}  # the states, by name, whose starting values a user may guess
 
     def __init__(
@@ -110,6 +111,12 @@ class Problem:
         problem.levels = {**self.levels, **levels}
         problem._check_size()
         problem._bind()
+        return problem
+
+    def settled_at(self, levels: Mapping[Placeholder, int]) -> "Problem":
+        """Return the same, with these resolutions for good."""
+        problem = self.at_levels(levels)
+        problem.settled = frozenset(levels)
         return problem
 
     @functools.cached_property

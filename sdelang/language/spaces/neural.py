@@ -28,7 +28,7 @@ class Neural(Space):
     epochs : int
         The most to train for. Training stops earlier once held-out increments stop improving.
     learning_rate : float
-        Adam's first step size.
+        The first step size of the training.
 
     Examples
     --------

@@ -1,7 +1,7 @@
 """Neural networks for unknown functions, as in Guo, Cialenco and Zhong, arXiv 2411.00002, section 3.5.
 
-A pilot fit with polynomials in their place sets every scale. Adam then trains the networks and the other
-numbers together. Last, with the networks held, Euler's estimator settles the other numbers and their errors.
+A pilot fit with polynomials in their place sets every scale. The networks and the other numbers are then
+trained together. Last, with the networks held, Euler's estimator settles the other numbers and their errors.
 """
 
 from dataclasses import replace
@@ -27,11 +27,15 @@ class NeuralEstimator(Stagewise):
         # Imported here, since it needs torch.
         from sdelang.estimation.estimators.neural.networks import train_networks
 
-        networks, weights, initial = train_networks(
+        networks, weights, initial, levels = train_networks(
             _pilot_problem(model, data, options), options, _networks_of(model)
         )
         values = {unknown: network.expansion for unknown, network in networks.items()}
-        rest = super().estimate(model._with(values), data, replace(options, initial=initial))
+        likelihood = self.likelihood_of(
+            model._with(values), data, options := replace(options, initial=initial)
+        )
+        # A network makes each pass dear, so what the pilot's search has settled is not searched for again.
+        rest = self.from_any_start(likelihood.on(likelihood.problem.settled_at(levels)), options)
         text = f"{', '.join(unknown.name for unknown in networks)}: networks with {weights:,} weights in all."
         if rest.problem.roles.free:
             text += " The errors shown take them as exact."
@@ -61,7 +65,7 @@ def _networks_of(model: Model) -> list[Placeholder]:
 def _check_size(problem: Problem, estimands: list[Placeholder]) -> None:
     unknowns = [problem.original(estimand) for estimand in estimands]
     weights = sum(u.space.size(len(problem.arguments(o))) for o, u in zip(estimands, unknowns, strict=True))
-    # Gradients, Adam's moments, averages and the generated code all grow with the weights.
+    # Gradients, the optimiser's moments, averages and the generated code all grow with the weights.
     if too_large := shortfall(2000.0 * weights):
         raise ModelError(
             f"The networks have {weights:,} weights, which takes {too_large}. Use narrower layers."

@@ -11,14 +11,19 @@ import numpy as np
 import torch
 
 from sdelang.language.fitted import Expansion
-from sdelang.language.spaces.neural import Network, Neural, read_out
+from sdelang.language.spaces.neural import Network, Neural, read_out, weight_count
 
 _Layer = tuple[torch.Tensor, torch.Tensor]  # a column of biases, and a matrix of weights
 
 
+def shapes_of(widths: Sequence[int]) -> list[tuple[int, int]]:
+    """Return the shape of each layer's matrix, which has for each unit its bias and then its weights."""
+    return [(width, inputs + 1) for inputs, width in itertools.pairwise(widths)]
+
+
 def _layers(flat: torch.Tensor, widths: Sequence[int]) -> list[_Layer]:
-    """Return views of one vector, which holds for each unit its bias and then its weights."""
-    shapes = [(width, inputs + 1) for inputs, width in itertools.pairwise(widths)]
+    """Return views of the one vector that holds all the matrices."""
+    shapes = shapes_of(widths)
     matrices = map(torch.Tensor.view, flat.split(list(map(math.prod, shapes))), shapes)
     return [(matrix[:, :1], matrix[:, 1:]) for matrix in matrices]
 
@@ -59,8 +64,7 @@ class MLP(torch.nn.Module):
         self.scales = torch.tensor(np.where(np.ptp(sample, axis=0) > 0, sample.std(axis=0), 1.0))[:, None]
         outputs = len(gains) * (len(gains) + 1) // 2
         self.layers = (sample.shape[1], *space.widths, outputs)
-        sizes = (width * (inputs + 1) for inputs, width in itertools.pairwise(self.layers))
-        self.weights = torch.nn.Parameter(torch.zeros(sum(sizes), dtype=torch.float32))
+        self.weights = torch.nn.Parameter(torch.zeros(weight_count(self.layers), dtype=torch.float32))
         for depth, (bias, weight) in enumerate(_layers(self.weights.data, self.layers)[:-1]):
             # The first layer bends all across the data, tails included.
             spread, reach = 0.7 / math.sqrt(weight.shape[1]), 0.3 if depth else 1.0

@@ -22,7 +22,7 @@ from sdelang.estimation.estimator import TrainedNetwork
 from sdelang.estimation.estimators.maximum_likelihood import MaximumLikelihood
 from sdelang.estimation.estimators.neural.fields import FieldLoss
 from sdelang.estimation.estimators.neural.loss import Loss, StageLoss, Use
-from sdelang.estimation.estimators.neural.mlp import MLP
+from sdelang.estimation.estimators.neural.mlp import MLP, shapes_of
 from sdelang.estimation.estimators.neural.training import Group, Split, train
 from sdelang.estimation.likelihoods.euler.kinds import euler_likelihood
 from sdelang.estimation.likelihoods.euler.stages import METHODS, Stage, state_scales
@@ -32,7 +32,7 @@ from sdelang.estimation.problem.problem import Problem
 from sdelang.language.spaces.neural import weight_count
 from sdelang.language.unknown import Entry, Unknown, entries
 
-# Adam moves the other numbers in units of this many of their standard errors.
+# Training moves the other numbers in units of this many of their standard errors.
 _STRIDE = 30
 # A drift is several times its root mean square at the edges of the data, and tanh must reach that.
 _HEADROOM = 5
@@ -44,6 +44,7 @@ class Trained(NamedTuple):
     networks: dict[Unknown, TrainedNetwork]
     weights: int
     parameters: dict[sp.Symbol, float]  # where training left them
+    levels: dict[Placeholder, int]  # the resolutions that the pilot chose
 
 
 def train_networks(problem: Problem, options: Options, estimands: list[Placeholder]) -> Trained:
@@ -66,7 +67,10 @@ def train_networks(problem: Problem, options: Options, estimands: list[Placehold
     }
     weights = sum(weight_count(network.layers) for network in {use.network for use in uses.values()})
     parameters = [other for other in problem.roles.free if isinstance(other, sp.Symbol)]
-    return Trained(networks, weights, {problem.original(p): theta[problem.places[p]][0] for p in parameters})
+    values = {problem.original(p): theta[problem.places[p]][0] for p in parameters}
+    return Trained(
+        networks, weights, values, {u: problem.levels[u] for u in problem.unknowns if u in pilot.held}
+    )
 
 
 class Pilot(NamedTuple):
@@ -181,9 +185,11 @@ def _train_stage(
     offsets = torch.zeros(problem.size, dtype=torch.float64, requires_grad=bool(moving.any()))
     strides = torch.tensor(pilot.units * moving)
     spaces = [use.network.space for use in uses.values()]
-    groups = [Group(network.weights, network.space.learning_rate, True) for network in networks]
+    groups = [
+        Group(network.weights, network.space.learning_rate, shapes_of(network.layers)) for network in networks
+    ]
     if moving.any():
-        groups.append(Group(offsets, spaces[0].learning_rate, False))
+        groups.append(Group(offsets, spaces[0].learning_rate))
     for network in {use.network for use in uses.values()}:
         network.requires_grad_(network in networks)
     names = ", ".join(problem.original(estimand).name for estimand in estimands)

@@ -1,7 +1,4 @@
-"""Adam on minibatches, with averaged weights, held-out increments and early stopping.
-
-See Kingma and Ba, Adam: A Method for Stochastic Optimization, arXiv 1412.6980.
-"""
+"""Training on minibatches, with averaged weights, held-out increments and early stopping."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -11,13 +8,15 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from sdelang.codegen.runtime.blas import ONE_BLAS_THREAD
 from sdelang.errors import FitError
+from sdelang.estimation.estimators.neural.soap import Soap
 from sdelang.progress import advance, progress
 
-_HELD_OUT, _MOST_HELD_OUT = 0.1, 200_000
+_HELD_OUT, _MOST_HELD_OUT = 0.1, 100_000
 _BATCHES, _SMALLEST_BATCH, _LARGEST_BATCH = 50, 128, 2048
 # Steps between looks at the held-out loss: three passes over the data, within these limits.
-_FEWEST_STEPS, _MOST_STEPS = 20, 250
+_FEWEST_STEPS, _MOST_STEPS = 20, 64
 # After this many looks without progress the rate is cut, and at the last cut training ends.
 _PATIENCE, _CUTS, _CUT = 3, 3, 0.35
 # In log-likelihood: the gain that counts as progress, and the held-out loss that counts as overfitting.
@@ -45,7 +44,26 @@ class Split:
 class Group(NamedTuple):
     tensor: torch.Tensor
     rate: float
-    is_network: bool
+    shapes: Sequence[tuple[int, int]] = ()  # of the layers, if it is a network
+
+
+class _Optimiser:
+    """Steps one group, a layer at a time. Only a network has a prior."""
+
+    def __init__(self, group: Group, decay: float) -> None:
+        self.group, self._values = group, group.tensor.detach().numpy()
+        self._shapes, self._decay = group.shapes or [(1, len(self._values))], decay * bool(group.shapes)
+        self._ends = np.cumsum([0, *map(math.prod, self._shapes)]).tolist()
+        self._layers = [Soap(shape, rotates=bool(group.shapes)) for shape in self._shapes]
+
+    def step(self, gradient: np.ndarray, share: float) -> None:
+        gradient = gradient + self._decay * self._values
+        for layer, shape, place in zip(
+            self._layers, self._shapes, map(slice, self._ends, self._ends[1:]), strict=True
+        ):
+            self._values[place] += (
+                share * self.group.rate * layer.direction(gradient[place].reshape(shape)).ravel()
+            )
 
 
 def train(
@@ -59,17 +77,7 @@ def train(
 ) -> None:
     """Leave the tensors of `groups` at their best on held-out data. An increment costs `weight` ordinary ones."""
     tensors = [group.tensor for group in groups]
-    decay = _PRIOR / len(split.training)
-    # Adam takes one step for all the tensors that share its settings.
-    settings = [
-        {
-            "params": [group.tensor for group in groups if group[1:] == (rate, is_network)],
-            "weight_decay": decay * is_network,
-            "initial_lr": rate,
-        }
-        for rate, is_network in dict.fromkeys(group[1:] for group in groups)
-    ]
-    optimiser = torch.optim.Adam(settings, eps=1e-12, fused=True)
+    optimisers = [_Optimiser(group, _PRIOR / len(split.training)) for group in groups]
     largest, most = max(_LARGEST_BATCH // weight, 16), max(_MOST_HELD_OUT // weight, 1000)
     size = min(max(len(split.training) // _BATCHES, _SMALLEST_BATCH), largest)
     split = replace(split, held_out=split.held_out[:: len(split.held_out) // (most + 1) + 1])
@@ -79,7 +87,7 @@ def train(
     def averaged_loss(rows: np.ndarray) -> float:
         present = _swap(tensors, average)
         with torch.no_grad():
-            chunks = np.array_split(rows, len(rows) // (4 * largest) + 1)
+            chunks = np.array_split(rows, len(rows) // (2 * largest) + 1)
             total = sum(float(loss(chunk).sum()) for chunk in chunks)
         _swap(tensors, present)
         return total if math.isfinite(total) else math.inf
@@ -91,14 +99,12 @@ def train(
     first = lowest = averaged_loss(split.held_out)
     mark = first + averaged_loss(watched)
     stale = cuts = 0
-    with progress(f"training {names}", "epochs", epochs):
+    # Idle threads of NumPy's BLAS would spin on the cores that torch needs.
+    with ONE_BLAS_THREAD, progress(f"training {names}", "epochs", epochs):
         for epoch in range(epochs):
-            for setting in optimiser.param_groups:
-                setting["lr"] = setting["initial_lr"] * min(
-                    _CUT**cuts, math.cos(math.pi / 2 * epoch / epochs) ** 2
-                )
+            share = min(_CUT**cuts, math.cos(math.pi / 2 * epoch / epochs) ** 2)
             skipped = sum(
-                not _step(loss(next(batches)), optimiser, tensors, average, steps) for _ in range(steps)
+                not _step(loss(next(batches)), optimisers, share, average, steps) for _ in range(steps)
             )
             now = averaged_loss(split.held_out)
             if skipped > steps / 2 or now > first + 5 * len(split.held_out):
@@ -121,23 +127,23 @@ def train(
 
 def _step(
     losses: torch.Tensor,
-    optimiser: torch.optim.Optimizer,
-    tensors: list[torch.Tensor],
+    optimisers: Sequence[_Optimiser],
+    share: float,
     average: list[torch.Tensor],
     memory: int,
 ) -> bool:
-    """One step of Adam, unless the gradient is not finite."""
-    loss = losses.mean()
-    gradients = torch.autograd.grad(loss, tensors, materialize_grads=True)
-    norms = [float(gradient.norm()) for gradient in gradients]
+    """Take one step at this share of the learning rates, unless the gradient is not finite."""
+    loss, tensors = losses.mean(), [own.group.tensor for own in optimisers]
+    gradients = [
+        own.numpy().astype(float) for own in torch.autograd.grad(loss, tensors, materialize_grads=True)
+    ]
+    norms = [math.sqrt(gradient @ gradient) for gradient in gradients]
     if not math.isfinite(sum(norms) + loss.item()):
         return False
-    for tensor, gradient, norm in zip(tensors, gradients, norms, strict=True):
+    for optimiser, gradient, norm, mean in zip(optimisers, gradients, norms, average, strict=True):
         # A variance near zero makes rare, enormous gradients.
-        tensor.grad = gradient * (_LARGEST_GRADIENT / norm) if norm > _LARGEST_GRADIENT else gradient
-    optimiser.step()
-    for mean, tensor in zip(average, tensors, strict=True):
-        mean.lerp_(tensor.detach(), 1 / memory)
+        optimiser.step(gradient / max(norm / _LARGEST_GRADIENT, 1), share)
+        mean.lerp_(optimiser.group.tensor.detach(), 1 / memory)
     return True
 
 
