@@ -14,6 +14,9 @@ LANES = 8
 # How many samples a particle filter moves in one call.
 BLOCK = 64
 
+# A reduction takes so many arrays of data even if it reads fewer, so that one loop can call any.
+FEWEST_ARRAYS = 3
+
 # Functions that native code takes from the C library, a lane at a time: NumPy's or scipy's
 # name, then C's.
 C_LIBRARY = {

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sdelang.codegen.kernel import LANES
+from sdelang.codegen.kernel import FEWEST_ARRAYS, LANES
 from sdelang.codegen.printers.numba import Printed
 from sdelang.codegen.runtime import loader
 from sdelang.codegen.runtime.compiled import Compiled
 from sdelang.codegen.runtime.threads import in_order
 
 # Values in a block of rows, to stay in the second-level cache.
-_BLOCK_VALUES = 65_536
+_BLOCK_VALUES = 32_768
 # Tiles read this many rows past the last, and discard what they make of them.
 _OVERRUN = 16
 # Operations in a piece of work: enough to be worth a thread, few enough for a prompt Ctrl-C.
@@ -86,13 +86,19 @@ class Plan:
         return np.arange(self.size - rows * columns, self.size).reshape(rows, columns)
 
     def add_dense(self, weight: int, left: tuple[int, np.ndarray], right: tuple[int, np.ndarray]) -> None:
-        counts = [-(-len(side[1]) // 4) * 4 for side in (left, right)]
+        counts = [len(side[1]) for side in (left, right)]
         self._dense += [weight, left[0], counts[0], right[0], counts[1], self.size]
-        self.cost += counts[0] * counts[1] // 2
-        index = self._reserve(*counts)[: len(left[1]), : len(right[1])]
+        self.cost += (counts[0] + 2) * (counts[1] + 2) // 2
+        index = self._reserve(*counts)
         if left[0] == right[0]:
             index = np.triu(index) + np.triu(index, 1).T
         self.blocks.append(Block(index, left[1], right[1]))
+
+    def add_moments(self, one: int, functions: tuple[int, int], weights: tuple[int, int]) -> np.ndarray:
+        """Sum each of some rows times each of some weights, both given by a first row and a count. Return where."""
+        self._dense += [one, *functions, *weights, self.size]
+        self.cost += (functions[1] + 2) * (weights[1] + 2) // 2
+        return self._reserve(functions[1], weights[1])
 
     def add_local(self, weight: int, shape: tuple[int, int], *sides: tuple[int, np.ndarray, int]) -> None:
         task = [weight]
@@ -107,8 +113,8 @@ class Plan:
     def run(self, constants: np.ndarray, table: np.ndarray, points: Points, thinning: int = 1) -> np.ndarray:
         """The totals over every `thinning`-th run of LANES points."""
         count, stride = len(points.keep), LANES * thinning
-        held = (*self._compiled.arguments(constants, table), *points.arrays, points.keep)
-        addresses, extent = [array.ctypes.data for array in held], (points.period, count - LANES)
+        held = (*self._compiled.arguments(constants, table), *self._padded(points.arrays), points.keep)
+        addresses, extent = loader.addresses(held), (points.period, count - LANES)
         # The pieces depend on the data alone, so the rounding is the same on any thread count.
         work = min(max(count // thinning * self.cost // _PIECES, _LEAST_WORK, 50 * self.size), _MOST_WORK)
         piece = (work // (self.cost * LANES) + 1) * stride
@@ -121,14 +127,15 @@ class Plan:
                 return totals
             vectors = min(max(_BLOCK_VALUES // (self._row_count * LANES), 32), -(-(stop - start) // stride))
             # An odd number of vectors keeps the rows from sharing cache sets. Two rows are scratch.
-            width = (vectors | 1) * LANES
+            width = ((vectors + 1) | 1) * LANES
             buffer = loader.aligned_zeros(self._row_count + _OVERRUN + 2, width)
-            rows, sums = buffer.ctypes.data, totals.ctypes.data
-            for first in range(start, stop, vectors * stride):
-                last = min(first + vectors * stride, stop)
-                self._compiled.function(*addresses, sums, rows, *extent, first, last, stride, width)
-                for routine, tasks, task_count in routines:
-                    routine(rows, width, -(-(last - first) // stride) * LANES, tasks, task_count, sums)
+            call = np.array([self._compiled.function.address, *addresses, *extent], dtype=np.int64)
+            listed = np.array(
+                [[own.address, tasks.ctypes.data, n] for own, tasks, n in routines], dtype=np.int64
+            )
+            loader.routine("sweep", "sweep")(
+                call, listed, len(routines), totals, buffer, start, stop, stride, width
+            )
             return totals
 
         return _added(in_order(add_up, range(0, count, piece)))
@@ -151,7 +158,7 @@ class Plan:
                 width = buffer.shape[1]
                 self._compiled.function(
                     *arguments,
-                    *arrays[: self._arrays],
+                    *self._padded(arrays),
                     keep,
                     totals,
                     buffer,
@@ -167,6 +174,9 @@ class Plan:
             return totals
 
         return _added(in_order(add_up, pieces))
+
+    def _padded(self, arrays: tuple[np.ndarray, ...]) -> tuple[np.ndarray, ...]:
+        return (arrays * FEWEST_ARRAYS)[: max(self._arrays, FEWEST_ARRAYS)]
 
     def _routines(self) -> list[tuple[loader.Native, np.ndarray, int]]:
         routines = []

@@ -3,13 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from sdelang.codegen.kernel import LANES, Kernel, Read
+from sdelang.codegen.kernel import FEWEST_ARRAYS, LANES, Kernel, Read
+from sdelang.codegen.printers.expressions import Text
 from sdelang.codegen.printers.numba import SHARED, Printed, VectorLines, entry_point, indented, straight_line
 from sdelang.codegen.printers.summation import split_sums, with_batched_logarithms
 
 # The vectors in a block of a reduction. Its factors then stay in the first-level cache.
 _BLOCK = 32
 _MOST_LINES = 8  # of the cache, that are asked for ahead in one array
+
+
+class _SummedLines(VectorLines):
+    def call(self, function: str, *arguments: str) -> Text:
+        return super().call("rough_power" if function == "power" else function, *arguments)
 
 
 def _load(read: Read) -> str:
@@ -52,7 +58,7 @@ def print_reduction(kernel: Kernel, reads: Sequence[Read]) -> Printed:
     direct, factors, groups = split_sums(kernel)
     written = [*((own, "0.0") for own in factors), *((own.argument, "1.0") for own in logarithms)]
     needed = (*(kernel.sums[k] for k in direct), *(own for own, _ in written))
-    body, count = VectorLines(replace(kernel, sums=needed)), len(direct)
+    body, count = _SummedLines(replace(kernel, sums=needed)), len(direct)
     rows = (len(kernel.sums) + len(logarithms)) * LANES
     stores = [
         f"store(rows, width * {k} + column, masked(active, {body(output)}))"
@@ -82,7 +88,7 @@ def print_reduction(kernel: Kernel, reads: Sequence[Read]) -> Printed:
         finish += [
             f"add_total(sums, {k}, load(room, {place}) * {body(own)})" for k, own in logarithm.weights.items()
         ]
-    arrays = {f"array{k}": "Doubles" for k in range(1 + max(read.array for read in reads))}
+    arrays = {f"array{k}": "Doubles" for k in range(max(FEWEST_ARRAYS, *(read.array + 1 for read in reads)))}
     passed = ", ".join(
         ["totals", *SHARED, *arrays, "keep, rows, room, period, width, column, slot, first, at, ahead"]
     )

@@ -1,18 +1,16 @@
 """How a kernel's sums are split among loops, so that each keeps its totals in registers."""
 
 import collections
-import functools
 from dataclasses import replace
 from typing import NamedTuple
 
 import sympy as sp
 
 from sdelang.codegen.kernel import LANES, Kernel
+from sdelang.codegen.processor import registers
 from sdelang.language.primitives import IfPositive
 
 _SMALLEST, _LARGEST = sp.Float(1e-300), sp.Float(1e300)
-# A loop leaves so many vector registers for what it loads and multiplies.
-_SPARE_REGISTERS = 4
 
 
 def undefined(value: sp.Expr) -> sp.Expr:
@@ -26,22 +24,6 @@ def _is_undefined(expression: sp.Expr) -> bool:
         and _LARGEST in expression.args[0].args
         and expression.args[1:] == (0, 1)
     )
-
-
-@functools.cache
-def totals_in_registers() -> int:
-    """Return how many totals of `LANES` doubles this processor can hold."""
-    import llvmlite.binding as llvm
-
-    try:
-        features = llvm.get_host_cpu_features()
-    except RuntimeError:
-        features = {}
-    is_x86 = "sse2" in features
-    width, count = (
-        (8, 32) if features.get("avx512f") else (4, 16) if features.get("avx") else (2, 16 if is_x86 else 32)
-    )
-    return (count - _SPARE_REGISTERS) * width // LANES
 
 
 class Logarithm(NamedTuple):
@@ -106,7 +88,8 @@ class Split(NamedTuple):
 
 
 def split_sums(kernel: Kernel) -> Split:
-    most, varying, definitions = totals_in_registers(), kernel.varying(), dict(kernel.assignments)
+    most = registers().free * registers().width // LANES
+    varying, definitions = kernel.varying(), dict(kernel.assignments)
     if len(kernel.sums) <= most:
         return Split(list(range(len(kernel.sums))), [], [])
 

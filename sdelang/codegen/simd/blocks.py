@@ -8,7 +8,6 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from sdelang.codegen.kernel import LANES
 from sdelang.codegen.simd.elementary import ONE_BITS, log_of_normal
 from sdelang.codegen.simd.memory import load, spread, store
 from sdelang.codegen.simd.tracing import Array, Doubles, Index
@@ -28,10 +27,10 @@ def on_the_stack(size: int) -> Any:
     return intrinsic(lambda context: (Doubles(), lower))
 
 
-def _folded(
+def folded(
     count: Index, firsts: Sequence[Vector], step: Callable[[Index, list[Vector]], Sequence[Vector]]
 ) -> list[Vector]:
-    """Return some vectors after a step for each of `count` places in the block."""
+    """Return some vectors after a step for each of `count` places, which lie a vector apart."""
     builder = count.builder
     slots = [cgutils.alloca_once(builder, first.value.type) for first in firsts]
 
@@ -41,7 +40,9 @@ def _folded(
     for first, slot in zip(firsts, slots, strict=True):
         builder.store(first.value, slot)
     with cgutils.for_range(builder, count.value) as loop:
-        for vector, slot in zip(step(Index(builder, loop.index) * LANES, held()), slots, strict=True):
+        for vector, slot in zip(
+            step(Index(builder, loop.index) * firsts[0].width, held()), slots, strict=True
+        ):
             builder.store(vector.value, slot)
     return held()
 
@@ -51,7 +52,7 @@ def add_block(
 ) -> None:
     """Add the terms at each place in the block to the totals that lie at these places of the room."""
     firsts = [load(room, place) for place in places]
-    totals = _folded(count, firsts, lambda at, held: list(map(Fusing.__add__, held, terms(at))))
+    totals = folded(count, firsts, lambda at, held: list(map(Fusing.__add__, held, terms(at))))
     for place, total in zip(places, totals, strict=True):
         store(room, place, total)
 
@@ -68,7 +69,7 @@ def add_logarithms(room: Array, place: int, count: Index, row: int) -> None:
         return [held[0] * mantissa, held[1] + (x.bits() >> 52) - 1023, x.fma(0.0, held[2])]
 
     one = Vector(room.builder, spread(1.0, room).value)
-    product, exponent, zero = _folded(count, [one, one.bits() & 0, one.like(0.0)], step)
+    product, exponent, zero = folded(count, [one, one.bits() & 0, one.like(0.0)], step)
     # Beside 1.5 × 2⁵², a whole number's bits are those of a double.
     shift = one.like(1.5 * 2.0**52)
     total = log_of_normal(product) + ((exponent + shift.bits()).from_bits() - shift) * math.log(2)

@@ -183,6 +183,12 @@ def power(x: Vector, y: Vector) -> Vector:
     return _unless(~usual, result, "pow", x, y)
 
 
+def rough_power(x: Vector, y: Vector) -> Vector:
+    """The same to 13 digits, for sums over data. It shares its logarithm with the derivative by y."""
+    product = log(x) * y
+    return _unless(~(abs(product) < 1000.0), exp(product), "pow", x, y)
+
+
 def remainder(x: Vector, y: Vector) -> Vector:
     """NumPy's: exact, and with the sign of y."""
     quotient = (x / y).intrinsic("floor")

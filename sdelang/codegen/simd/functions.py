@@ -44,7 +44,8 @@ _MATHEMATICS: dict[str, Callable[..., Vector]] = {
     "maximum": _maximum,
     "minimum": _minimum,
     **{
-        name: getattr(elementary, name) for name in ("exp", "log", "sin", "cos", "tanh", "power", "remainder")
+        name: getattr(elementary, name)
+        for name in ("exp", "log", "sin", "cos", "tanh", "power", "rough_power", "remainder")
     },
     **{name: partial(Vector.intrinsic, name=name) for name in ("sqrt", "floor", "ceil")},
     **{name: partial(elementary.each_lane, c_name) for name, c_name in C_LIBRARY.items()},

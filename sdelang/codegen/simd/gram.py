@@ -8,10 +8,15 @@ import itertools
 from typing import Any
 
 from sdelang.codegen.kernel import LANES
+from sdelang.codegen.processor import registers
+from sdelang.codegen.simd.blocks import folded, on_the_stack
 from sdelang.codegen.simd.memory import add_total, lane_totals, load, spread, store
 from sdelang.codegen.simd.tracing import Array, Doubles, Index, Integer, Integers, straight_line
 from sdelang.codegen.simd.vector import Vector
 
+# A dense tile's totals must all stay in registers, at the processor's own width.
+_WIDTH, _ROWS, _COLUMNS = registers().width, 4, min(registers().free // 4, 4)
+_make_tile = on_the_stack(_ROWS * _COLUMNS + LANES)
 _SHORTEST_RUN = 3
 _TILE = list(itertools.product(range(4), repeat=2))
 
@@ -21,16 +26,14 @@ def _empty_tile(rows: Array) -> list[Vector]:
     return [spread(0.0, rows)] * len(_TILE)
 
 
-def _tile_adder(rows_in_tile: int, masked: bool) -> Any:
-    """Adds one vector of points to a tile of 16 sums. If `masked`, only `count` lanes of it."""
+def _tile_adder(rows_in_tile: int) -> Any:
+    """Adds `count` lanes of one vector of points to a tile of 16 sums."""
     places = list(itertools.product(range(rows_in_tile), range(len(_TILE) // rows_in_tile)))
 
     def add(
         tile: list[Vector], rows: Array, width: Index, weight: Index, left: Index, right: Index, count: Index
     ) -> list[Vector]:
-        weights = load(rows, weight)
-        if masked:
-            weights = (spread(count, rows) > range(LANES)).where(weights, 0.0)
+        weights = (spread(count, rows) > range(LANES)).where(load(rows, weight), 0.0)
         products = (
             load(rows, left + width * i) * (weights * load(rows, right + width * j)) for i, j in places
         )
@@ -39,15 +42,8 @@ def _tile_adder(rows_in_tile: int, masked: bool) -> Any:
     return straight_line(len(_TILE))(add)
 
 
-_add_square = _tile_adder(4, False)
-_add_part_of_square = _tile_adder(4, True)
-_add_part_of_column = _tile_adder(16, True)
-
-
-@straight_line()
-def _add_tile(tile: list[Vector], sums: Array, corner: Index, columns: Index) -> None:
-    for total, (i, j) in zip(tile, _TILE, strict=True):
-        add_total(sums, corner + columns * i + j, total)
+_add_part_of_square = _tile_adder(4)
+_add_part_of_column = _tile_adder(16)
 
 
 @straight_line()
@@ -56,24 +52,44 @@ def _store_tile(tile: list[Vector], rows: Array, at: Index) -> None:
         store(rows, at + first, lane_totals(tile[first : first + LANES]))
 
 
+@straight_line()
+def _add_dense_tile(rows: Array, totals: Array, width: Index, vectors: Index, *starts: Index) -> None:
+    """Set the totals of one tile, from the rows of the weight, the left and the right side that start here."""
+    weight, left, right = starts
+
+    def loaded(at: Index) -> Vector:
+        return load(rows, at).pick(range(_WIDTH))
+
+    def step(point: Index, tile: list[Vector]) -> list[Vector]:
+        weighted = [loaded(weight + point) * loaded(right + width * j + point) for j in range(_COLUMNS)]
+        lefts = (loaded(left + width * i + point) for i in range(_ROWS))
+        products = (own * other for own in lefts for other in weighted)
+        return [total + product for total, product in zip(tile, products, strict=True)]
+
+    zero = spread(0.0, rows)
+    for k, total in enumerate(folded(vectors, [zero.pick(range(_WIDTH))] * (_ROWS * _COLUMNS), step)):
+        store(totals, k, zero)
+        add_total(totals, k, total)
+
+
 def dense_products(
     rows: Doubles, width: Integer, points: Integer, plan: Integers, tasks: Integer, sums: Doubles
 ) -> None:
     """A task is: weight row, left row, left count, right row, right count, start in sums.
 
-    Works in tiles of 4 × 4, so counts are multiples of 4. When both sides are the same rows,
-    tiles below the diagonal are skipped.
+    When both sides are the same rows, tiles below the diagonal are skipped.
     """
+    tile = _make_tile()
     for task in range(tasks):
         weight, left, left_count = plan[6 * task], plan[6 * task + 1], plan[6 * task + 2]
         right, right_count, start = plan[6 * task + 3], plan[6 * task + 4], plan[6 * task + 5]
-        for i in range(0, left_count, 4):
-            for j in range(i if left == right else 0, right_count, 4):
-                tile = _empty_tile(rows)
+        for i in range(0, left_count, _ROWS):
+            for j in range(i if left == right else 0, right_count, _COLUMNS):
                 a, b = (left + i) * width, (right + j) * width
-                for point in range(0, points, LANES):
-                    tile = _add_square(tile, rows, width, weight * width + point, a + point, b + point, 0)
-                _add_tile(tile, sums, start + i * right_count + j, right_count)
+                _add_dense_tile(rows, tile, width, points // _WIDTH, weight * width, a, b)
+                for m in range(min(_ROWS, left_count - i)):
+                    for n in range(min(_COLUMNS, right_count - j)):
+                        sums[start + (i + m) * right_count + j + n] += tile[m * _COLUMNS + n]
 
 
 def local_products(

@@ -101,11 +101,11 @@ def add_total(
     combine: Callable[[Vector, Vector], Vector] = operator.add,
 ) -> None:
     """sums[index] += the sum over the lanes, in a fixed order."""
-    distance = LANES // 2
+    distance = vector.width // 2
     while distance:
-        vector = combine(vector, vector.pick([lane ^ distance for lane in range(LANES)]))
+        vector = combine(vector, vector.pick([lane ^ distance for lane in range(vector.width)]))
         distance //= 2
-    sums.builder.store(combine(sums[index], vector).lanes()[0], sums.address(index))
+    sums.builder.store(combine(sums[index].pick([0]), vector.pick([0])).lanes()[0], sums.address(index))
 
 
 def lane_totals(vectors: Sequence[Vector]) -> Vector:

@@ -74,7 +74,7 @@ class Accumulator:
             wanted = [everything or not steady for steady in self.program.steady]
             plan = self._plans[everything] = self.program.reduction.plan(constants, sizes, wanted)
             plan.recipe = functools.partial(
-                _planned, self._recipe, self.program.reduction.printed.source, constants, sizes, wanted
+                _planned, self._recipe, self.program.reduction.formulas, constants, sizes, wanted
             )
         return self._plans[everything]
 
@@ -113,9 +113,9 @@ class Accumulator:
         return parts[Part.SCORE][:, 0], parts[Part.INFORMATION], variance
 
 
-def _planned(recipe: Callable[[], Program], source: str, *layout: Any) -> Plan:
+def _planned(recipe: Callable[[], Program], formulas: str, *layout: Any) -> Plan:
     reduction = recipe().reduction
-    if reduction.printed.source != source:
+    if reduction.formulas != formulas:
         raise FitError(
             "A worker generated other code than this process did. Install the same sdelang and sympy on all machines."
         )

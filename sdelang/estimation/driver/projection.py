@@ -148,8 +148,17 @@ class VariableProjection:
                 return self._descend(theta, self._level_subspace(estimands), nonlinear, thinning).theta
         if nonlinear or not here.usable or self._is_far_off(here):
             for estimand in (estimand for estimand in self._noise if estimand not in self._guessed):
-                theta = self._scan(theta, estimand, [], thinning)[0]
+                theta = self._scaled_or_scanned(theta, estimand, thinning)
         return self._descend(theta, self._level_subspace(estimands), nonlinear, thinning).theta
+
+    def _scaled_or_scanned(self, theta: np.ndarray, estimand: Estimand, thinning: int) -> np.ndarray:
+        """Return θ with one estimand of the noise at its best. A plain factor of some variances needs no scan."""
+        here = self._objective(theta, thinning)
+        if estimand in self._problem.roles.noise_scales and here.usable and here.residuals is not None:
+            scaled = rescaled(self._problem, theta, [estimand], here.residuals.standardised / here.count)
+            if _rank(self._objective(scaled, thinning)) <= _rank(here):
+                return scaled
+        return self._scan(theta, estimand, [], thinning)[0]
 
     def _is_far_off(self, here: Statistics) -> bool:
         """Return whether a variance is a million times too large or too small, which scoring is slow to mend."""

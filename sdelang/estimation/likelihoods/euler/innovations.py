@@ -129,7 +129,7 @@ def _derivatives(
     inverse = 1 / square if len(noisy) == 1 else np.linalg.inv(square.transpose(2, 0, 1)).transpose(1, 2, 0)
     count, below = len(noisy), pairs_below(len(noisy))
     slopes = np.empty((len(changes), 2 * count + len(below[0]), len(batch.rows)))
-    scaled, inverse = whitening * (np.sqrt(batch.steps) / _NUDGE), inverse / _NUDGE
+    scaled, inverse = whitening * (np.sqrt(batch.steps) / _NUDGE), np.ascontiguousarray(inverse) / _NUDGE
     for change, own in zip(changes, slopes, strict=True):
         moved_drift, moved = local(theta + _NUDGE * change)
         relative = np.einsum("ijn,jkn->ikn", square - moved[:, noisy], inverse)
