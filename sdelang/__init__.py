@@ -86,7 +86,7 @@ if TYPE_CHECKING:
     from sdelang.simulation.simulate import simulate as simulate
     from sdelang.simulation.to_torch import to_torch as to_torch
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Each name is imported on first use, so a script pays only for the libraries that it needs.
 _MODULES = {

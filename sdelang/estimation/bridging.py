@@ -7,7 +7,8 @@ and the correlations of the steps. That keeps the noise unbiased, which a straig
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, sparse
+import scipy
+from scipy import sparse
 from scipy.sparse import linalg
 
 from sdelang.data.columns import match_columns
@@ -68,7 +69,9 @@ def _drawn(values: np.ndarray, gaps: np.ndarray, changes: np.ndarray, roots: np.
     """Return the values with the gaps drawn, by least squares on whitened steps with noise added."""
     (count, dim), seen = values.shape, np.isfinite(changes)
     scaled = np.nan_to_num(changes / roots[:, None])
-    sums, counts = (ndimage.uniform_filter1d(part, _NEIGHBOURS, axis=0) for part in (scaled**2, seen * 1.0))
+    sums, counts = (
+        scipy.ndimage.uniform_filter1d(part, _NEIGHBOURS, axis=0) for part in (scaled**2, seen * 1.0)
+    )
     usual = np.sum(scaled**2, axis=0) / seen.sum(axis=0)
     sizes = np.sqrt((sums.clip(0) + 1e-6 * usual) / (counts.clip(0) + 1e-6))
     unit = scaled / sizes

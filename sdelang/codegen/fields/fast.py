@@ -105,7 +105,7 @@ class _Chain:
         index = np.unravel_index(entries, [len(own.slots) for own in transforms])
         slots = tuple(own.slots[k] for own, k in zip(transforms, index, strict=True))
         self.places = np.ravel_multi_index(slots[::-1], self.buffers[0].shape[-dim:])
-        self.factors = math.prod(own.factors[k] for own, k in zip(transforms, index, strict=True))
+        self.factors = np.prod([own.factors[k] for own, k in zip(transforms, index, strict=True)], axis=0)
         self._order = np.argsort(self.places)
         self._ordered_places, self._ordered_factors = self.places[self._order], self.factors[self._order]
 
@@ -181,7 +181,7 @@ class Pseudospectral:
 
     def _chains(self, rows: int) -> tuple[list[_Chain], list[_Chain]]:
         """Return this thread's chains for the derivatives and for the fluxes."""
-        made, grid = vars(self._own), self._transforms
+        made, grid = vars(self._own).setdefault("chains", {}), self._transforms
         if rows not in made:
             entries = [
                 np.flatnonzero(own)[np.argsort(source[own > 0])]
@@ -200,7 +200,7 @@ class Pseudospectral:
             chain.load(fields[:, field])
 
         def passes(axis: int, chains: list[_Chain], direction: int) -> None:
-            pairs = [(chain.transforms[axis], *chain.pair(axis)[::direction]) for chain in chains]
+            pairs: list[Any] = [(chain.transforms[axis], *chain.pair(axis)[::direction]) for chain in chains]
 
             def work(some: slice) -> None:
                 for transform, source, target in pairs:

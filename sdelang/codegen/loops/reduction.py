@@ -111,7 +111,7 @@ class Reduction:
                 plan.blocks.append(Block(index, positions[left], positions[right]))
             elif moments := self._moments.get(self.products[k]):
                 places = summed(moments.functions, moments.weights)[:, moments.weights.index(weight)]
-                plan.blocks.append(Block(places[moments.index], positions[left], positions[right]))
+                plan.blocks.append(Block(places[moments.entries], positions[left], positions[right]))
             elif self._local.isdisjoint((left, right)):
                 plan.add_dense(rows[weight], *((rows[s], positions[s]) for s in (left, right)))
             else:
@@ -124,13 +124,13 @@ class _Moments(NamedTuple):
     """The distinct products of two sides' functions, which of them each entry is, and the weights that they take."""
 
     functions: tuple[sp.Expr, ...]
-    index: np.ndarray
+    entries: np.ndarray
     weights: tuple[sp.Expr, ...]
 
 
 def _moments(products: Sequence[Product]) -> dict[Product, _Moments]:
     """Return those that are cheaper to sum this way. Two cubics in two states have 100 products, but 28 distinct."""
-    families, found = collections.defaultdict(list), {}
+    families, found = collections.defaultdict(list), dict[Product, _Moments]()
     for product in products:
         families[product.left, product.right].append(product)
     for (left, right), family in families.items():

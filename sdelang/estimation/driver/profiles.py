@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from scipy import interpolate, special
+import scipy
+from scipy import special
 
 from sdelang.errors import SdelangError
 from sdelang.estimation.diagnostics import thresholds
@@ -77,7 +78,7 @@ def interval_of(
         signed_roots(values, logliks),
         math.sqrt(special.ndtri((1 + level) / 2) ** 2 + 2 * math.sqrt(2) * noise),
     )
-    curve, (low, high) = interpolate.PchipInterpolator(values, roots), limits
+    curve, (low, high) = scipy.interpolate.PchipInterpolator(values, roots), limits
     return (
         float(curve.solve(-cut, extrapolate=False).min()) if roots[0] < -cut else low,
         float(curve.solve(cut, extrapolate=False).max()) if roots[-1] > cut else high,

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import sympy as sp
-from scipy import optimize
 
 from sdelang.data.trajectories import Trajectories
 from sdelang.errors import DataError, FitError
@@ -217,5 +217,5 @@ def _with_spreads(model: Model, objective: Marginal, theta: np.ndarray, places: 
         # A spread that is fixed at zero has nothing to find.
         return np.log(abs(spreads_at(objective.problem, theta)[0]) / wanted + 1e-100)
 
-    theta[places] = optimize.least_squares(misfit, theta[places], x_scale="jac").x
+    theta[places] = scipy.optimize.least_squares(misfit, theta[places], x_scale="jac").x
     return theta

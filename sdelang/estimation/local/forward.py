@@ -7,8 +7,8 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 import scipy.linalg
-import scipy.optimize
 
 from sdelang.codegen.fields.dynamics import dynamics_of
 from sdelang.derive.fields.exponential import Stepper

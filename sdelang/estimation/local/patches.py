@@ -7,9 +7,8 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 from numpy.polynomial import Polynomial, legendre
-from scipy.interpolate import CubicSpline
 
 from sdelang.derive.fields.local import SLOPE, SQUARE
 from sdelang.errors import DataError
@@ -57,7 +56,7 @@ class Bumps:
         if self._even or len(xi) < 4:
             weights = slope(xi) * self._cells[covered] / self.half
         else:
-            weights = slope(nodes) * gauss @ CubicSpline(xi, np.eye(len(xi)))(nodes)
+            weights = slope(nodes) * gauss @ scipy.interpolate.CubicSpline(xi, np.eye(len(xi)))(nodes)
         degree = min(len(xi) - 1, self._highest + 3)
         wanted = slope(nodes) * gauss @ legendre.legvander(nodes, degree)
         moments, envelope = legendre.legvander(xi, degree).T, 1 - xi**2

@@ -4,8 +4,7 @@ import warnings
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.interpolate
-import scipy.ndimage
+import scipy
 
 from sdelang.codegen.fields.dynamics import dynamics_of
 from sdelang.data.frames import Frames

@@ -7,8 +7,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.optimize
-import scipy.special
+import scipy
 import sympy as sp
 
 from sdelang.derive.fields.local import Column, Term

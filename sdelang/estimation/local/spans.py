@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
 # No integral crosses a step that is so many times the usual one, among more than so many frames.
@@ -43,9 +43,9 @@ def _rules(times: np.ndarray, steps: int) -> tuple[list[np.ndarray], np.ndarray]
             np.linalg.solve(nodes[:, None, :] ** np.arange(4)[:, None], 1 / np.arange(1, 5))
             * lengths[1:-1, None]
         )
-        return [np.tile([0.0, -1, 1, 0], (len(cubic), 1)), cubic, 0 * cubic], sliding_window_view(
-            short, 3
-        ).all(axis=1)
+        return [np.tile([0.0, -1, 1, 0], (len(cubic), 1)), cubic, 0 * cubic], short[:-2] & short[
+            1:-1
+        ] & short[2:]
     a, b = lengths[:-1], lengths[1:]
     simpson = (a + b)[:, None] / 12 * np.column_stack([2 - b / a, (a + b) ** 2 / (a * b), 2 - a / b])
     trapezoid = np.column_stack([a, a + b, b]) / 4
