@@ -57,24 +57,19 @@ nav:
       - tutorials/9_counts_and_regimes.py
       - tutorials/data/README.md
   - Manual:
-      - docs/language.md
-      - docs/simulation.md
+      - docs/start.md
       - docs/data.md
-      - docs/auto.md
+      - docs/learning.md
+      - docs/language.md
       - docs/fitting.md
-      - docs/formulas.md
-      - docs/measurements.md
+      - docs/checks.md
       - docs/hidden.md
       - docs/populations.md
-      - docs/counts.md
-      - docs/tracks.md
       - docs/dimensions.md
-      - docs/analysis.md
       - docs/particles.md
       - docs/fields.md
-      - docs/frames.md
-      - docs/networks.md
-      - docs/saving.md
+      - docs/analysis.md
+      - docs/simulation.md
       - docs/command.md
   - Reference:
       - docs/api.md

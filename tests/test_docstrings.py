@@ -47,7 +47,11 @@ def test_every_argument_is_explained(name):
         assert "Examples" in text
         return
     heads = re.findall(r"^\S[^:\n]*", section[1], re.MULTILINE) if section else []
-    wanted = ["name", "domain", "boundary"] if name == "Field" else inspect.signature(PUBLIC[name]).parameters
+    wanted = (
+        ["name", "domain", "boundary", "edges"]
+        if name == "Field"
+        else inspect.signature(PUBLIC[name]).parameters
+    )
     assert re.findall(r"\w+", " ".join(heads)) == [own for own in wanted if own != "self"]
 
 

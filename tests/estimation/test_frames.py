@@ -165,7 +165,7 @@ def test_parameters_inside_a_function_are_found():
 
 
 def test_a_parameter_inside_a_function_that_the_frames_barely_show_is_flagged():
-    values = stepped(lambda u: laplacian(u, 0.25) - 3 * np.tanh(2.5 * u), noise=lambda white, u: white)
+    values = stepped(lambda u: laplacian(u, 0.25) - 3 * np.tanh(2.5 * u), 600, noise=lambda white, u: white)
     model = sl.SPDE({u: (D * u.diff(x, 2) - a * sp.tanh(b * u)) * dt + s * dW})
     assert "barely determine b" in str(sl.fit(model, sl.Frames({"u": values}, {"x": GRID}, dt=0.05)))
 
@@ -209,6 +209,11 @@ def test_a_field_far_from_zero_is_learned():
         "f[u.diff(x, 2)]",
         "sigma",
     }
+
+
+def test_the_corrections_are_always_made():
+    frames = sl.Frames({"u": heat()[:200]}, {"x": GRID}, dt=0.05)
+    assert sl.fit(HEAT, frames, coarse=True, noisy=True)[D].value == sl.fit(HEAT, frames)[D].value
 
 
 def test_two_frames_are_enough():

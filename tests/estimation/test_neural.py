@@ -115,3 +115,20 @@ def test_what_cannot_be_trained(well):
         sl.learn(well, sl.Neural(100_000, 100_000))
     with pytest.raises(sl.ModelError, match="Add or multiply unknowns"):
         SMALL + sl.Polynomial(1)
+
+
+def test_the_gradient_by_hand_is_that_of_autograd():
+    import torch
+
+    from sdelang.estimation.estimators.neural.mlp import MLP
+
+    sample = np.random.default_rng(0).normal(size=(50, 2))
+    network = MLP(sl.Neural(5, 4), "cholesky", sample, [1.0, 2.0], torch.Generator().manual_seed(0))
+    network.weights.data += torch.linspace(-0.3, 0.3, len(network.weights))
+    # Arguments that need a gradient themselves go through torch's own operations.
+    losses = (
+        network.value(network(torch.tensor(sample.T, requires_grad=own)), (1, 0)).sum()
+        for own in (False, True)
+    )
+    by_hand, expected = (torch.autograd.grad(loss, network.weights)[0] for loss in losses)
+    np.testing.assert_allclose(by_hand, expected, rtol=1e-3, atol=1e-3)

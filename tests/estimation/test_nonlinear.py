@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.signal
 import sympy as sp
 from systems import HESTON, HESTON_VALUES, a, assert_recovers, b, c, dB, dW, g, k, s, starts, x, y
 
@@ -132,3 +133,14 @@ def test_a_linear_drift_under_other_names_reaches_least_squares(rate, mean, size
     result = sl.fit(model, data)
     assert abs(result[k].value + slope) < 1e-3 * result[k].stderr
     assert abs(result[m].value - mean + offset / slope) < 1e-3 * result[m].stderr
+
+
+@pytest.mark.parametrize("form", ["k*(m - x)", "(m - x)/k", "k*(1 - x/m)"])
+def test_a_linear_drift_under_other_names_is_the_regression(form):
+    values = scipy.signal.lfilter([1], [1, -0.98], np.random.default_rng(0).normal(size=3000)) + 40
+    drift = sp.sympify(form)
+    result = sl.fit(sl.SDE({sp.Symbol("x"): drift * dt + s * dW}), sl.Trajectories(values, dt=0.1))
+    fitted = sp.Poly(drift.subs({name: result[name].value for name in "km"}))
+    assert list(map(float, fitted.all_coeffs())) == pytest.approx(
+        np.polyfit(values[:-1], np.diff(values) / 0.1, 1)
+    )

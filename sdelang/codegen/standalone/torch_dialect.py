@@ -8,7 +8,7 @@ from sdelang.codegen.standalone.module import Routine
 NAME = "PyTorch"
 IMPORTS = "import math\n\nimport numpy as np\nimport torch"
 PARTICLES = particles.FOR_TORCH
-ARRAYS = "xp, array = torch, lambda values: torch.as_tensor(values, dtype=torch.float64)"
+ARRAYS = "xp, array = torch, lambda values: torch.tensor(values, dtype=torch.float64)"
 TABLE = "TABLE = torch.tensor({}, dtype=torch.float64)"
 SIMULATE = (
     numpy_dialect.PREPARE

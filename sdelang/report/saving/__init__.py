@@ -1,1 +1,1 @@
-"""The file format for models and fits. docs/saving.md describes it."""
+"""The file format for models and fits. docs/analysis.md describes it."""
