@@ -34,7 +34,8 @@ def small():
         "pymle": pymle_fit(data),
         "pymle with L-BFGS-B": pymle_fit(data, method="L-BFGS-B", tol=1e-9, options={"maxiter": 250}),
     }
-    yield from ratios("Fit k, m and s to 1,000 points", median_times(contenders), {"pymle": 10})
+    targets = {"pymle": 10, "pymle with L-BFGS-B": 2}
+    yield from ratios("Fit k, m and s to 1,000 points", median_times(contenders), targets)
 
 
 def rows():
@@ -45,7 +46,7 @@ def rows():
         "NumPy two-stage": lambda: two_stage_in_numpy(data.values[..., 0], data.dt),
         "StochasticForceInference": force_inference(data, drift_degree=3, diffusion_degree=2),
     }
-    targets = {"NumPy two-stage": 15, "StochasticForceInference": 100}
+    targets = {"NumPy two-stage": 15, "StochasticForceInference": 75}
     yield from ratios(
         "Fit cubic f and quadratic Σ to 5·10⁶ increments", median_times(contenders, rounds=5), targets
     )

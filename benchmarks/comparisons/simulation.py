@@ -95,14 +95,14 @@ def with_diffrax(terms, start, keep_all):
     return lambda: solve(jax.random.key(0)).block_until_ready()
 
 
-def many_paths(title, model, loop, terms, start, keep_all, target):
+def many_paths(title, model, loop, terms, start, keep_all, target, **own):
     every, shape = (1 if keep_all else "last"), (PATHS, STEPS * keep_all + 1, len(start))
     contenders = {
         "sdelang": lambda: sl.simulate(model, start, STEPS * STEP, STEP, PATHS, seed=0, save_every=every),
         "numba prange loop": lambda: loop(np.empty(shape), STEPS),
         "diffrax": with_diffrax(terms, start, keep_all),
     }
-    yield from ratios(title, median_times(contenders), dict.fromkeys(contenders, target))
+    yield from ratios(title, median_times(contenders), dict.fromkeys(contenders, target) | own)
 
 
 def one_path(title, keep_all, steps=10_000_000):
@@ -118,7 +118,9 @@ def one_path(title, keep_all, steps=10_000_000):
 
 
 def rows():
-    yield from many_paths("Simulate double well, last state", WELL, well_loop, well_terms, [0.0], False, 6)
+    yield from many_paths(
+        "Simulate double well, last state", WELL, well_loop, well_terms, [0.0], False, 6, diffrax=9
+    )
     yield from many_paths(
         "Simulate Heston, last state", HESTON, heston_loop, heston_terms, [1.0, 0.04], False, 4
     )

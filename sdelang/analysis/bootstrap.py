@@ -1,7 +1,7 @@
 """The parametric bootstrap: simulate the fitted model as the data were measured, and fit again."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -53,6 +53,8 @@ class Bootstrap:
 
     estimates: "pd.DataFrame"
     _values: "pd.Series"
+    _limits: dict[str, tuple[float, float]] = field(default_factory=dict)
+    _failures: int = 0
 
     @property
     def bias(self) -> dict[str, float]:
@@ -63,7 +65,7 @@ class Bootstrap:
         return _ByName(self.estimates.std().to_dict())
 
     def interval(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
-        """The basic bootstrap interval, which allows for the bias.
+        """The basic bootstrap interval, which allows for the bias. It stays within a parameter's bounds.
 
         Parameters
         ----------
@@ -86,7 +88,12 @@ class Bootstrap:
         if not 0 < level < 1:
             raise DataError(f"interval takes a probability between 0 and 1, such as 0.95; got {level!r}.")
         ends = 2 * self._values - self.estimates.quantile([(1 + level) / 2, (1 - level) / 2])
-        return _ByName({str(name): tuple(own.tolist()) for name, own in ends.items()})
+        return _ByName(
+            {
+                str(name): tuple(own.clip(*self._limits.get(str(name), ())).tolist())
+                for name, own in ends.items()
+            }
+        )
 
     @for_printing
     def __repr__(self) -> str:
@@ -95,7 +102,8 @@ class Bootstrap:
             bias=list(self.bias.values()), stderr=list(self.stderr.values()), low=ends[:, 0], high=ends[:, 1]
         )
         text = table.to_string(float_format="{:.4g}".format)
-        return f"Bootstrap of {len(self.estimates):,} refits, with 95% intervals\n{text}"
+        failed = f" ({self._failures} more failed)" * bool(self._failures)
+        return f"Bootstrap of {len(self.estimates):,} refits{failed}, with 95% intervals\n{text}"
 
 
 def bootstrap(result: Fit, data: Trajectories, repeats: int = 200, *, seed: int | None = 0) -> Bootstrap:
@@ -161,4 +169,5 @@ def bootstrap(result: Fit, data: Trajectories, repeats: int = 200, *, seed: int 
         )
     estimates = pd.DataFrame(found).reset_index(drop=True)
     labels = [label for label in table.index if label in estimates]
-    return Bootstrap(estimates[labels], table[labels])
+    limits = {p.name: model._knowledge.limits(p) for p in model.parameters}
+    return Bootstrap(estimates[labels], table[labels], limits, repeats - len(found))

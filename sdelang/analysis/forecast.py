@@ -11,6 +11,7 @@ import numpy as np
 
 from sdelang.analysis.ends import Ends
 from sdelang.analysis.futures import futures
+from sdelang.data.times import Epoch
 from sdelang.data.trajectories import Trajectories
 from sdelang.durations import in_seconds
 from sdelang.errors import DataError
@@ -52,6 +53,7 @@ class Forecast:
     samples: np.ndarray
     names: tuple[str, ...]
     _boxes: tuple[tuple[int, float, float], ...] = ()  # each periodic column, with its two ends
+    _epoch: Epoch | None = None
 
     @property
     def mean(self) -> np.ndarray:
@@ -101,7 +103,15 @@ class Forecast:
         values = np.stack([self.mean, *self.quantile([(1 - level) / 2, (1 + level) / 2])], axis=-1)
         names = [f"{name}{suffix}" for name in self.names for suffix in ("", "_low", "_high")]
         values, times = values.reshape(*values.shape[:-2], -1), np.broadcast_to(self.times, values.shape[:2])
-        return Trajectories(values, times=list(times), names=names).to_frame()
+        table = Trajectories(values, times=list(times), names=names).to_frame()
+        if (epoch := self._epoch) and not epoch.step and "date" not in table and len(table) == times.size:
+            dates = np.rint(epoch.zero + epoch.seconds * times.ravel()).astype("datetime64[s]")
+            table["date"] = (
+                np.datetime_as_string(dates + np.timedelta64(12, "h"), "D")
+                if epoch.seconds == 86400
+                else dates
+            )
+        return table
 
     @for_printing
     def __repr__(self) -> str:
@@ -171,4 +181,4 @@ def forecast(
     periodic = tuple(
         (k, float(box[0]), float(box[1])) for k, name in enumerate(names) if (box := boxes.get(name))
     )
-    return Forecast(times if np.ptp(ends.times) else times[0], samples, names, periodic)
+    return Forecast(times if np.ptp(ends.times) else times[0], samples, names, periodic, given)

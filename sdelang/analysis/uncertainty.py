@@ -15,6 +15,7 @@ from sdelang.language.model import Model, require_complete
 from sdelang.simulation.evaluate import depends_on_time
 
 _NUDGE = 1e-3  # in standard errors
+_ROUNDS = 100  # of draws, to find enough within the bounds
 
 
 def require_fit(result: Any, verb: str) -> None:
@@ -79,10 +80,24 @@ def _revives_a_term(given: Model | Fit, change: np.ndarray) -> bool:
     return False
 
 
+def _room(result: Fit) -> np.ndarray:
+    """Return the least and the greatest change of each estimate that its bounds allow."""
+    assert result._joint is not None
+    room, keys = (
+        np.tile([[-np.inf], [np.inf]], len(result._joint)),
+        {key.name: key for key in result.model._values},
+    )
+    for name, place in places_of(result._estimates).items():
+        if not isinstance(value := result.model._values[keys[name]], Expansion):
+            room[:, place.start] = np.subtract(result.model._knowledge.limits(keys[name]), float(value))
+    return room
+
+
 def drawn(given: Model | Fit, count: int, random: np.random.Generator) -> Iterator[Model]:
     """Yield models from the normal law of the estimates, in opposite pairs so that their mean is exact.
 
     They have the printed terms only, since a trace of a dropped power would blow up far from the data.
+    The law is cut off at the parameters' bounds. On a bound, as with a rate of zero, a model is of another kind.
     """
     if not len(
         directions := [change for change in directions_of(given) if not _revives_a_term(given, change)]
@@ -90,8 +105,14 @@ def drawn(given: Model | Fit, count: int, random: np.random.Generator) -> Iterat
         yield complete(given, "this", drawn=True)
         return
     assert isinstance(given, Fit)
-    for change in random.normal(size=(count // 2, len(directions))) @ np.array(directions):
-        yield from (shifted(given, change), shifted(given, -change))
+    (lows, highs), changes = _room(given), list[np.ndarray]()
+    for _ in range(_ROUNDS):
+        some = random.normal(size=(count // 2, len(directions))) @ np.array(directions)
+        pairs = [own for change in some for own in (change, -change)]
+        changes += [change for change in pairs if np.all((lows <= change) & (change <= highs))]
+        if len(changes) >= len(pairs):
+            break
+    yield from (shifted(given, change) for change in (changes + pairs)[: len(pairs)])
 
 
 def with_errors(

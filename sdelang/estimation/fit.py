@@ -28,6 +28,7 @@ from sdelang.estimation.filled_in import without_filled
 from sdelang.estimation.local.fit import fit_frames, needs_frames
 from sdelang.estimation.modal_checks import with_modal_checks
 from sdelang.estimation.notes import ILL_POSED, Note, RemediableError
+from sdelang.estimation.restated import without_restated_starts
 from sdelang.estimation.result.fit import Fit
 from sdelang.estimation.result.origin import Origin, marks_of, steps_into
 from sdelang.estimation.short_paths import with_law_of_starts
@@ -208,6 +209,7 @@ def _mended(model: Model, data: Trajectories, method: Method) -> tuple[Data, Str
         beside
         and f"The fit does not use {', '.join(beside[:5])}. A model can name such columns in its inputs."
     )
+    data, restated = without_restated_starts(model, data)
     data, filled = without_filled(model, data)
     strays = set_aside(model, data) if ROBUST in method.features else None
     data, bridges = bridged(model, strays.data if strays else data, method)
@@ -217,7 +219,11 @@ def _mended(model: Model, data: Trajectories, method: Method) -> tuple[Data, Str
     return (
         data,
         strays,
-        [Note(text) for text in (unused, filled and lines, strays and strays.note, bridges) if text],
+        [
+            Note(text)
+            for text in (unused, restated, filled and lines, strays and strays.note, bridges)
+            if text
+        ],
     )
 
 

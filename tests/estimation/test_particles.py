@@ -202,3 +202,21 @@ def test_networks_for_the_noise_and_for_the_kernel():
     result = sl.fit(swarm(net(r), (0.05 + 0.05 * sp.sin(2 * x) ** 2, s)), data, seed=0)
     assert sl.metrics.drift_error(truth, result, data) < 0.1
     assert sl.metrics.drift_error(truth, sl.distill(result, sl.Polynomial(4), sparse=False), data) < 0.1
+
+
+def test_a_crowd_seen_through_a_window():
+    random, side = np.random.default_rng(0), 12
+    points, frames = random.uniform(0, side, (120, 2)), []
+    for _ in range(2500):
+        gaps = (points[:, None] - points + side / 2) % side - side / 2
+        pushes = 4 * np.maximum(1 - np.linalg.norm(gaps, axis=2, keepdims=True) / 1.2, 0) * gaps
+        points = (points + 0.01 * pushes.sum(axis=1) + 0.1 * random.normal(size=points.shape)) % side
+        frames.append(np.where((abs(points - 6) < 3).all(axis=1, keepdims=True), points, np.nan))
+    r = sl.distance(x, y)
+    rows = zip((x, y), sl.wiener("W1 W2"), strict=True)
+    model = sl.ParticleSystem(
+        {q: sl.pair_sum(k * (1 - r / 1.2) * (q - sl.other(q))) * dt + s * w for q, w in rows}, cutoff=1.2
+    )
+    result = sl.fit(model, sl.Trajectories(np.array(frames)[None], dt=0.01))
+    assert abs(result[k].value - 4) < 3 * result[k].stderr and result[k].stderr < 0.4
+    assert "edge of the view" in str(result) and "walls" not in result.diagnostics.flags

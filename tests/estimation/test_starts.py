@@ -230,3 +230,24 @@ def test_a_level_far_from_zero_is_found_under_a_stationary_start(in_drift):
     assert (far[a].value - 37, far.loglik) == pytest.approx((near[a].value, near.loglik), abs=1e-3)
     with pytest.warns(sl.SdelangWarning, match="declare t_start=0"):
         sl.smooth(far, sl.Trajectories(37 + np.array(values[50:]), times=np.arange(50.0, 100)))
+
+
+def test_a_decay_whose_readings_begin_after_its_start_is_clean():
+    times = np.array([2, 5, 10, 15, 20, 30, 45, 60, 90, 120.0])
+    values = np.exp(-0.05 * times) + 0.015 * np.random.default_rng(0).normal(size=(6, 10))
+    model = sl.SDE({x: -k * x * dt}, observe={x: x + s * sl.normal("e")}, start={x: 1}, t_start=0)
+    result = sl.fit(model, sl.Trajectories(values[..., None], times=times))
+    assert result.diagnostics.clean and result[k].value == pytest.approx(0.05, rel=0.03)
+
+
+def test_a_baseline_of_exactly_zero_is_no_reading():
+    random, r = np.random.default_rng(0), sp.Symbol("r")
+    values = np.cumsum(0.5 + 0.2 * random.normal(size=(40, 12, 1)), axis=1) + 0.3 * random.normal(
+        size=(40, 12, 1)
+    )
+    model = sl.SDE({x: k * dt + s * dW}, observe={x: x + r * sl.normal("e")}, start={x: 0})
+    zero, blank = (
+        sl.fit(model, sl.Trajectories(np.insert(values, 0, own, axis=1), dt=1)) for own in (0, np.nan)
+    )
+    assert zero[r].value == pytest.approx(blank[r].value) and zero[r].value == pytest.approx(0.3, rel=0.2)
+    assert "exactly the declared start" in str(zero)

@@ -61,6 +61,14 @@ def _named_parts(table: Table) -> dict[str, int]:
             found[part] = k
         elif part != "month":
             break
+    quarter = next((k for k, name in names.items() if name in ("quarter", "qtr", "q")), None)
+    if (
+        list(found) == ["year"]
+        and quarter is not None
+        and table.is_numeric(quarter)
+        and _within(table, quarter, 4)
+    ):
+        found["quarter"] = quarter
     return found if len(found) > 1 else {}
 
 
@@ -90,6 +98,8 @@ def _from_parts(table: Table, parts: dict[str, int]) -> tuple[object, str, float
     """Return the times, their name, and the date from which they count if they are seconds."""
     numbers = {part: table.numbers(k) for part, k in parts.items()}
     years = numbers["year"]
+    if "quarter" in parts:
+        return years + (numbers["quarter"] - 1) / 4, "time (years)", None
     if "day" not in parts:
         return years + (numbers["month"] - 1) / 12, "time (years)", None
     years = np.where(years < 100, years + np.where(years < 50, 2000, 1900), years)

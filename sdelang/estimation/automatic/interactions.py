@@ -18,6 +18,7 @@ from sdelang.estimation.combinations import Options
 from sdelang.estimation.diagnostics.thresholds import GROSS_STEP
 from sdelang.estimation.estimators.differences.estimator import with_velocities
 from sdelang.estimation.fit import fit_quietly
+from sdelang.estimation.increments.view import view_of
 from sdelang.estimation.notes import Note
 from sdelang.estimation.result.fit import Fit
 from sdelang.language.observations import normal
@@ -36,6 +37,8 @@ _GROWTH, _PATIENCE = 2**0.5, 2
 _FRAMES, _INCREMENTS = 32, 150_000
 # Residuals pass for white below the correlation that a velocity's own averaging can leave. A run keeps so many frames.
 _WHITE, _FEWEST_FRAMES = 0.125, 16
+# In a view that particles leave, a force is sought up to so many distances between nearest neighbours.
+_NEIGHBOURS_IN_VIEW = 16
 _QUICK = Options(repeated=True)
 
 
@@ -48,10 +51,13 @@ class Crowd(NamedTuple):
     gain: float  # of log-likelihood over independent particles, net of BIC's price
 
 
-def _model(plan: Plan, reaches: Reaches, compared: bool, kept: Fit | None = None) -> ParticleSystem:
+def _model(
+    plan: Plan, reaches: Reaches, compared: bool, kept: Fit | None = None, margin: float | None = None
+) -> ParticleSystem:
     """Return the model, without pairs if there are no reaches. One that is `compared` compiles once for all of them.
 
-    The kernels have only the powers that a fit of that one has `kept`.
+    The kernels have only the powers that a fit of that one has `kept`. A `margin` is the cutoff whatever the reaches,
+    so that models leave out the same increments along the edges of a view.
     """
     positions = plan.state
     velocities = [sp.Symbol(name) for name in plan.each("v")] if plan.hidden == INERTIA else []
@@ -92,7 +98,9 @@ def _model(plan: Plan, reaches: Reaches, compared: bool, kept: Fit | None = None
         if velocities
         else None
     )
-    return ParticleSystem(sides, cutoff=None if cutoff is None else r < cutoff, observe=observe)
+    return ParticleSystem(
+        sides, cutoff=None if (cutoff := margin or cutoff) is None else r < cutoff, observe=observe
+    )
 
 
 def _reach(data: Trajectories) -> tuple[float, float]:
@@ -194,11 +202,15 @@ def _thinned(states: Trajectories, stride: int) -> Trajectories:
 
 def _best_reaches(plan: Plan, states: Trajectories, data: Trajectories) -> tuple[Reaches, float]:
     """Return the reaches whose kernels predict these states best, and their gain over independent particles."""
-    nearest, width = _reach(data)
+    (nearest, width), margin = _reach(data), None
+    if view := view_of(states, range(states.dim), range(data.dim)):
+        width = margin = max(min(view.longest_reach, _NEIGHBOURS_IN_VIEW * nearest), nearest)
 
     @functools.cache
     def score(reaches: Reaches) -> float:
-        model = _model(plan, reaches, True)._latent
+        if margin and max(reaches, default=0) > max(margin, float(f"{nearest:.2g}")):
+            return -math.inf
+        model = _model(plan, reaches, True, margin=margin)._latent
         try:
             # The checks of a whole fit would take four times as long.
             estimate = choose(model, states, _QUICK)[1].estimate(model, states, _QUICK)

@@ -16,6 +16,7 @@ from sdelang.data.trajectories import Trajectories
 from sdelang.errors import DataError
 from sdelang.estimation.increments.layout import PairWork
 from sdelang.estimation.increments.paths import Batch, Increments
+from sdelang.estimation.increments.view import view_of
 
 # Values in a slab, to stay near the second-level cache, and the fewest points worth a call.
 _SLAB_VALUES, _FEWEST_POINTS = 100_000, 2048
@@ -30,6 +31,11 @@ class ParticleIncrements(Increments):
     def __init__(self, data: Trajectories, columns: Sequence[int], geometry: Geometry, timed: bool) -> None:
         super().__init__(data, columns, geometry.limits, timed)
         self.geometry, self.layout = geometry, replace(self.layout, in_rows=True)
+        self._view = view_of(data, self.columns, [k for k in geometry.positions if not geometry.box[k, 1]])
+        self._near_edges, outside = 0, self.on_bounds
+        if self._view:
+            self._leave_out(self._view.inner(geometry.cutoff))
+            self._near_edges, self.on_bounds = self.on_bounds - outside, outside
         self._use(self.keep)
 
     def _use(self, keep: np.ndarray) -> None:
@@ -201,7 +207,15 @@ class ParticleIncrements(Increments):
 
     def notes(self, names: Sequence[object]) -> Iterator[str]:
         yield from super().notes(names)
-        if self.data._has_gaps:
+        if self._view:
+            whole = self.geometry.cutoff <= self._view.longest_reach
+            yield (
+                f"Particles cross the edge of the view, so the {self._near_edges:,} increments that start near it were "
+                "left out. Those particles still count as partners."
+                + f" Unseen ones may bias the pair terms, unless the cutoff is under {self._view.longest_reach:.3g}."
+                * (not whole)
+            )
+        elif self.data._has_gaps:
             present = sum(~np.isnan(self.data._rows[..., k]) for k in self.columns) == len(self.columns)
             counts = np.count_nonzero(present, axis=1)[self._frames]
             if counts.min() < counts.max():

@@ -65,7 +65,7 @@ def forecast(ahead: Forecast, data: Trajectories | None = None, path: int = 0) -
         panel.set(ylabel=name)
         if data is not None:
             _past(panel, data, path, ahead.names, k, times)
-    axes[-1].set(xlabel="time")
+    axes[-1].set(xlabel="time" + f", on path {path} of {len(ahead.samples)}" * (len(ahead.samples) > 1))
     axes[0].legend(frameon=False, ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1))
     return figure
 

@@ -96,7 +96,8 @@ def states(
         panel.set(ylabel=x.name + ("" if x in columns else " (hidden)"))
     if smoothed.regimes is not None:
         _shade_regimes(axes, times, smoothed.regimes[0, :points])
-    axes[-1].set(xlabel="time" + (f" ({data._clock.unit})" if data._clock.unit else ""))
+    which = f", on path {path} of {len(data)}" * (len(data) > 1 and not data.particles)
+    axes[-1].set(xlabel="time" + (f" ({data._clock.unit})" if data._clock.unit else "") + which)
     entries = {
         label: handle for own in axes for handle, label in zip(*own.get_legend_handles_labels(), strict=True)
     }

@@ -18,6 +18,7 @@ from sdelang.estimation.result.fit import Fit
 from sdelang.estimation.scales import on_its_scale
 from sdelang.language.model import Model
 from sdelang.language.pairs import Distance
+from sdelang.language.symbols import t
 from sdelang.report.plot.canvas import POINTS, as_text, curve, density_behind
 from sdelang.report.plot.functions import function_estimates
 from sdelang.report.plot.movies import frames_overview
@@ -181,19 +182,33 @@ def _functions(figure: Any, result: Fit, data: Trajectories) -> None:
     points, names = points[~np.isnan(points).any(axis=1)], model._names
     k = next((k for k, row in enumerate(model._template.loading) if any(row)), 0)
     drift, variance = model._written.drift[k], model._written.covariance[k][k]
-    along = [[j for j, x in enumerate(model._state) if entry.has(x)] or [k] for entry in (drift, variance)]
+    # The time is one more column. A drift that depends on it shows that, since any one moment may be unlike the rest.
+    times = data._row_times()
+    points, names = (
+        np.column_stack([points, np.linspace(times.min(), times.max(), len(points))]),
+        (*names, "time"),
+    )
+    along = [
+        [j for j, x in enumerate((*model._state, t)) if entry.has(x)] or [k] for entry in (drift, variance)
+    ]
+    if drift.has(t):
+        along[0] = list(dict.fromkeys([along[0][0], along[0][-1]]))
     slices = [*((0, j) for j in along[0][:2]), (1, along[1][0])]
-    time = np.full(POINTS, float(np.median(data._row_times())))
     for axes, (part, j) in zip(figure.subplots(1, len(slices)), slices, strict=True):
-        line = np.tile(np.median(points, axis=0), (POINTS, 1))
-        line[:, j] = np.linspace(np.quantile(points[:, j], 0.001), np.quantile(points[:, j], 0.999), POINTS)
+        in_time = j == len(names) - 1
+        line = np.tile(np.median(points, axis=0), (POINTS * (8 if in_time else 1), 1))
+        line[:, j] = np.linspace(
+            np.quantile(points[:, j], 0.001), np.quantile(points[:, j], 0.999), len(line)
+        )
         for regime in range(len(chain.rates) if chain else 1):
 
             def values(
                 own: Model, regime: int = regime, line: np.ndarray = line, part: int = part
             ) -> np.ndarray:
                 table = coefficients(
-                    (own.subs({chain.symbol: regime}) if chain else own)._individual, line, time
+                    (own.subs({chain.symbol: regime}) if chain else own)._individual,
+                    line[:, :-1],
+                    line[:, -1],
                 )
                 return table.covariance[:, k, k] if part else table.drift[:, k]
 
@@ -202,9 +217,10 @@ def _functions(figure: Any, result: Fit, data: Trajectories) -> None:
                 axes.plot(line[:, j], fitted, label=f"regime {regime}")
             else:
                 curve(axes, line[:, j], fitted, errors, None)
-        if np.ptp(line[:, j]):
+        if np.ptp(line[:, j]) and not in_time:
             density_behind(axes, *np.histogram(points[:, j], 50, (line[0, j], line[-1, j])))
-        axes.set(xlabel=names[j], title=f"{'Σ' if part else 'drift'} of {names[k]}")
+        moment = f" at t = {line[0, -1]:.4g}" * (not in_time and (variance if part else drift).has(t))
+        axes.set(xlabel=names[j], title=f"{'Σ' if part else 'drift'} of {names[k]}{moment}")
         if part:
             axes.set_ylim(0, 1.15 * axes.get_ylim()[1])
     figure.axes[0].legend(frameon=False)

@@ -54,10 +54,10 @@ def filter_innovations(
         return array[chosen].reshape(1, np.count_nonzero(chosen), 1, -1)
 
     keep, predicted = along(counts.all(axis=1) & ~begins), along(np.nan_to_num(seen - values))
-    roots, changes = along(np.sqrt(variances)), np.diff(along(np.nan_to_num(seen)), axis=1, prepend=0)
-    series = Series(
-        along(np.nan_to_num(seen)) - changes, changes, along(times), np.full(keep.shape, problem.usual_step)
-    )
+    # A path may begin without a reading, and then the prediction stands in for the one before.
+    before = np.where(np.isnan(before := np.roll(along(seen), 1, axis=1)), predicted, before)
+    roots, changes = along(np.sqrt(variances)), along(np.nan_to_num(seen)) - before
+    series = Series(before, changes, along(times), np.full(keep.shape, problem.usual_step))
     covariates = (
         {} if apart else {f"the predicted {name}": predicted[..., k : k + 1] for k, name in enumerate(names)}
     )
