@@ -69,9 +69,14 @@ def part_of(data: Trajectories, values: int, longest: int) -> Trajectories:
 
 def _sizes(data: Trajectories, lag: int) -> np.ndarray:
     """Return the spread of each column, and the root mean square of its changes over one row and over `lag` rows."""
-    tables = [data._rows.reshape(-1, data.dim), steps_of(data), steps_of(data, lag)]
-    tables[0] = tables[0] - np.nansum(tables[0], axis=0) / np.isfinite(tables[0]).sum(axis=0)
-    return np.sqrt([np.nansum(table**2, axis=0) / np.isfinite(table).sum(axis=0) for table in tables])
+    # NumPy sums along a long last axis many times as fast as down a few columns.
+    tables = np.array(
+        [own.T for own in (data._rows.reshape(-1, data.dim), steps_of(data), steps_of(data, lag))]
+    )
+    counts = np.isfinite(tables).sum(axis=2)
+    tables[0] -= np.nansum(tables[0], axis=1, keepdims=True) / counts[0, :, None]
+    tables[np.isnan(tables)] = 0
+    return np.sqrt(np.einsum("ijk,ijk->ij", tables, tables) / counts)
 
 
 def _memory_of(data: Trajectories) -> int:
@@ -121,9 +126,9 @@ def _findings(result: Fit, data: Trajectories, runs: list[Trajectories], choosin
             'or transform="log" or "sqrt" for positive data.',
         )
         return
-    negative = np.mean([(run._rows.reshape(-1, data.dim) < 0).any(axis=0) for run in runs], axis=0) * amounts(
-        data
-    )
+    negative = np.zeros(data.dim)
+    for k in np.flatnonzero(amounts(data)):
+        negative[k] = np.mean([(run._rows[..., k] < 0).any() for run in runs])
     if negative.max() > thresholds.LOST_RUNS + 1e-9:
         yield Finding(
             "domain",

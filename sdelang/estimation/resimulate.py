@@ -90,8 +90,10 @@ def resimulate(
         warnings.catch_warnings(action="ignore", category=SdelangWarning),
         surviving(),
     ):
+        low, high = (end(measured.reshape(-1, len(columns)), axis=0) for end in (np.nanmin, np.nanmax))
         for values in kinds[model._kind](inner, scaled, count, np.random.default_rng(seed)):
-            rows, kept = data._rows.copy(), _until_lost(values, measured, data)
+            rows = data._rows.copy()
+            kept = np.where(np.isnan(measured), np.nan, _until_lost(values, low, high, data))
             rows[..., shown] = np.where(np.isfinite(kept := in_data_units(result, kept)), kept, np.nan)
             again.append(
                 Trajectories._unchecked(
@@ -101,17 +103,16 @@ def resimulate(
     return again
 
 
-def _until_lost(values: np.ndarray, measured: np.ndarray, data: Trajectories) -> np.ndarray:
-    """Return the values with the data's gaps, and with NaN from where a path has blown up."""
-    flat = measured.reshape(-1, measured.shape[-1])
-    low, high = np.nanmin(flat, axis=0), np.nanmax(flat, axis=0)
-    far = (abs(values - (low + high) / 2) > _FAR * np.where(high > low, high - low, np.inf)).any(
-        axis=-1
-    ) | np.isinf(values).any(axis=-1)
-    if far.any():
-        counts = far.cumsum(axis=0)
-        far = counts > (counts - far)[data._starts].repeat(data._lengths, axis=0)
-    return np.where(far[..., None] | np.isnan(measured), np.nan, values)
+def _until_lost(values: np.ndarray, low: np.ndarray, high: np.ndarray, data: Trajectories) -> np.ndarray:
+    """Return the values with NaN from where a path has blown up, far beyond the data's range."""
+    far = (abs(values - (low + high) / 2) > _FAR * np.where(high > low, high - low, np.inf)) | np.isinf(
+        values
+    )
+    if not far.any():
+        return values
+    counts = (far := far.any(axis=-1)).cumsum(axis=0)
+    lost = counts > (counts - far)[data._starts].repeat(data._lengths, axis=0)
+    return np.where(lost[..., None], np.nan, values)
 
 
 def _of_paths(

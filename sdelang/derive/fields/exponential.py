@@ -55,7 +55,14 @@ def multiplier(matrix: Any, blocks: Any) -> Any:
     if matrix.ndim == 1:
         return lambda rows: rows * matrix
     if blocks is None:
-        return lambda rows: (rows.reshape(-1, rows.shape[-1]) @ matrix[0].T).reshape(rows.shape)
+        turned = matrix[0].T
+        # A zero in a tensor may still have a gradient.
+        if not hasattr(turned, "grad") and (turned != 0).sum() == (turned.diagonal() != 0).sum():
+            return multiplier(turned.diagonal().copy(), None)
+        # A stack of rows is quicker as one product.
+        return lambda rows: (
+            rows @ turned if rows.ndim < 3 else (rows.reshape(-1, len(turned)) @ turned).reshape(rows.shape)
+        )
     block, slot, partners = blocks
     (first, entries), *others = [(own, matrix[block, slot, k]) for k, own in enumerate(partners)]
     return lambda rows: sum((rows[..., own] * more for own, more in others), rows[..., first] * entries)
