@@ -19,7 +19,7 @@ from sdelang.codegen.runtime.threads import thread_count
 from table import Row
 
 SET_UP = """
-import resource, time, sympy as sp, sdelang as sl
+import re, time, sympy as sp, sdelang as sl
 x, y = sp.symbols("x y")
 u = sl.Field("u", {x: (0, 64), y: (0, 64)}, "periodic")
 sl.simulate(sl.SPDE({u: -u**3 * sl.dt + sl.wiener("W")}, (4, 4)), 0, 1, 1)
@@ -27,7 +27,9 @@ model, times = sl.SPDE({u: (%s + u - u**3) * sl.dt + 0.1 * sl.wiener("W")}, (256
 for steps in (1, 1000):
     sl.simulate(model, 0, 0.01 * steps, 0.01, seed=0, save_every="last")
     times.append(time.perf_counter())
-print(times[1] - times[0], times[2] - times[1], resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)
+# The peak of getrusage would include the parent's.
+peak = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024
+print(times[1] - times[0], times[2] - times[1], peak / 1e9)
 """
 
 

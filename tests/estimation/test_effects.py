@@ -116,6 +116,7 @@ def test_the_bootstrap_draws_new_effects_and_a_profile_brackets_the_spread():
     assert high - low == pytest.approx(3.92 * result[w].stderr, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_first_point_that_goes_with_the_effect_is_noticed_and_a_start_mends_it():
     random, values = np.random.default_rng(0), []
     centres = random.normal(2, 1, 400)
@@ -202,6 +203,7 @@ def test_too_few_paths_and_questions_about_one_path_are_refused():
     assert sl.evaluate(TRENDS.subs({c: 2, s: 1}), 0).drift == 2
 
 
+@pytest.mark.slow
 def test_hidden_starts_follow_the_effects_unasked():
     random, values = np.random.default_rng(0), []
     centres = random.normal(2, 1, 500)

@@ -96,6 +96,7 @@ def test_the_bootstrap_and_the_plots_take_regimes(fitted):
     assert len(sl.plot.states(result, data).axes) == 1 and sl.plot.residuals(result, data).axes
 
 
+@pytest.mark.slow
 def test_errors_of_measurement_and_gaps_are_allowed_for():
     (values, regimes), random = switching(500, 20, pulls=(3, 3), seed=1), np.random.default_rng(5)
     seen = np.where(random.random(values.shape) < 0.05, np.nan, values + random.normal(0, 0.08, values.shape))

@@ -96,6 +96,7 @@ def test_a_linear_model_agrees_with_kalman_within_the_printed_error(model):
     assert result.loglik == pytest.approx(exact.loglik, abs=3 * result.loglik_stderr + 0.05)
 
 
+@pytest.mark.slow
 def test_counts_are_fitted_smoothed_and_forecast(counts):
     result, data, states = counts
     assert (
@@ -191,6 +192,7 @@ def test_bad_options_and_laws_are_refused():
         sl.SDE(OU, priors={k: L.Poisson(2)})
 
 
+@pytest.mark.slow
 def test_a_short_outbreak_is_not_left_at_the_optimum_of_its_pilot():
     """The counts are from Gillespie's method, with beta = 0.6 and gamma = 0.25."""
     counts = "2 1 3 5 5 8 15 11 15 16 9 18 15 11 14 7 13 8 7 7 4 4 8 4 3 "
@@ -208,6 +210,7 @@ def test_a_record_of_many_passages_takes_a_bounded_stationary_start():
     assert found == pytest.approx(stats.norm.logpdf(steps, 0.03 / 252, 0.2 / 252**0.5).sum(), abs=2)
 
 
+@pytest.mark.slow
 def test_a_volatility_that_is_also_in_the_drift_is_sampled():
     heston = runpy.run_path(MODELS / "heston_prices.py")
     prices = sl.simulate(heston["model"], heston["x0"], t_end=2, dt=1 / 252, seed=0).values[0, :, 0]

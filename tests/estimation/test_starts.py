@@ -75,6 +75,7 @@ def test_a_dose_before_the_first_reading_counts():
     assert abs(found.bias[v]) < 1.5 * result[v].stderr
 
 
+@pytest.mark.slow
 def test_predators_and_prey_without_noise_need_no_guess():
     def rates(_, z):
         return [1.1 - 0.4 * np.exp(z[1]), 0.1 * np.exp(z[0]) - 0.6]
@@ -91,6 +92,7 @@ def test_predators_and_prey_without_noise_need_no_guess():
 
 
 @pytest.mark.parametrize("period", [3.5, 2.7])
+@pytest.mark.slow
 def test_an_oscillation_near_the_sampling_limit_is_found(period):
     matrix, random = np.array([[0, 1], [-((2 * np.pi / period) ** 2), -0.2]]), np.random.default_rng(0)
     spread, forward = linalg.solve_continuous_lyapunov(matrix, -np.diag([0, 1.0])), linalg.expm(matrix)
@@ -174,6 +176,7 @@ def test_exposures_after_a_known_start_have_their_joint_density(bend):
 
 
 @pytest.mark.parametrize("start", [{x: a * 38_000, v: 20}, None], ids=["declared", "hidden"])
+@pytest.mark.slow
 def test_an_outbreak_with_unknown_susceptibles_is_said_to_be_a_ridge(start):
     random, (healthy, ill), reported = np.random.default_rng(0), (22_800, 20), []
     for step in range(1600):
