@@ -216,6 +216,20 @@ def test_the_corrections_are_always_made():
     assert sl.fit(HEAT, frames, coarse=True, noisy=True)[D].value == sl.fit(HEAT, frames)[D].value
 
 
+@pytest.mark.parametrize(("size", "blur"), [(0.2, 1), (0.05, 3)])
+def test_faint_bleaching_is_solved_forward_also_if_the_camera_blurs_its_noise(size, blur):
+    grid, waves = (np.arange(30) + 0.5) / 10, np.arange(1, 30) * np.pi / 3
+    cosines = np.cos(np.outer(waves, grid))
+    first = cosines @ (-0.6 * np.exp(-((grid - 1.5) ** 2) / 0.2)) / 15
+    values = 1 + first * np.exp(-0.004 * waves**2 * 2 * np.arange(80)[:, None]) @ cosines
+    white = np.random.default_rng(0).normal(size=values.shape)
+    noise = sum(np.roll(white, k, axis=1) for k in range(blur)) / blur**0.5
+    frames = sl.Frames({"u": values + size * noise}, {"x": grid}, dt=2)
+    result = sl.fit(sl.SPDE({u: D * u.diff(x, 2) * dt}), frames)
+    assert result.method == "forward"
+    assert_near(result, {D: 0.004}, 0.25)
+
+
 def test_two_frames_are_enough():
     values = np.array([np.exp(-((GRID - 30) ** 2) / (4 * age)) / age**0.5 for age in (1, 2)])
     result = sl.fit(

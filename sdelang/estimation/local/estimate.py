@@ -220,15 +220,19 @@ def _wants_forward(window: Window, scatter: Scatter, solution: Solution) -> bool
     noisy = any(
         scatter.has_noise(field, errors=4 if window.is_quiet else 2) for field in range(len(window.fields))
     )
-    # Frames that are mostly the camera's noise have no solution to follow.
+    # Over long steps a noise of the process passes for the camera's, and then there is no solution to follow.
     blank = np.all([own.value for own in scatter.cameras] > 0.8 * window.spreads() ** 2)
-    return bool(np.any(solution.variances > (_ROUGH * solution.vector) ** 2) and not noisy and not blank)
+    rough = np.any(solution.variances > (_ROUGH * solution.vector) ** 2)
+    return bool(rough and not noisy and (window.is_quiet or not blank))
 
 
 def _accepted(solved: forward.Forward | None, window: Window, cameras: list[Level]) -> forward.Forward | None:
     """Return the forward fit if it follows the frames. Of a few profiles it is the only one that long steps leave."""
     if solved is None or (window.is_quiet and len(window.times) < FEWEST_FRAMES and len(window.grid) == 1):
         return solved
+    if window.is_quiet and len(window.times) >= FEWEST_FRAMES:
+        # A camera's noise may be smooth in space, so only what lasts from frame to frame tells against the solution.
+        return None if solved.correlations[0] > _ALIKE else solved
     allowed = [_LEEWAY * own.value + 3 * own.error for own in cameras]
     follows = np.nanmax(solved.correlations) < _ALIKE and not np.any(solved.variances > allowed)
     return solved if follows else None
