@@ -1,6 +1,7 @@
 """Fitted models with too many numbers to write out as code, evaluated and simulated by products of matrices."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +20,8 @@ from sdelang.simulation.arguments import Request
 
 # Generated code for more than both of these takes longer to compile than it saves.
 _MOST_STATES, _MOST_NUMBERS = 20, 4000
+# Compiling a number takes as long as so many steps in NumPy. Code for fewer states is quick, and often in the cache.
+_STEPS_FOR_A_NUMBER, _FEWEST_STATES = 10, 4
 _VALUES_AT_ONCE = 1 << 21
 
 
@@ -54,34 +57,59 @@ class Dense:
         return self._covariance(_with_time(points, times)).reshape(-1, *(points.shape[1],) * 2)
 
     def simulate(self, request: Request) -> np.ndarray:
-        """Euler–Maruyama, with the random numbers of the generated code."""
-        schedule, state, root = request.schedule, request.start.copy(), None
-        paths, dim = state.shape
-        saved = np.empty((paths, schedule.saves, dim))
+        schedule = request.schedule
+        steps = ((schedule.model_time(step), schedule.step) for step in range(schedule.steps))
+        return self._run(
+            request.start, steps, schedule.saves, schedule.every, request.key, request.increments
+        )
+
+    def along(self, start: np.ndarray, times: np.ndarray, substeps: int, key: int) -> np.ndarray:
+        """Return each path's states at its own row of times."""
+        lengths = np.diff(times, axis=1).T / substeps
+        steps = [
+            (time + k * length, length[:, None])
+            for time, length in zip(times.T, lengths, strict=False)
+            for k in range(substeps)
+        ]
+        return self._run(start, steps, times.shape[1], substeps, key, None)
+
+    def _run(
+        self, state: np.ndarray, steps: Iterable[Any], saves: int, every: int, key: int, increments: Any
+    ) -> np.ndarray:
+        """Euler–Maruyama, with the random numbers of the generated code. A step is its time and its length."""
+        (paths, dim), root = state.shape, None
+        saved = np.empty((paths, saves, dim))
         saved[:, 0] = state
-        for step in range(schedule.steps):
-            time = schedule.model_time(step)
-            if request.increments is None:
-                noise = random.normals(request.key, paths, step * dim, dim).T * math.sqrt(schedule.step)
+        for step, (time, length) in enumerate(steps):
+            if increments is None:
+                noise = random.normals(key, paths, step * dim, dim).T * np.sqrt(length)
             else:
-                noise = np.broadcast_to(request.increments[:, step], state.shape)
+                noise = np.broadcast_to(increments[:, step], state.shape)
             with np.errstate(all="ignore"):
                 if root is None or self._covariance.groups:
                     root = _cholesky(self.covariance(state, time))
                 kick = noise @ root[0].T if len(root) == 1 else np.einsum("nij,nj->ni", root, noise)
-                after = state + self.drift(state, time) * schedule.step + kick
+                after = state + self.drift(state, time) * length + kick
             if stops_at_a_failure() and not np.isfinite(after).all():
                 path, variable = np.argwhere(~np.isfinite(after))[0].tolist()
                 raise NotFinite(path, step + 1, variable, state[path])
             state = after
-            if (step + 1) % schedule.every == 0:
-                saved[:, (step + 1) // schedule.every] = state
+            if (step + 1) % every == 0:
+                saved[:, (step + 1) // every] = state
             advance("steps", paths)
         return saved
 
 
-def dense_form(model: Model) -> Dense | None:
-    """Kept with the model, as its cached properties are."""
+def dense_form(model: Model, steps: float = math.inf) -> Dense | None:
+    """Return the form if code would be too long, or would not repay its compilation in so many steps."""
+    if len(model._state) <= _FEWEST_STATES:
+        return None
+    functions = [value for value in model._values.values() if isinstance(value, Expansion)]
+    numbers = sum(len(f.weights) + len(f.basis.numbers) for f in functions)
+    is_large = len(model._state) > _MOST_STATES and numbers > _MOST_NUMBERS
+    if not is_large and steps > _STEPS_FOR_A_NUMBER * numbers:
+        return None
+    # It is kept with the model, as its cached properties are.
     if "_dense" not in vars(model):
         vars(model)["_dense"] = _dense_form(model)
     return vars(model)["_dense"]
@@ -89,19 +117,14 @@ def dense_form(model: Model) -> Dense | None:
 
 def _dense_form(model: Model) -> Dense | None:
     equations, dim = model._template, len(model._state)
+    identity = tuple(tuple(int(i == j) for j in range(dim)) for i in range(dim))
     if (
         model._kind != "sde"
-        or dim <= _MOST_STATES
         or model.bounds
         or equations.inputs
         or equations.observed
         or equations.jumps
-    ):
-        return None
-    functions = [value for value in model._values.values() if isinstance(value, Expansion)]
-    identity = tuple(tuple(int(i == j) for j in range(dim)) for i in range(dim))
-    if (
-        sum(len(f.weights) + len(f.basis.numbers) for f in functions) <= _MOST_NUMBERS
+        or equations.regimes
         or equations.loading != identity
     ):
         return None

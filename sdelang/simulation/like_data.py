@@ -7,13 +7,16 @@ from dataclasses import replace
 import numpy as np
 import sympy as sp
 
+from sdelang.codegen.loops.recurrence import NotFinite
+from sdelang.codegen.runtime.random import key_from
 from sdelang.data.columns import match_columns
 from sdelang.data.times import padded
 from sdelang.data.trajectories import Trajectories
-from sdelang.errors import SdelangWarning
+from sdelang.errors import SdelangWarning, SimulationError
 from sdelang.language.inputs import IMPULSE
 from sdelang.language.model import Model
 from sdelang.language.symbols import t
+from sdelang.simulation.dense import dense_form
 from sdelang.simulation.individuals import with_constant_states
 from sdelang.simulation.replay import usual_step
 from sdelang.simulation.simulate import simulate
@@ -90,10 +93,10 @@ def simulate_like(
         constants[_PACE] = np.full(len(lengths), data.dt)
     if any(expression.has(t) for expression in model._template.expressions):
         driving[_CLOCK] = clock
-    paced, fixed = (
-        _paced(model, [*draws, *constants], list(driving)),
-        np.reshape(list(constants.values()), (-1, len(lengths))).T,
-    )
+    # The change of time would turn a model of matrices into code, which takes minutes to compile.
+    dense = None if draws or by_path else dense_form(model, substeps * (lengths.max() - 1))
+    paced = model if dense else _paced(model, [*draws, *constants], list(driving))
+    fixed = np.reshape(list(constants.values()), (-1, len(lengths))).T
     inputs = {
         u: (np.nan_to_num if kind == IMPULSE else _filled)(padded(rows[:, k], lengths))
         for k, (u, kind) in enumerate(model._template.between_samples.items(), seen)
@@ -101,13 +104,22 @@ def simulate_like(
     present = np.arange(lengths.max()) < lengths[:, None]
     stamps = replace(data._clock, stamps=times)
     at_once = int(np.clip(_VALUES_AT_ONCE / (substeps * max(present[:, 1:].size, 1)), 1, count))
-    for batch in np.diff([*range(0, count, at_once), count]).tolist():
+
+    def run(batch: int) -> np.ndarray:
+        if dense:
+            try:
+                return dense.along(starts(batch), clock.repeat(batch, axis=0), substeps, key_from(random))
+            except NotFinite:
+                raise SimulationError("A simulation of the fit blew up. Use a lower degree.") from None
         first = np.hstack([starts(batch), fixed.repeat(batch, axis=0)])
         with warnings.catch_warnings(action="ignore", category=SdelangWarning):
-            simulated = simulate(
+            return simulate(
                 paced, first, lengths.max() - 1, 1 / substeps, seed=random, save_every=substeps,
                 inputs={name: values.repeat(batch, axis=0) for name, values in inputs.items()} or None,
             ).values  # fmt: skip
+
+    for batch in np.diff([*range(0, count, at_once), count]).tolist():
+        simulated = run(batch)
         for k in range(batch):
             values = rows.copy()
             values[:, :seen] = np.where(

@@ -250,6 +250,19 @@ def test_products_of_matrices_simulate_as_generated_code_does(monkeypatch, diffu
         np.testing.assert_allclose(ours, theirs, atol=1e-12)
 
 
+def test_many_states_are_resimulated_without_compiling_and_alike(monkeypatch):
+    values = chain(5, 300, 0.02)[0].values
+    data = sl.Trajectories(
+        values, times=np.random.default_rng(0).uniform(0.01, 0.03, values.shape[1]).cumsum()
+    )
+    result = sl.learn(data, P(2), P(0), sparse=False)
+    with monkeypatch.context() as patch:
+        patch.delattr("sdelang.simulation.like_data.simulate")
+        (quick,) = sl.resimulate(result, data, 1, seed=1)
+    monkeypatch.setattr(dense, "_STEPS_FOR_A_NUMBER", 0)
+    np.testing.assert_allclose(quick.values, sl.resimulate(result, data, 1, seed=1)[0].values, atol=1e-10)
+
+
 @pytest.mark.parametrize(
     ("dim", "options", "advice"),
     [
