@@ -52,7 +52,9 @@ def replicas(
         data = data if equations.start_time is None else from_time(equations.start_time, inputs, data)
         first_times = data._clock.at(data._starts, data._lengths)
     firsts = np.column_stack([np.nan_to_num(data._rows[data._starts][:, list(inputs)]), first_times])
-    spreads = np.array([float(effect.spread) for effect in result.model._written.random_effects])
+    # Writing out a model of many states takes seconds, so it is done only for effects.
+    effects = result.model._written.random_effects if draws else ()
+    spreads = np.array([float(effect.spread) for effect in effects])
 
     def starts(repeats: int) -> np.ndarray:
         drawn = (

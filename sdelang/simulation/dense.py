@@ -10,7 +10,7 @@ import sympy as sp
 
 from sdelang.codegen.loops.recurrence import NotFinite, stops_at_a_failure
 from sdelang.codegen.runtime import random
-from sdelang.language.calls import is_plain_call
+from sdelang.language.calls import Call
 from sdelang.language.fitted import Expansion, exactly
 from sdelang.language.model import Model
 from sdelang.language.spaces.basis import Basis
@@ -137,7 +137,9 @@ def _table(model: Model, entries: list[sp.Expr]) -> _Table | None:
     numbers = {symbol: k for k, symbol in enumerate((*model._state, t))}
     constants, found = np.zeros(len(entries)), dict[Any, list[tuple[int, Expansion]]]()
     for place, entry in enumerate(entries):
-        function = model._values.get(entry.source) if is_plain_call(entry) and not any(entry.orders) else None
+        function = (
+            model._values.get(entry.source) if isinstance(entry, Call) and not any(entry.orders) else None
+        )
         if not isinstance(function, Expansion):
             if not (value := model._fill(entry, exactly) if entry.args else entry).is_number:
                 return None
