@@ -20,8 +20,8 @@ from sdelang.simulation.arguments import Request
 
 # Generated code for more than both of these takes longer to compile than it saves.
 _MOST_STATES, _MOST_NUMBERS = 20, 4000
-# Compiling a number takes as long as so many steps in NumPy. Code for fewer states is quick, and often in the cache.
-_STEPS_FOR_A_NUMBER, _FEWEST_STATES = 10, 4
+# Compiling a number takes as long as so many products with a basis. Code for few states is quick to compile.
+_PRODUCTS_FOR_A_NUMBER, _FEWEST_STATES = 20, 4
 _VALUES_AT_ONCE = 1 << 21
 
 
@@ -107,7 +107,10 @@ def dense_form(model: Model, steps: float = math.inf) -> Dense | None:
     functions = [value for value in model._values.values() if isinstance(value, Expansion)]
     numbers = sum(len(f.weights) + len(f.basis.numbers) for f in functions)
     is_large = len(model._state) > _MOST_STATES and numbers > _MOST_NUMBERS
-    if not is_large and steps > _STEPS_FOR_A_NUMBER * numbers:
+    products = steps * max(len({f.basis for f in functions}), 1)
+    if not is_large and products > _PRODUCTS_FOR_A_NUMBER * sum(
+        np.count_nonzero(f.weights) for f in functions
+    ):
         return None
     # It is kept with the model, as its cached properties are.
     if "_dense" not in vars(model):

@@ -259,7 +259,7 @@ def test_many_states_are_resimulated_without_compiling_and_alike(monkeypatch):
     with monkeypatch.context() as patch:
         patch.delattr("sdelang.simulation.like_data.simulate")
         (quick,) = sl.resimulate(result, data, 1, seed=1)
-    monkeypatch.setattr(dense, "_STEPS_FOR_A_NUMBER", 0)
+    monkeypatch.setattr(dense, "_PRODUCTS_FOR_A_NUMBER", 0)
     np.testing.assert_allclose(quick.values, sl.resimulate(result, data, 1, seed=1)[0].values, atol=1e-10)
 
 
