@@ -12,6 +12,7 @@ import numpy as np
 
 import sdelang as sl
 from cases import ROOT, measured_file
+from peak_memory import FOLDER, peak_bytes
 from table import Row
 
 SETS = {
@@ -54,21 +55,19 @@ def load(name):
 def seconds(code):
     """Return how long a new process with an empty cache takes."""
     with tempfile.TemporaryDirectory() as cache:
-        began, folder = time.perf_counter(), Path(__file__).parents[1]
+        began = time.perf_counter()
         subprocess.run(
             [sys.executable, "-W", "ignore", "-c", code],
             env=os.environ | {"SDELANG_CACHE_DIR": cache},
-            cwd=folder,
+            cwd=FOLDER,
             check=True,
         )
         return time.perf_counter() - began
 
 
 def learn_into(name, file):
-    import resource
-
     result = sl.learn(load(name), auto=True)
-    Path(file).write_bytes(pickle.dumps((result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6)))
+    Path(file).write_bytes(pickle.dumps((result, peak_bytes() / 1e9)))
 
 
 def faults(name, result, data):

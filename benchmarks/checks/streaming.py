@@ -10,14 +10,15 @@ import numpy as np
 
 import sdelang as sl
 from cases import RIPPLE, STEP, well
+from peak_memory import FOLDER
 from table import Row
 
 FIT = """
-import json, re, sys, time, sdelang as sl
+import json, sys, time, sdelang as sl
+from peak_memory import peak_bytes
 start = time.perf_counter()
 table = sl.learn(getattr(sl, sys.argv[1])(sys.argv[2], dt=1e-3), sparse=False).table()
-peak = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024
-print(json.dumps([peak, time.perf_counter() - start, table[["value", "stderr"]].to_numpy().tolist()]))
+print(json.dumps([peak_bytes(), time.perf_counter() - start, table[["value", "stderr"]].to_numpy().tolist()]))
 """
 
 
@@ -29,7 +30,7 @@ def rows():
             part[:] = sl.simulate(well(RIPPLE), 0, 1000, STEP, len(part), seed=seed).values
         values.flush()
         (peak, seconds, streamed), (_, whole_seconds, whole) = (
-            json.loads(subprocess.check_output([sys.executable, "-c", FIT, verb, file]))
+            json.loads(subprocess.check_output([sys.executable, "-c", FIT, verb, file], cwd=FOLDER))
             for verb in ("scan", "read")
         )
     beside = f"{seconds:.0f} s, and {whole_seconds:.0f} s in memory"

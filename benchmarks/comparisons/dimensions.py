@@ -13,15 +13,17 @@ import sympy as sp
 import sdelang as sl
 from comparisons.startup import IMPORTS, run
 from comparisons.timing import duration, median_times, ratios
+from peak_memory import FOLDER
 from table import Row
 
 P, STEP = sl.Polynomial, 1e-3
-COLD = r"""
-import re, sys, time, numpy as np, sdelang as sl
+COLD = """
+import sys, time, numpy as np, sdelang as sl
+from peak_memory import peak_bytes
 data, learn = sl.Trajectories(np.load(sys.argv[1]), dt=1e-3), sl.learn
 start = time.perf_counter()
 learn(data, sl.Polynomial(int(sys.argv[2])))
-print(time.perf_counter() - start, int(re.search(r"VmHWM:\s*(\d+)", open("/proc/self/status").read())[1]) * 1024)
+print(time.perf_counter() - start, peak_bytes())
 """
 
 
@@ -69,7 +71,9 @@ def forty(file):
     np.save(file, data.values)
     design = np.random.default_rng(0).normal(size=(100_000, 861))
     times = median_times({"Gram": lambda: design.T @ design, "sdelang": lambda: sl.learn(data, P(2))}, 3)
-    colds = [subprocess.check_output([sys.executable, "-c", COLD, file, "2"]).split() for _ in range(3)]
+    colds = [
+        subprocess.check_output([sys.executable, "-c", COLD, file, "2"], cwd=FOLDER).split() for _ in range(3)
+    ]
     cold, memory = np.median(np.array(colds, dtype=float), axis=0)
     beside = f"over BLAS's Gram matrix of the library ({duration(times['Gram'])})"
     yield Row(f"{title}: time, warm", times["sdelang"] / times["Gram"], high=3, beside=beside, unit="×")

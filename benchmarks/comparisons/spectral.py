@@ -14,12 +14,14 @@ import sdelang as sl
 from cases import dW, s, x, y
 from checks.frames import DATA, FILES, noisy_file
 from comparisons.timing import duration, median_times, ratios
+from peak_memory import FOLDER
 from sdelang import dt
 from sdelang.codegen.runtime.threads import thread_count
 from table import Row
 
 SET_UP = """
-import re, time, sympy as sp, sdelang as sl
+import time, sympy as sp, sdelang as sl
+from peak_memory import peak_bytes
 x, y = sp.symbols("x y")
 u = sl.Field("u", {x: (0, 64), y: (0, 64)}, "periodic")
 sl.simulate(sl.SPDE({u: -u**3 * sl.dt + sl.wiener("W")}, (4, 4)), 0, 1, 1)
@@ -27,9 +29,7 @@ model, times = sl.SPDE({u: (%s + u - u**3) * sl.dt + 0.1 * sl.wiener("W")}, (256
 for steps in (1, 1000):
     sl.simulate(model, 0, 0.01 * steps, 0.01, seed=0, save_every="last")
     times.append(time.perf_counter())
-# The peak of getrusage would include the parent's.
-peak = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024
-print(times[1] - times[0], times[2] - times[1], peak / 1e9)
+print(times[1] - times[0], times[2] - times[1], peak_bytes() / 1e9)
 """
 
 
@@ -123,7 +123,7 @@ def set_up():
         ("k(x)", "(2 + sp.sin(x * sp.pi / 32)) * sl.laplacian(u)"),
     ):
         first, steps, memory = map(
-            float, subprocess.check_output([sys.executable, "-c", SET_UP % term]).split()
+            float, subprocess.check_output([sys.executable, "-c", SET_UP % term], cwd=FOLDER).split()
         )
         beside = f"{duration(first)} against {duration(steps)}"
         yield Row(f"Set-up at 256² with {name}, over 1,000 steps", first / steps, high=0.1, beside=beside)

@@ -190,6 +190,13 @@ def test_a_varying_diffusivity_needs_no_matrix():
     np.testing.assert_allclose(*runs, atol=2e-4)
 
 
+@pytest.mark.parametrize(("side", "dense"), [(65, True), (127, True), (128, False)])
+def test_the_sizes_that_earlier_releases_ran_keep_the_full_matrix_and_so_their_paths(side, dense):
+    u = sl.Field("u", {x: (0, 1), y: (0, 1)})
+    model = sl.SPDE({u: (u.diff(x, 2) + u.diff(y, 2) + u.diff(x)) * dt + dW}, (side, side))
+    assert dynamics_of(model, (0.0, 1.0)).is_dense == dense
+
+
 def everything():
     u = sl.Field("u", {x: (0, 2)}, ("dirichlet", "neumann"), edges=(1 + sp.sin(t) / 4, 0))
     v = sl.Field("v", {x: (0, 2)}, "neumann")

@@ -10,7 +10,7 @@ import sympy as sp
 
 from sdelang.codegen.fields import linear, posedness
 from sdelang.codegen.fields.fast import Pseudospectral
-from sdelang.codegen.fields.grid import MOST_FOR_A_MATRIX, Grid, planned_grid
+from sdelang.codegen.fields.grid import Grid, planned_grid
 from sdelang.codegen.fields.pointwise import Equation
 from sdelang.codegen.kernel import Kernel
 from sdelang.codegen.printers.numpy import numpy_function
@@ -28,6 +28,8 @@ from sdelang.language.modes import Modes
 from sdelang.language.spde import is_additive, is_plain, modes_of_fields
 
 _TIMES = 17
+# From so many modes on, the exponential of a full matrix would take hours and over 25 GB.
+_TOO_MANY_FOR_A_MATRIX = 128**2
 # Along each axis, in 1, 2 and 3 dimensions, for looking at coefficients.
 _POINTS = (1000, 100, 24)
 Projection = Callable[[Any, Any], Any]  # from (rows, states) and a time to the modes of some fluxes
@@ -118,7 +120,9 @@ class Dynamics:
 
     def plan(self, fluxes: Fluxes, channels: Sequence[Channel] = ()) -> tuple[Grid, Kernel]:
         """Return the grid for some fluxes, and the kernel that computes them on it."""
-        grid = planned_grid(self.equation, fluxes, self.numbers, self._times.tolist(), channels)
+        grid = planned_grid(
+            self.equation, fluxes, self.numbers, self._times.tolist(), channels, self.structure.dense
+        )
         return grid, self.equation.kernel([flux.value for flux in fluxes])
 
     def _constants(self, backend: Backend, expressions: Sequence[sp.Expr], place: Any = 0.0) -> list[Any]:
@@ -276,7 +280,7 @@ def dynamics_of(model: Model, span: tuple[float, float], dense: bool = True) -> 
     """Return the model's dynamics over a span of time. Without `dense`, no matrix couples all the modes."""
     equations, plain = model._template, is_plain(model._template)
     fields = modes_of_fields(equations)
-    dense = dense and plain and len(fields[0]) <= MOST_FOR_A_MATRIX
+    dense = dense and plain and len(fields[0]) < _TOO_MANY_FOR_A_MATRIX
     values = values_of(model._with_equations(for_modes(equations)))
     key = values.anonymised, values.shapes, tuple(values.by_symbol.items()), values.table.tobytes()
     structure = Structure(fields, plain, is_additive(equations), dense)

@@ -25,8 +25,8 @@ from sdelang.memory import shortfall
 _DEGREE_OF_OTHERS = 5
 # The size of a noise is taken as linear in the fields.
 _DEGREE_OF_NOISE = 2
-# Beyond so many modes, no matrix has a row and a column for each.
-MOST_FOR_A_MATRIX = 4096
+# Along an axis with more modes, Gauss's points would need too large a matrix.
+_MOST_FOR_GAUSS = 4096
 
 
 class Waves(NamedTuple):
@@ -88,8 +88,9 @@ def planned_grid(
     numbers: Numbers,
     times: Sequence[float],
     channels: Sequence[Channel] = (),
+    dense: bool = False,
 ) -> Grid:
-    """Return the grid for these fluxes, with `Waves` for its transforms."""
+    """Return the grid for these fluxes, with `Waves` for its transforms. `dense` allows matrices of any size."""
     fields = [*equation.fields, *(equation.fields[channel.like] for channel in channels)]
     results = [flux.value for flux in fluxes]
     jets = jets_in(sp.Tuple(*results), equation.dim)
@@ -103,13 +104,11 @@ def planned_grid(
         highest = max(modes.axes[k].frequency(modes.counts[k] - 1) for modes in fields)
         reach = (1 + (_DEGREE_OF_OTHERS if degree == math.inf else degree)) * highest
         exact = not channels and _has_only_cosines(fluxes, jets, k, [modes.axes[k] for modes in fields])
-        if exact or channels or equation.modes.counts[k] > MOST_FOR_A_MATRIX:
+        long = not dense and equation.modes.counts[k] > _MOST_FOR_GAUSS
+        if exact or channels or long:
             count = round(reach * axis.length / math.pi) // 2 + 1
             # More points change only what aliases.
-            free = (
-                degree < math.inf or len(equation.fields) > 1 or equation.modes.counts[k] > MOST_FOR_A_MATRIX
-            )
-            rules.append(midpoints(axis, count, free))
+            rules.append(midpoints(axis, count, degree < math.inf or len(equation.fields) > 1 or long))
         else:
             rules.append(equation.rule(k, reach, results, numbers, times))
     if too_large := shortfall(

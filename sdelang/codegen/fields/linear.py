@@ -99,12 +99,12 @@ def _moments(
     return matrices.sampled_moments(modes, rules, np.atleast_2d(values))
 
 
-def require_room(equation: Equation, count: int, what: str) -> None:
+def require_room(equation: Equation, count: int, what: str, remedy: str = "") -> None:
     size = len(equation.chosen) * len(equation.fields)
     if too_large := shortfall(8.0 * _COPIES * size**2 * count):
         raise ModelError(
             f"{size:,} modes are too many for {what}: the matrices take {too_large}. "
-            f"Use fewer modes{', or a smaller space' if count > 10 else ''}."
+            f"Use fewer modes{remedy or ', or a smaller space' * (count > 10)}."
         )
 
 
@@ -122,7 +122,7 @@ def operator(
             rates += own[equation.chosen] * equation.at([coefficient], [0.0] * equation.dim, time, numbers)[0]
             continue
         if form.trial is not None:
-            require_room(equation, 3, "a term that couples them")
+            require_room(equation, 3, "a term that couples them", ', or simulate with method="etdrk2"')
         moments = _moments(equation, coefficient, None, numbers, time)
         matrix = matrices.assembled(modes, equation.chosen, form, moments)[..., 0]
         if form.trial is None:
