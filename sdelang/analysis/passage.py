@@ -11,6 +11,7 @@ from sympy.core.relational import Relational
 from sdelang.analysis.passage_paths import ABSORBED, ARRIVED, Steps, first_passages, steps_for
 from sdelang.analysis.passage_quadrature import interval_around, mean_time
 from sdelang.analysis.uncertainty import directions_of, drawn, dynamics_of, shifted, with_errors
+from sdelang.codegen.runtime.random import key_from
 from sdelang.data.times import positive_step
 from sdelang.errors import ModelError, SimulationError, warn
 from sdelang.estimation.result.fit import Fit
@@ -20,6 +21,7 @@ from sdelang.memory import shortfall
 from sdelang.progress import progress
 from sdelang.simulation.arguments import count_of, initial_states
 from sdelang.simulation.evaluate import depends_on_time
+from sdelang.simulation.individuals import as_individuals
 from sdelang.terminal import for_printing
 
 _NUDGE, _MOST_MODELS = 0.02, 16
@@ -83,13 +85,13 @@ def passage_time(
     Parameters
     ----------
     model : SDE or Fit
-        With no unknowns left.
+        With no unknowns left. Each path draws its own effects and first regime, so the mean is the population's.
     x0 : number, array or dict
         The states at time 0. Several starts are averaged over.
     until : sympy inequality
         Such as `x > 1`, `x**2 + y**2 > 4` or `(x < -1) | (x > 1)`. It may hold the time.
     method : {"quadrature", "simulation"}, optional
-        By default quadrature, where it applies: for one state, without jumps or a dependence on time.
+        By default quadrature, where it applies: for one state, without jumps, effects, regimes or a dependence on time.
     paths : int
         To simulate.
     t_end, dt : float, optional
@@ -110,7 +112,7 @@ def passage_time(
     >>> round(sl.passage_time(well, -1, until=x > 1).mean, 2)
     6.7
     """
-    own = dynamics_of(model, "passage_time", timeless=False)
+    own = dynamics_of(model, "passage_time", timeless=False, drawn=True)
     starts, level = initial_states(own, x0), _level(own, until)
     if method not in (None, "quadrature", "simulation"):
         raise ModelError(f'method must be "quadrature" or "simulation"; got {method!r}.')
@@ -127,7 +129,7 @@ def passage_time(
     if found is None and method == "quadrature":
         raise ModelError(
             "Quadrature needs one start of one state, whose noise does not vanish on the way, and no jumps, t_end, "
-            'periodic state, other absorbing wall or dependence on time. Use method="simulation".'
+            'effects, regimes, periodic state, other absorbing wall or dependence on time. Use method="simulation".'
         )
     if found is None:
         if too_large := shortfall(32.0 * count_of(paths, "paths") * (starts.shape[1] + 4)):
@@ -165,7 +167,14 @@ def _by_quadrature(
     given: Model | Fit, model: Model, level: sp.Expr, function: Any, starts: np.ndarray
 ) -> Passage | None:
     equations = model._template
-    if starts.size > 1 or equations.jumps or any(equations.boxes) or depends_on_time(model) or level.has(t):
+    if (
+        starts.size > 1
+        or equations.jumps
+        or equations.drawn
+        or any(equations.boxes)
+        or depends_on_time(model)
+        or level.has(t)
+    ):
         return None
     with np.errstate(all="ignore"):
         ends = interval_around(
@@ -244,6 +253,8 @@ def _by_simulation(
     limits: tuple[float, float | None],
     random: np.random.Generator,
 ) -> Passage:
+    key, some = key_from(random) if model._template.drawn else 0, starts[: len(starts) // 8 + 1]
+    model, starts = as_individuals(model, starts, key)
     t_end, steps = limits[0], steps_for(model, level, starts, *limits, random)
     with progress("waiting", "paths", len(starts)):
         times, fates, steps, bias = _refined(model, level, starts, t_end, steps, random)
@@ -272,9 +283,9 @@ def _by_simulation(
             if few
             else drawn(given, _MOST_MODELS, random)
         )
-        some = starts[: len(starts) // 8 + 1]
+        populations = (as_individuals(own._latent, some, key) for own in models)
         means, variances = np.transpose(
-            [_mean(*first_passages(own._latent, level, some, t_end, steps, random)) for own in models]
+            [_mean(*first_passages(own, level, firsts, t_end, steps, random)) for own, firsts in populations]
         )
         # Half the difference within each opposite pair, less what the simulation itself adds to it.
         squares = (means[::2] - means[1::2]) ** 2 / 4 - (variances[::2] + variances[1::2]) / 4

@@ -29,9 +29,9 @@ def complete(model: Model | Fit, verb: str, drawn: bool = False) -> Model:
     return model
 
 
-def dynamics_of(given: Model | Fit, verb: str, timeless: bool = True) -> Model:
-    """An SDE that runs by itself, without its instruments."""
-    model = complete(given, verb)
+def dynamics_of(given: Model | Fit, verb: str, timeless: bool = True, drawn: bool = False) -> Model:
+    """An SDE that runs by itself, without its instruments. It may have effects or regimes if `drawn`."""
+    model = complete(given, verb, drawn)
     if model._kind != "sde":
         raise ModelError(
             f"{verb} is not supported for particles or fields. Simulate them, and look at the paths."

@@ -103,13 +103,27 @@ def _to_datetime(texts: pd.Series, form: str) -> pd.Series:
         return pd.to_datetime(texts, format=form, errors="coerce", utc=True)
 
 
+def _is_monthly(day: pd.Series, month: pd.Series, year: pd.Series) -> bool:
+    """Return whether dates fall on one day of evenly spaced months, over several years.
+
+    Read the other way round, they would be the same few days of one month in each year.
+    """
+    steps = np.diff(np.unique((12 * year + month).dropna()))
+    return bool(day.nunique() == 1 and year.nunique() > 1 and np.all(steps == steps[0]))
+
+
 def _parse_in_order(table: Table, k: int, texts: pd.Series, dayfirst: bool | None) -> pd.Series:
     """Dates like 1/2/1962. The whole column decides which number is the day, never a single cell."""
     parts = texts.str.extract(r"^(\d{1,2})[-/.](\d{1,2})[-/.](\d{4}|\d{2})\b[ ,T]*(.*)$")
     first, second, year = (parts[n].astype(float) for n in range(3))
     if dayfirst is None:
         dayfirst = bool((first > 12).any())
-        if not dayfirst and not (second > 12).any() and (differ := (first != second) & first.notna()).any():
+        ambiguous = (
+            not dayfirst and not (second > 12).any() and (differ := (first != second) & first.notna()).any()
+        )
+        if ambiguous and (monthly := _is_monthly(first, second, year)) != _is_monthly(second, first, year):
+            dayfirst = monthly
+        elif ambiguous:
             table.refuse(
                 k,
                 int(np.argmax(differ)),

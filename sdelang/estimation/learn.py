@@ -88,7 +88,8 @@ def learn(
     trend : bool
         A parabola in time joins the drift as `trend`.
     transform : {"log", "sqrt"}, optional
-        Learn the dynamics of this function of positive columns. The fit still simulates and forecasts in their units.
+        Learn the dynamics of this function of the columns, but for any that go below zero. The fit still simulates
+        and forecasts in their units.
     homogeneous : bool
         No term depends on position, and no direction is special. With inertia, f is the force along the velocity,
         over the speed, and both f and Σ are functions of the squared speed.

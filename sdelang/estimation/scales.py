@@ -17,6 +17,7 @@ from sdelang.data.trajectories import Trajectories, require_trajectories
 from sdelang.errors import DataError
 from sdelang.estimation.result.fit import Fit
 from sdelang.estimation.result.origin import Scale
+from sdelang.language.jumps import Source
 from sdelang.language.model import Model
 
 
@@ -33,8 +34,14 @@ TRANSFORMS = {
 }
 
 
-def scaled_names(transform: str | None, names: Sequence[str]) -> tuple[str, ...]:
-    return tuple(f"{transform}({name})" if transform else name for name in names)
+def scaled_name(transform: str | None, name: str) -> str:
+    return f"{transform}({name})" if transform else name
+
+
+def _places(given: Fit) -> list[int]:
+    """Return where the transformed columns stand among the model's."""
+    assert given._scale is not None
+    return list(map(given.model._columns.index, given._scale.names))
 
 
 def to_scale(
@@ -49,10 +56,7 @@ def to_scale(
             raise DataError(
                 f"{name} reaches {least:g}, which has no {transform}. {remedy}, or set such points to NaN."
             )
-        rows[..., k], labels[k] = (
-            TRANSFORMS[transform].forth(rows[..., k]),
-            scaled_names(transform, [name])[0],
-        )
+        rows[..., k], labels[k] = TRANSFORMS[transform].forth(rows[..., k]), scaled_name(transform, name)
     return data._changed(_rows=rows, _names=tuple(labels), _whole=None)
 
 
@@ -64,17 +68,16 @@ def on_its_scale(given: Any, data: Trajectories) -> tuple[Any, Trajectories]:
     columns = match_columns(given.model._columns, data := data._for(given.model._columns))
     data = data._changed(_names=data.names or tuple(given.model._columns[k] for k in np.argsort(columns)))
     inner = replace(given, model=scale.model, _scale=None, loglik=given.loglik - scale.jacobian)
-    return inner, to_scale(scale.transform, scale.names, columns[: len(scale.names)], data)
+    return inner, to_scale(scale.transform, scale.names, [columns[k] for k in _places(given)], data)
 
 
 def in_data_units(given: Any, values: np.ndarray) -> np.ndarray:
     """Return values of the fitted model's first columns, along the last axis, in the data's units."""
     if not isinstance(given, Fit) or (scale := given._scale) is None:
         return values
-    count = len(scale.names)
-    return np.concatenate(
-        [TRANSFORMS[scale.transform].back(values[..., :count]), values[..., count:]], axis=-1
-    )
+    values, places = np.array(values), _places(given)
+    values[..., places] = TRANSFORMS[scale.transform].back(values[..., places])
+    return values
 
 
 @np.errstate(all="ignore")
@@ -82,7 +85,7 @@ def log_jacobians(given: Any, data: Trajectories) -> np.ndarray:
     """Return what each row adds to the log-likelihood of the transformed columns, to make it that of the data."""
     if not isinstance(given, Fit) or (scale := given._scale) is None:
         return np.zeros(len(data._rows))
-    values = data._rows[:, list(match_columns(given.model._columns, data))[: len(scale.names)]]
+    values = data._rows[:, np.take(match_columns(given.model._columns, data), _places(given))]
     # A zero stands for anything below half of the least value that was recorded, where a root's slope is finite.
     least = np.min(values, axis=0, where=values > 0, initial=np.inf)
     held = np.where(values == 0, least / 8, values)
@@ -109,40 +112,47 @@ def with_scale(result: Fit, transform: str, names: Sequence[str], data: Trajecto
 
 def _in_data_units(model: Model, transform: str, names: Sequence[str]) -> Model:
     """Return the model of x by Itô's formula. A jump keeps its mean and variance, and an error its first order."""
-    equations, (forth, back, *_), count = model._template, TRANSFORMS[transform], len(names)
-    inner, outer = equations.state[:count], tuple(map(sp.Symbol, names))
+    equations, (forth, back, *_) = model._template, TRANSFORMS[transform]
+    by_name = {scaled_name(transform, name): sp.Symbol(name) for name in names}
+    outer = {y: by_name[y.name] for y in equations.state if y.name in by_name}
     positive = sp.Dummy(positive=True)
 
     def derivatives(order: int) -> list[sp.Expr]:
         slope = back(positive).diff(positive, order).subs(positive, forth(positive))
-        return [slope.xreplace({positive: x}) for x in outer] + [sp.Integer(order == 1)] * (
-            len(equations.state) - count
-        )
+        return [
+            slope.xreplace({positive: outer[y]}) if y in outer else sp.Integer(order == 1)
+            for y in equations.state
+        ]
+
+    def moved(source: Source) -> Source:
+        if transform == "log" and any(
+            g != 0 and y in outer for y, g in zip(equations.state, source.loading, strict=True)
+        ):
+            factor = sp.exp(source.mean + source.std**2 / 2)
+            source = source._replace(mean=factor - 1, std=factor * sp.sqrt(sp.exp(source.std**2) - 1))
+        return source._replace(loading=tuple(map(sp.Mul, slopes, source.loading)))
 
     slopes, curvatures, covariance = derivatives(1), derivatives(2), equations.covariance
-    sources = [s._replace(loading=tuple(map(sp.Mul, slopes, s.loading))) for s in equations.sources]
-    if transform == "log":
-        factors = [sp.exp(s.mean + s.std**2 / 2) for s in sources]
-        sources = [
-            s._replace(mean=m - 1, std=m * sp.sqrt(sp.exp(s.std**2) - 1))
-            for s, m in zip(sources, factors, strict=True)
-        ]
-    means = equations.observation_means
     observations = [
-        m.xreplace({y: x}) + slope * (whole - m)
-        for m, whole, y, x, slope in zip(means, equations.observations, inner, outer, slopes, strict=False)
+        mean.xreplace(outer) + slope * (whole - mean)
+        for mean, whole, slope in zip(
+            equations.observation_means, equations.observations, slopes, strict=False
+        )
     ]
     changed = replace(
         equations,
-        state=(*outer, *equations.state[count:]),
+        state=tuple(outer.get(y, y) for y in equations.state),
         drift=tuple(
             a * f + b * covariance[k][k] / 2
             for k, (f, a, b) in enumerate(zip(equations.drift, slopes, curvatures, strict=True))
         ),
         loading=tuple(tuple(a * g for g in row) for a, row in zip(slopes, equations.loading, strict=True)),
-        bounds=(*[(sp.S.Zero, sp.oo)] * count, *equations.bounds[count:]),
-        observed=tuple(names) if observations else (),
+        bounds=tuple(
+            (sp.S.Zero, sp.oo) if y in outer else ends
+            for y, ends in zip(equations.state, equations.bounds, strict=True)
+        ),
+        observed=tuple(str(by_name.get(name, name)) for name in equations.observed),
         observations=tuple(observations),
-    ).with_sources(sources)
-    transformed = {y: forth(x) for y, x in zip(inner, outer, strict=True)}
+    ).with_sources(map(moved, equations.sources))
+    transformed = {y: forth(x) for y, x in outer.items()}
     return model._with_equations(changed.map(lambda expression: expression.xreplace(transformed)))

@@ -11,6 +11,7 @@ from sympy.printing.str import StrPrinter
 from sdelang.language.equations import Equations
 from sdelang.language.field_noise import Conserved, parts_of
 from sdelang.language.fitted import Coefficient
+from sdelang.language.folding import folded
 from sdelang.language.inputs import HOLD, IMPULSE, LINEAR
 from sdelang.language.knowledge import Knowledge
 from sdelang.language.laws import KINDS
@@ -79,6 +80,7 @@ class Display:
 
     def __init__(self) -> None:
         self._symbols: dict[Coefficient, sp.Symbol] = {}
+        self._numbers_of: dict[sp.Symbol, Coefficient] = {}
         self._equations: list[tuple[list[str], Differential]] = []
         self._ranges: list[tuple[sp.Expr, ...]] = []
         self._remarks: list[list[str | sp.Expr | tuple[sp.Expr, ...]]] = []
@@ -89,9 +91,16 @@ class Display:
         size = Coefficient(abs(coefficient.value), coefficient.digits)
         # These names sort before any of the user's, and in the order of writing.
         symbol = self._symbols.setdefault(size, sp.Symbol(f"\0{len(self._symbols):09}"))
+        self._numbers_of[symbol] = size
         return -symbol if coefficient.value < 0 else symbol
 
+    def _folded(self, expression: sp.Expr) -> sp.Expr:
+        if not self._numbers_of:
+            return expression
+        return folded(expression, self._numbers_of, self.write)
+
     def add_equations(self, equations: Equations) -> None:
+        equations = equations.map(self._folded)
         noises = equations.noises
         for x, drift, row in zip(equations.state, equations.drift, equations.loading, strict=True):
             place = equations.state.index(x) if equations.jumps else 0
@@ -172,10 +181,12 @@ class Display:
         self._remarks.append([words])
 
     def text(self, expression: sp.Expr | None = None) -> str:
+        expression = expression if expression is None else self._folded(expression)
         printer = _Text(self._numbers())
         return "\n".join(self._lines(printer)) if expression is None else printer.doprint(expression)
 
     def latex(self, expression: sp.Expr | None = None) -> str:
+        expression = expression if expression is None else self._folded(expression)
         printer = _Latex(self._numbers())
         if expression is not None:
             return str(printer.doprint(expression))

@@ -10,6 +10,7 @@ from scipy import special
 from sdelang.codegen.runtime import random
 from sdelang.language.effects import at_deviations
 from sdelang.language.model import Model
+from sdelang.language.symbols import t
 from sdelang.simulation.declared_start import evaluated
 
 # Gives the effects a stream of their own, so that the noise does not depend on them.
@@ -40,6 +41,17 @@ def with_first_regime(model: Model, states: np.ndarray, given: Mapping[sp.Symbol
     shares = evaluated(chain.shares, {**given, **dict(zip(model.state, states.T, strict=True))})
     regimes = np.sum(special.ndtr(states[:, -1:]) > shares.cumsum(axis=1)[:, :-1], axis=1)
     return np.column_stack([states[:, :-1], regimes])
+
+
+def as_individuals(model: Model, starts: np.ndarray, key: int) -> tuple[Model, np.ndarray]:
+    """Return the model and the starts at time 0, with each path's own effects and regime as further states."""
+    model, draws = in_draws(model)
+    if not draws:
+        return model, starts
+    drawn, switches = drawn_effects(key, len(starts), len(draws)), model._template.chain is not None
+    given = {**dict(zip(draws, drawn, strict=True)), t: 0.0}
+    model, starts = with_constant_states(model, draws), np.hstack([starts, drawn.T])
+    return model, with_first_regime(model, starts, given) if switches else starts
 
 
 def with_constant_states(model: Model, constants: list[sp.Symbol]) -> Model:

@@ -21,12 +21,15 @@ _PARTS = {
     "second": ("second", "sec", "ss"),
 }
 _MOST = {"month": 12, "day": 366, "hour": 24, "minute": 59, "second": 61}
+_LEAP = 2000  # stands for the year, if there is none and the dates have a 29 February
 
 
 def interpret(table: Table, options: ReadOptions) -> tuple[Table, ReadOptions] | None:
     if options.layout == "rows":
         return None
     if parts := _named_parts(table) or _leading_parts(table):
+        if "year" not in parts and (options.time, options.path) != (None, None):
+            return None
         if options.time is not None and options.time not in (parts["year"], table.names[parts["year"]]):
             return None
         others = (k for k in table.filled if k not in parts.values())
@@ -59,8 +62,10 @@ def _named_parts(table: Table) -> dict[str, int]:
         k = next((k for k, name in names.items() if name in spellings and k not in found.values()), None)
         if k is not None and table.is_numeric(k) and (part == "year" or _within(table, k, _MOST[part])):
             found[part] = k
-        elif part != "month":
+        elif part not in ("year", "month"):
             break
+    if "year" not in found:
+        return found if {"month", "day"} <= found.keys() and _is_one_year(table, found) else {}
     quarter = next((k for k, name in names.items() if name in ("quarter", "qtr", "q")), None)
     if (
         list(found) == ["year"]
@@ -70,6 +75,13 @@ def _named_parts(table: Table) -> dict[str, int]:
     ):
         found["quarter"] = quarter
     return found if len(found) > 1 else {}
+
+
+def _is_one_year(table: Table, parts: dict[str, int]) -> bool:
+    """Return whether months and days are dates in order, and so need no year."""
+    months, days = (table.numbers(parts[part]) for part in ("month", "day"))
+    dates = pd.to_datetime({"year": np.full(len(days), _LEAP), "month": months, "day": days}, errors="coerce")
+    return bool(dates.notna().all() and dates.is_monotonic_increasing and np.ptp(months))
 
 
 def _leading_parts(table: Table) -> dict[str, int]:
@@ -97,7 +109,9 @@ def _within(table: Table, k: int, most: int) -> bool:
 def _from_parts(table: Table, parts: dict[str, int]) -> tuple[object, str, float | None]:
     """Return the times, their name, and the date from which they count if they are seconds."""
     numbers = {part: table.numbers(k) for part, k in parts.items()}
-    years = numbers["year"]
+    years = numbers.get("year")
+    if years is None:
+        years = np.array(_LEAP + (not np.any((numbers["month"] == 2) & (numbers["day"] == 29))))
     if "quarter" in parts:
         return years + (numbers["quarter"] - 1) / 4, "time (years)", None
     if "day" not in parts:
@@ -107,9 +121,16 @@ def _from_parts(table: Table, parts: dict[str, int]) -> tuple[object, str, float
     days = months.astype("datetime64[D]") + (numbers["day"] - 1).astype("timedelta64[D]")
     for position in np.flatnonzero(days.astype("datetime64[M]") != months)[:1] if "month" in parts else ():
         table.refuse(parts["day"], position, "is no day of that month")
+    elapsed = (days - days.min()).astype(float)
+    if "hour" not in parts and "year" not in parts:
+        return elapsed, "time (days)", None
     if "hour" not in parts:
         return pd.Series(days.astype("datetime64[s]"), table.frame.index), "date", None
     seconds = sum(
         numbers.get(part, 0) * size for part, size in (("hour", 3600), ("minute", 60), ("second", 1))
     )
-    return (days - days.min()).astype(float) * 86400 + seconds, "time (s)", days.min().astype(float) * 86400
+    return (
+        elapsed * 86400 + seconds,
+        "time (s)",
+        days.min().astype(float) * 86400 if "year" in parts else None,
+    )

@@ -178,9 +178,14 @@ class _Search:
         return self.trials.known_faults(trial) + [_WEAK] * (trial.plan in self.weak)
 
     def table(self, best: _Step) -> list[Row]:
-        """Return a row for each plan that was tried, the best first."""
+        """Return a row for each model that was tried, the best first."""
         others = [step for step in self.steps.values() if step.trial.plan != best.trial.plan]
-        steps = [best, *sorted(others, key=lambda step: -step.gain)]
+        # A selection often cuts several libraries down to one model, which is listed once.
+        distinct: dict[object, _Step] = {}
+        for step in (best, *others):
+            result = step.trial.result
+            distinct.setdefault((result._free, f"{result.loglik:.9g}") if result else step.trial.plan, step)
+        steps = [best, *sorted(list(distinct.values())[1:], key=lambda step: -step.gain)]
         names = story.names_of([_as_kept(step.trial) for step in steps])
         return [
             (
@@ -228,7 +233,7 @@ def _as_kept(trial: Trial) -> Plan:
         return plan
     kept = {row.name for row in rows_of(trial.fit)}
     season, trend = (not kept.isdisjoint(plan.each(stem)) for stem in ("season", "trend"))
-    return plan._replace(period=plan.period if season else None, trend=plan.trend if trend else None)
+    return (plan if season else plan.with_season(None))._replace(trend=plan.trend if trend else None)
 
 
 def learn_automatically(

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
-from sdelang.estimation.scales import scaled_names
+from sdelang.estimation.scales import scaled_name
 from sdelang.language.fitted import Coefficient
 from sdelang.language.inputs import HOLD, LINEAR
 from sdelang.language.jumps import jumps
@@ -30,7 +30,7 @@ _MOST_STATES_FULLY_VARYING = 3
 
 INERTIA, MEMORY = "inertia", "memory"
 FITTED, EXPOSED, KNOWN, COUNTS = "measurement noise", "exposure", "known errors", "counts"
-_HARMONICS = 2
+HARMONICS = 2
 
 
 class Plan(NamedTuple):
@@ -48,8 +48,10 @@ class Plan(NamedTuple):
     inputs: tuple[str, ...] = ()  # the columns that drive the others
     held: tuple[str, ...] = ()  # those of them that keep each value until the next
     transform: str | None = None
+    untransformed: tuple[str, ...] = ()  # the columns that it leaves as they are
     homogeneous: bool = False
     period: float | None = None
+    harmonics: int = HARMONICS
     trend: float | None = None  # the time from which it is counted
     hidden: str = ""  # INERTIA or MEMORY
     volatility: bool = False
@@ -65,7 +67,16 @@ class Plan(NamedTuple):
     @property
     def names(self) -> tuple[str, ...]:
         """Of the states that the columns show."""
-        return scaled_names("log" if self.errors == COUNTS else self.transform, self.columns)
+        transform = "log" if self.errors == COUNTS else self.transform
+        return tuple(
+            name if name in self.untransformed else scaled_name(transform, name) for name in self.columns
+        )
+
+    def on_scale(self, transform: str | None, untransformed: tuple[str, ...] = ()) -> "Plan":
+        return self._replace(transform=transform, untransformed=untransformed)
+
+    def with_season(self, period: float | None, harmonics: int = HARMONICS) -> "Plan":
+        return self._replace(period=period, harmonics=harmonics)
 
     @property
     def is_sampled(self) -> bool:
@@ -246,7 +257,7 @@ def _forcings(plan: Plan) -> Iterator[list[sp.Expr]]:
         turns = sp.Symbol("s")
         waves = Span(
             turns,
-            [wave(2 * sp.pi * k * turns) for k in range(1, _HARMONICS + 1) for wave in (sp.sin, sp.cos)],
+            [wave(2 * sp.pi * k * turns) for k in range(1, plan.harmonics + 1) for wave in (sp.sin, sp.cos)],
         )
         yield [
             Unknown(name, waves)(t if plan.period == 1 else t / sp.Symbol(plan.unused("period")))

@@ -11,6 +11,7 @@ from sdelang.estimation.automatic.candidates import (
     COUNTS,
     EXPOSED,
     FITTED,
+    HARMONICS,
     INERTIA,
     KNOWN,
     MEMORY,
@@ -40,6 +41,8 @@ AKAIKE = 1.0
 # A random walk seems to relax towards a fitted parabola. In one run of 100, the chance that the selection allows,
 # that pull lies 4.37 of its errors from zero, by the table of Dickey and Fuller.
 _UNIT_ROOT = 4.37**2 / 2
+# Without the parabola it is 3.43, and the pull has two numbers: its strength and its centre.
+_PULL = 3.43**2 / 4
 
 
 class Move(NamedTuple):
@@ -53,7 +56,7 @@ class Move(NamedTuple):
 
 def _depends_on_state(trial: Trial) -> bool:
     model = trial.fit._scale.model if trial.fit._scale else trial.fit.model
-    return bool(model.drift.has(*model.state))
+    return bool(model.drift.has(*model.state[: len(trial.plan.columns)]))
 
 
 def _walls(s: Situation) -> Iterator[Plan]:
@@ -152,7 +155,7 @@ def _transform(s: Situation) -> Iterator[Plan]:
     if not s.plan.volatility and not s.plan.jumps:
         lean = s.plan._replace(diffusion=CONSTANT) if s.open_noise else s.plan
         lean = lean._replace(drift=LINEAR) if s.open_drift else lean
-        yield from (lean._replace(transform=name) for name in s.transforms)
+        yield from (lean.on_scale(*scale) for scale in s.transforms)
 
 
 def _has_calendar(s: Situation) -> bool:
@@ -169,14 +172,22 @@ def _trend(s: Situation) -> Iterator[Plan]:
 
 def _seasons(s: Situation) -> Iterator[Plan]:
     if _has_calendar(s) and not s.plan.period and (period := signs.period_of(s.trial.innovations, s.data)):
-        yield s.plan._replace(period=period)
+        yield s.plan.with_season(period, min(HARMONICS, signs.resolved_harmonics(period, s.data)))
+
+
+def _overtones(s: Situation) -> Iterator[Plan]:
+    """Offer a sharper shape of the season, whose misfit would otherwise pass for a noise with a memory."""
+    if (period := s.plan.period) and s.is_small and not s.plan.is_sampled:
+        highest = signs.highest_harmonic(s.trial.innovations, period, s.data)
+        if highest > s.plan.harmonics:
+            yield s.plan.with_season(period, highest)
 
 
 def _functions(s: Situation) -> Iterator[Plan]:
     # A state that runs through a periodic drift would have passed for a season.
     own = s.plan.period in (s.asked.period, *signs.calendar_periods(s.data))
     plan, enough = (
-        s.plan if own else s.plan._replace(period=None),
+        s.plan if own else s.plan.with_season(None),
         s.trial.fit.increments >= _INCREMENTS_FOR_FUNCTIONS,
     )
     fits = s.is_exact and not plan.is_periodic and not plan.homogeneous and plan.trend is None
@@ -194,19 +205,25 @@ def _functions(s: Situation) -> Iterator[Plan]:
 def _weak_drift(s: Situation) -> Iterator[Plan]:
     """Offer a drift that is too weak for the selection, where a random walk does not move like the data."""
     plan = s.plan
-    simple = len(plan.columns) == 1 and not plan.hidden and plan.trend is None and not plan.bounds
     # Beside errors of a fitted size, a weak drift would only trade against those.
-    wanted = (
-        plan.errors in ("", KNOWN)
-        and plan.regimes == 1
-        and not plan.volatility
-        and bool(s.flags & {"few", "spread"})
-    )
+    wanted = plan.errors in ("", KNOWN) and plan.regimes == 1 and bool(s.flags & {"few", "spread"})
     # The random walk of a root runs into zero, so it is no model to keep against any doubt.
-    wanted |= plan.transform == "sqrt" and s.doubted and not plan.volatility
-    if simple and wanted and s.open_drift and not _depends_on_state(s.trial):
+    wanted |= plan.transform == "sqrt" and s.doubted
+    if wanted and not plan.hidden and _is_free_walk(s):
         lean = plan._replace(diffusion=CONSTANT) if s.open_noise else plan
         yield from (lean._replace(drift=space).with_options(sparse=False) for space in (LINEAR, CONSTANT))
+
+
+def _pull(s: Situation) -> Iterator[Plan]:
+    """Offer back a restoring force that a filter's selection has dropped, where the runs wander off without it."""
+    if s.doubted and not s.is_exact and s.plan.regimes == 1 and _is_free_walk(s):
+        yield s.lean(linear=True).with_options(sparse=False)
+
+
+def _is_free_walk(s: Situation) -> bool:
+    plan = s.plan
+    simple = len(plan.columns) == 1 and plan.trend is None and not (plan.bounds or plan.volatility)
+    return simple and s.open_drift and not _depends_on_state(s.trial)
 
 
 def _unit_root(s: Situation) -> Iterator[Plan]:
@@ -224,7 +241,13 @@ def _unit_root(s: Situation) -> Iterator[Plan]:
 
 def _counts(s: Situation) -> Iterator[Plan]:
     if s.data.dim == 1 and not s.plan.bounds and signs.are_small_counts(s.data):
-        yield s.lean(linear=True)._replace(transform=None, hidden="", errors=COUNTS)
+        yield s.lean(linear=True).on_scale(None)._replace(hidden="", errors=COUNTS)
+
+
+def _wave_of_counts(s: Situation) -> Iterator[Plan]:
+    """Offer a trend again. One rise and fall of counts is a rate of growth that changes with time."""
+    if s.plan.errors == COUNTS and s.plan.trend is None and s.doubted and _has_calendar(s):
+        yield s.plan._replace(drift=CONSTANT if s.open_drift else s.plan.drift, trend=signs.origin_of_trend(s.data))
 
 
 def _hidden_states(s: Situation) -> Iterator[Plan]:
@@ -236,7 +259,7 @@ def _hidden_states(s: Situation) -> Iterator[Plan]:
         yield s.lean()._replace(errors=FITTED)
     if s.plan.period not in (s.asked.period, None, *signs.calendar_periods(s.data)):
         # A cycle of the system's own would have passed for a season.
-        yield s.lean()._replace(hidden=INERTIA, errors=s.plan.errors or FITTED, period=None)
+        yield s.lean().with_season(None)._replace(hidden=INERTIA, errors=s.plan.errors or FITTED)
     if not s.flags & {"noisy", "blur", "memory"}:
         return
     if isinstance(s.plan.drift, Elementary) and "memory" not in s.flags and s.can_be_corrected():
@@ -331,7 +354,11 @@ def _individuals(s: Situation, *kinds: str) -> Iterator[Plan]:
     if "noise" in kinds and plan.homogeneous and not plan.hidden:
         yield plan._replace(regimes=2, switching=False)
     if "drift" in kinds and not plan.homogeneous and s.is_exact:
-        yield s.lean(linear=True)._replace(effects=("drift",), transform=plan.transform, homogeneous=False)
+        yield (
+            s.lean(linear=True)
+            .on_scale(plan.transform, plan.untransformed)
+            ._replace(effects=("drift",), homogeneous=False)
+        )
 
 
 def _errors(s: Situation) -> Iterator[Plan]:
@@ -358,6 +385,7 @@ MOTION = (
     Move(_functions, margin=3 * thresholds.CLASS_MARGIN, ends_the_drift=True),
     Move(_trend),
     Move(_seasons),
+    Move(_overtones),
     Move(_hidden_states, _SLIGHT),
     Move(_hidden_states, _SLIGHT),
     Move(_position, _CLEAR),
@@ -366,8 +394,10 @@ DETAILS = (
     Move(_transform, _SLIGHT),
     Move(_polynomials),
     Move(_weak_drift, margin=0.0, price=AKAIKE),
+    Move(_pull, margin=0.0, price=_PULL),
     Move(_unit_root, margin=0.0, price=_UNIT_ROOT),
     Move(_counts),
+    Move(_wave_of_counts, margin=0.0),
     Move(_sizes_of_steps, _SLIGHT),
     Move(_volatility, _SLIGHT),
     Move(_individuals, _SLIGHT),

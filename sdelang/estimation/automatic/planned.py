@@ -47,10 +47,15 @@ def fit_plan(plan: Plan, data: Data, options: Options) -> Fit:
     if plan.transform:
         assert isinstance(data, Trajectories)
         data = data._changed(_names=symbol_names(data.names or default_names(data.dim)))
-        columns = match_columns([*plan.columns, *plan.inputs], data)[: len(plan.columns)]
-        inner = fit_quietly(model_of(plan), to_scale(plan.transform, plan.columns, columns, data), options)
-        result = with_scale(inner, plan.transform, plan.columns, data)
-        note = f"result.model is the same process in the units of {', '.join(plan.columns)}, and so is the likelihood."
+        every = [*plan.columns, *plan.inputs]
+        places = dict(zip(every, match_columns(every, data), strict=True))
+        names = [name for name in plan.columns if name not in plan.untransformed]
+        columns = [places[name] for name in names]
+        inner = fit_quietly(model_of(plan), to_scale(plan.transform, names, columns, data), options)
+        result = with_scale(inner, plan.transform, names, data)
+        note = (
+            f"result.model is the same process in the units of {', '.join(names)}, and so is the likelihood."
+        )
         note += " Its jumps have the mean and the variance of these, but are normal." * plan.jumps
         return replace(result, _digest=digest_of(result.model, data))._with_notes(
             [*result._notes, Note(note)]

@@ -17,6 +17,7 @@ from sdelang.estimation.automatic.candidates import (
     COUNTS,
     EXPOSED,
     FITTED,
+    HARMONICS,
     INERTIA,
     KNOWN,
     MEMORY,
@@ -159,6 +160,12 @@ def plan_for(request: Request, data: Data, noisy: bool) -> tuple[Plan, Data]:
         regimes=int(request.regimes),
         effects=_EFFECTS[request.effects],
     )
+    if plan.period:
+        plan = plan.with_season(
+            plan.period, min(HARMONICS, signs.resolved_harmonics(plan.period, in_memory(data)))
+        )
+    if plan.transform:
+        plan = plan.on_scale(plan.transform, _signed(plan.columns, names, in_memory(data)))
     plan = _within(plan, request.bounds, request.walls, columns)
     plan = plan.with_waves(request.drift is DRIFT, plan.diffusion is DIFFUSION)
     if driving or plan.errors == KNOWN or (request.auto and not request.errors):
@@ -167,6 +174,12 @@ def plan_for(request: Request, data: Data, noisy: bool) -> tuple[Plan, Data]:
     if seen_as_they_are and not (plan.inputs or plan.homogeneous or request.interactions):
         plan = plan._replace(smooth=smooth_columns(plan, in_memory(data)))
     return plan, data
+
+
+def _signed(columns: Sequence[str], names: Sequence[str], data: Trajectories) -> tuple[str, ...]:
+    """Return the columns that go below zero, which a transform leaves. If all do, it is left to refuse them."""
+    signed = tuple(name for name in columns if (data._rows[..., names.index(name)] < 0).any())
+    return signed if len(signed) < len(columns) else ()
 
 
 def _driving(inputs: Any, columns: Mapping[str, str]) -> tuple[str, ...]:

@@ -25,6 +25,8 @@ _SECONDS = {
 }
 # A season repeats so often in the record, and has so many points in a period, at least.
 _FEWEST_CYCLES, _FEWEST_POINTS = 3, 3.9
+# A formula with more harmonics would no longer be read.
+_MOST_HARMONICS = 6
 # A peak is sought between the independent frequencies too, over a noisy floor, and after each of several fits.
 _LOOKS = 20
 # A line is compared with the spectrum from so many to so many times its own width away.
@@ -157,6 +159,20 @@ def period_of(innovations: Innovations, data: Trajectories) -> float | None:
     # A round period is taken if it drifts by under a tenth of a cycle over the record.
     rounded = (float(f"{period:.{digits}g}") for digits in range(2, 12))
     return next(trial for trial in rounded if abs(length / trial - length / period) < 0.1)
+
+
+def resolved_harmonics(period: float, data: Trajectories) -> int:
+    """Return how many harmonics of a season have over two points in each of their own periods."""
+    # Calendar months are uneven, but show no more than twelve even steps do.
+    return int(np.clip(math.ceil(round(period / usual_step(data)) / 2) - 1, 1, _MOST_HARMONICS))
+
+
+def highest_harmonic(innovations: Innovations, period: float, data: Trajectories) -> int:
+    """Return the highest harmonic of the season that would pay for its two terms, or 0."""
+    times, _, values = _along_time(innovations, timed=True)
+    orders = np.arange(1, resolved_harmonics(period, data) + 1)
+    gains = [np.max(abs(values @ np.exp(2j * np.pi * k * times / period)) ** 2) / len(times) for k in orders]
+    return int(np.max(orders, where=np.array(gains) > 2 * price_of_a_term(len(orders)), initial=0))
 
 
 @np.errstate(all="ignore")

@@ -1,5 +1,6 @@
 """What a move of `auto` may look at: the best fit so far, its flags, and what kind of data these are."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -81,7 +82,8 @@ class Situation:
         return not (self.plan.hidden or self.plan.volatility or self.plan.errors)
 
     @property
-    def transforms(self) -> list[str]:
+    def transforms(self) -> list[tuple[str, tuple[str, ...]]]:
+        """Those that suit the data, each with the columns that it leaves as they are."""
         plan, data = self.plan, self.data
         if (
             plan.transform
@@ -95,18 +97,22 @@ class Situation:
         states = data._changed(_rows=data._rows[:, : len(plan.columns)])
         low, high = np.nanmin(states._rows, axis=0), np.nanmax(states._rows, axis=0)
         # Over less than a factor of two, either function is nearly a straight line.
-        if (
-            low.min() < 0
-            or not (amounts(states, self.is_tracks or not self.is_small) & (high > 2 * low)).any()
-        ):
+        sure = amounts(states, self.is_tracks or not self.is_small) & (high > 2 * low)
+        if not sure.any():
             return []
-        return ["log", "sqrt"] if low.min() > 0 else ["sqrt"]
+        # Beside one amount, the other positive columns may be amounts too, or need no change.
+        scales = (
+            (name, tuple(itertools.compress(plan.columns, ~chosen)))
+            for chosen in (low >= 0, sure)
+            for name in ("log", "sqrt")[int(low[chosen].min() == 0) :]
+        )
+        return list(dict.fromkeys(scales))
 
     def lean(self, linear: bool = False) -> Plan:
         """Return the plan from which a dear class starts. Its noise is constant, since a free one is slow to fail."""
         plan, varies = self.plan, bool(self.trial.fit.model.covariance.free_symbols)
         if varies and self.open_noise and self.transforms:
-            plan = plan._replace(transform=self.transforms[0])
+            plan = plan.on_scale(*self.transforms[0])
         if self.open_drift and (
             len(plan.columns) > 1 or linear or not self.is_curved or plan.transform != self.plan.transform
         ):

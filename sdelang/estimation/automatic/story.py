@@ -10,6 +10,7 @@ from sdelang.estimation.automatic.candidates import (
     COUNTS,
     EXPOSED,
     FITTED,
+    HARMONICS,
     INERTIA,
     KNOWN,
     MEMORY,
@@ -40,6 +41,8 @@ def _listed(words: Sequence[str]) -> str:
 
 def _features(plan: Plan) -> list[str]:
     options, walls = dict(plan.options), dict(plan.walls).values() if isinstance(plan.walls, tuple) else ()
+    scaled = [name for name in plan.columns if name not in plan.untransformed]
+    whose = f" of {_listed(scaled)}" * bool(plan.untransformed)
     present = {
         plan.hidden: plan.hidden,
         "volatility": plan.volatility,
@@ -51,9 +54,9 @@ def _features(plan: Plan) -> list[str]:
         "long steps": options.get("coarse") or options.get("method"),
         "a periodic state": "periodic" in walls,
         "a wall": set(walls) - {"periodic"},
-        "seasons": plan.period,
+        "seasons" if plan.harmonics <= HARMONICS else f"seasons of {plan.harmonics} harmonics": plan.period,
         "a trend": plan.trend is not None,
-        {"log": "a logarithm", "sqrt": "a root"}.get(plan.transform or "", ""): plan.transform,
+        {"log": "a logarithm", "sqrt": "a root"}.get(plan.transform or "", "") + whose: plan.transform,
         "no dependence on position": plan.homogeneous and not plan.volatility,
         "inputs": plan.inputs,
     }
@@ -99,11 +102,12 @@ def _motion(plan: Plan, model: Model, data: Trajectories, unit: str) -> str:
     if not plan.switching:
         return f"is one of {plan.regimes} kinds of random walk, which never switch"
     if chain := model._written.chain:
-        leaving = (float(sp.Add(*row[:k], *row[k + 1 :])) for k, row in enumerate(chain.rates))
+        leaving = [float(sp.Add(*row[:k], *row[k + 1 :])) for k, row in enumerate(chain.rates)]
         stays = [_time(1 / max(rate, 1e-300), unit) for rate in leaving]
-        moves = "is a persistent walk, and " * (plan.hidden == INERTIA and plan.homogeneous)
-        what = "drift and noise" if any(model.drift) else "noise"
-        return f"{moves}switches between {len(stays)} regimes of {what} (lasting {_listed(stays)})"
+        longest = int(np.argmin(leaving))
+        usual = f"in regime {longest} {_motion(plan, model.subs({chain.symbol: longest}), data, unit)}"
+        what = "drift and noise" if model.drift.has(chain.symbol) else "noise"
+        return f"switches between {len(stays)} regimes of {what} (lasting {_listed(stays)}), and {usual}"
     model, count = model._individual._latent, len(plan.columns)
     values = np.log(data._rows + 0.5) if plan.errors == COUNTS else data._rows
     moving = count * (1 + (plan.hidden == INERTIA))

@@ -109,7 +109,7 @@ class Trials:
         route = self.route(plan)
         if plan.heavy_tails or not (dict(plan.options).get("robust") and route and route.is_filter):
             return fit_plan(plan, data, options)
-        strays = set_aside(model_of(plan._replace(transform=None)), data)
+        strays = set_aside(model_of(plan.on_scale(None)), data)
         result = fit_plan(plan.with_options(robust=False), strays.data, options)
         result = replace(result, stray=strays.share, _strays=strays.places)
         return result._with_notes([*result._notes, Note(strays.note)])
@@ -122,7 +122,11 @@ class Trials:
                 volatility_of(self.data._changed(_rows=values)),
                 strict=True,
             )
-        elif parent and (parent.plan.transform, parent.plan.hidden) == (plan.transform, plan.hidden):
+        elif parent and (parent.plan.transform, parent.plan.untransformed, parent.plan.hidden) == (
+            plan.transform,
+            plan.untransformed,
+            plan.hidden,
+        ):
             for name in (parameter.name for parameter in model_of(plan).parameters):
                 # A size of zero is a point from which no descent moves.
                 if (
@@ -164,7 +168,7 @@ class Trials:
             first = first if child.fit.increments == parent.fit.increments else -math.inf
         else:
             if any(dict(trial.plan.options).get("robust") for trial in (child, parent)):
-                data = set_aside(model_of(parent.plan._replace(transform=None)), data).data
+                data = set_aside(model_of(parent.plan.on_scale(None)), data).data
             (first, count), (second, _) = comparable_logliks(fits, data, as_they_are=True)
             if first == -math.inf and child.data is parent.data and child.plan.hidden == parent.plan.hidden:
                 # A curved filter can fail to start in the middle of a path. Its own points are nearly the same.

@@ -48,6 +48,6 @@ class Scale(NamedTuple):
     """How a fit's columns were transformed, and the model that was fitted to them."""
 
     transform: str
-    names: tuple[str, ...]  # of those columns, which are the model's first
+    names: tuple[str, ...]  # of the columns that were transformed
     model: Model
     jacobian: float  # what the fit's log-likelihood holds for the change of variables

@@ -1,9 +1,11 @@
 """One picture of a fit: the data beside a simulation, their laws and correlations, and the fitted functions."""
 
+import textwrap
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+import sympy as sp
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
 from sdelang.analysis.uncertainty import require_fit, with_errors
@@ -26,6 +28,8 @@ from sdelang.report.states import states_behind
 from sdelang.simulation.evaluate import coefficients
 
 _VALUES, _REPEATS, _PATHS, _TRACKS, _COLUMNS, _BINS = 400_000, 10, 6, 40, 3, 40
+# More cycles than these would merge into a block, so two are drawn. A title wraps after so many letters.
+_CYCLES, _TITLE = 20, 32
 _DATA, _SIMULATED = "black", "C1"
 
 
@@ -197,9 +201,10 @@ def _functions(figure: Any, result: Fit, data: Trajectories) -> None:
     for axes, (part, j) in zip(figure.subplots(1, len(slices)), slices, strict=True):
         in_time = j == len(names) - 1
         line = np.tile(np.median(points, axis=0), (POINTS * (8 if in_time else 1), 1))
-        line[:, j] = np.linspace(
-            np.quantile(points[:, j], 0.001), np.quantile(points[:, j], 0.999), len(line)
-        )
+        first, last = np.quantile(points[:, j], [0.001, 0.999])
+        if in_time and last - first > _CYCLES * (period := _period_in(drift)):
+            first, last = line[0, j], line[0, j] + 2 * period
+        line[:, j] = np.linspace(first, last, len(line))
         for regime in range(len(chain.rates) if chain else 1):
 
             def values(
@@ -220,10 +225,17 @@ def _functions(figure: Any, result: Fit, data: Trajectories) -> None:
         if np.ptp(line[:, j]) and not in_time:
             density_behind(axes, *np.histogram(points[:, j], 50, (line[0, j], line[-1, j])))
         moment = f" at t = {line[0, -1]:.4g}" * (not in_time and (variance if part else drift).has(t))
-        axes.set(xlabel=names[j], title=f"{'Σ' if part else 'drift'} of {names[k]}{moment}")
+        title = textwrap.fill(f"{'Σ' if part else 'drift'} of {names[k]}{moment}", _TITLE)
+        axes.set(xlabel=names[j], title=title)
         if part:
             axes.set_ylim(0, 1.15 * axes.get_ylim()[1])
     figure.axes[0].legend(frameon=False)
+
+
+def _period_in(drift: sp.Expr) -> float:
+    """Return the longest period of the drift's waves in time, which is infinite if it has none."""
+    rates = (wave.args[0].diff(t) for wave in drift.atoms(sp.sin, sp.cos) if wave.has(t))
+    return max((2 * np.pi / abs(float(rate)) for rate in rates if rate.is_number), default=np.inf)
 
 
 def _kernels(figure: Any, result: Fit, data: Trajectories) -> None:
