@@ -178,6 +178,6 @@ def _order(
                 rows[repeats[0] + 1],
                 f"is a repeated time: {table.unit} {table.frame.index[rows[repeats[0]]]} has it too. Keep one row for "
                 "each time, or name the column that tells runs apart with path=... If the times were rounded too "
-                "far, give the step with dt=...",
+                "far, give dt=... as the step",
             )
     return rows, np.diff(np.flatnonzero(np.diff(labels[rows], prepend=-1)), append=len(rows))

@@ -66,6 +66,22 @@ def test_leaving_a_disc_and_waiting_for_a_jump():
 
 
 @pytest.mark.slow
+def test_each_path_has_its_own_effects():
+    model = sl.SDE({x: a * dt + 0.5 * dW}, effects={a: sl.laws.LogNormal(2, 0.5)})
+    # A path takes 1/a on average, and the mean of that is exp(σ²/2) over the median.
+    assert sl.passage_time(model, 0, x > 1, paths=40_000).mean == pytest.approx(np.exp(0.125) / 2, rel=0.02)
+
+
+def test_regimes_switch_on_the_way():
+    speeds, rates = np.array([2, 0.5]), np.array([[-1.0, 1], [3, -3]])
+    model = sl.SDE({x: sl.regime("z", [[0, 1], [3, 0]])(*speeds) * dt + 0.01 * dW})
+    # By the distance that is left, the mean times obey speed × T' = 1 + rates @ T.
+    times = integrate.solve_ivp(lambda _, own: (1 + rates @ own) / speeds, (0, 1), [0, 0], rtol=1e-8).y[:, -1]
+    assert sl.passage_time(model, 0, x > 1, paths=40_000).mean == pytest.approx(
+        times @ [0.75, 0.25], rel=0.01
+    )
+
+
 def test_it_says_when_paths_do_not_arrive():
     with pytest.warns(sl.SdelangWarning, match=r"only 13\.53% of the paths ever arrive"):
         assert sl.passage_time(sl.SDE({x: -dt + dW}), 0, x > 1).mean == np.inf

@@ -50,6 +50,20 @@ def test_day_or_month_first(read):
     assert (read(text, dayfirst=True).dt, read(text, dayfirst=False).dt) == (29, 1)
 
 
+@pytest.mark.parametrize("form", ["%d.%m.%Y", "%m/%d/%Y"])
+def test_monthly_dates_say_their_own_order(read, form):
+    dates = pd.date_range("2002-01-01", periods=14, freq="MS")
+    data = read("when,x\n" + "".join(f"{date.strftime(form)},{k % 5}\n" for k, date in enumerate(dates)))
+    assert data.times.tolist() == (dates - dates[0]).days.tolist()
+
+
+def test_months_and_days_need_no_year(read):
+    text = "x,Month,Day\n4,2,27\n2,2,28\n5,3,1\n3,3,2\n"
+    assert read(text).times.tolist() == [0, 1, 2, 3]
+    assert read(text.replace("2,28", "2,29")).times.tolist() == [0, 2, 3, 4]
+    assert len(read(text, path="Month", time="Day")) == 2
+
+
 def test_long_tables_are_sorted_into_paths(read):
     data = read(",track_id,frame,x,label\n0,b,3,30,u\n1,a,1,1,v\n2,b,0,10,w\n3,a,0,7,x\n4,b,1,20,y\n", dt=0.1)
     np.testing.assert_array_equal(data.values[..., 0], [[7, 1, np.nan], [10, 20, 30]])

@@ -158,6 +158,40 @@ def test_its_likelihood_is_the_lognormal_one():
     assert sl.compare(result, sl.learn(data, sl.Polynomial(1), sl.Polynomial(0))).bic.idxmin() == 0
 
 
+@pytest.mark.filterwarnings("ignore::sdelang.SdelangWarning")
+def test_only_the_amount_is_transformed():
+    weather = relaxing(seed=1)
+    logs = relaxing(force=lambda t: 0.4 * np.append(0, weather[:-1]))
+    data = sl.Trajectories(np.column_stack([weather, np.exp(logs)]), dt=0.1, names=["weather", "flow"])
+    result = sl.learn(data, auto=True)
+    assert result.alternatives.index[0] == "a logarithm of flow"
+    assert result.table().value["f_flow[weather]"] == pytest.approx(0.4, abs=0.2)
+    assert_declares_itself(result, [[-1.0, 0.5], [1.0, 3.0]])
+    runs = np.array([run.values for run in sl.resimulate(result, data)])
+    assert runs[..., 0].min() < 0 < runs[..., 1].min()
+    # The likelihood is that of the logarithms, less the change of variables in one column.
+    lean = {"drift": sl.Polynomial(1), "diffusion": sl.Polynomial(0), "sparse": False}
+    by_hand = sl.learn(sl.Trajectories(np.column_stack([weather, logs]), dt=0.1), **lean)
+    assert sl.learn(data, transform="log", **lean).loglik == pytest.approx(by_hand.loglik - logs[1:].sum())
+
+
+def test_a_sharp_season_gets_more_harmonics():
+    values = relaxing(force=lambda t: 2 * np.sin(2 * np.pi * t / 5) + 2 * np.cos(8 * np.pi * t / 5))
+    result = sl.learn(sl.Trajectories(values, dt=0.1), auto=True)
+    assert "seasons of 4 harmonics" in result.alternatives.index[0]
+    table = result.table().value
+    assert np.hypot(
+        *(table.get(f"season[{wave}(8*pi*t/period)]", 0) for wave in ("sin", "cos"))
+    ) == pytest.approx(2, abs=0.3)
+    assert result.alternatives.gain.round(6).is_unique
+
+
+@pytest.mark.filterwarnings("ignore::sdelang.SdelangWarning")
+def test_a_season_of_four_steps_has_one_harmonic():
+    result = sl.learn(sl.Trajectories(relaxing(), dt=0.1), sl.Polynomial(1), period=0.4, sparse=False)
+    assert sum(row.startswith("season") for row in result.table().index) == 2
+
+
 def test_a_trend():
     result = sl.learn(sl.Trajectories(relaxing(force=lambda t: 0.03 * t), dt=0.1), auto=True)
     assert "a trend" in result.alternatives.index[0]
@@ -271,6 +305,23 @@ def test_a_crowd_in_a_trap(crowd):
     chosen = sl.learn(crowd, auto=True)
     assert str(chosen).startswith("The particles repel each other within a distance of")
     assert_declares_itself(chosen, [[0.0, 0.0], [0.3, 0.1], [1.0, -2.0]])
+
+
+@pytest.mark.filterwarnings("ignore::sdelang.SdelangWarning")
+def test_a_steep_force_is_a_sum_of_exponentials():
+    def force(r):
+        return 0.1 / (r + 0.05) ** 2
+
+    random = np.random.default_rng(0)
+    frames = [random.normal(size=(12, 2))]
+    for _ in range(8000):
+        gaps = frames[-1][:, None] - frames[-1]
+        distances = np.linalg.norm(gaps, axis=2, keepdims=True) + np.eye(12)[..., None]
+        drift = (force(distances) * gaps / distances).sum(axis=1) - frames[-1]
+        frames.append(frames[-1] + 0.005 * drift + 0.5 * 0.005**0.5 * random.normal(size=(12, 2)))
+    result = sl.learn(sl.Trajectories(np.array(frames)[None], dt=0.005), interactions=True)
+    points = np.array([0.05, 0.1, 0.2, 0.4])
+    assert "exp(" in str(result.model) and -result["phi"](points) == pytest.approx(force(points), rel=0.2)
 
 
 @pytest.mark.filterwarnings("ignore::sdelang.SdelangWarning")

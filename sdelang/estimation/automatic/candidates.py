@@ -62,6 +62,7 @@ class Plan(NamedTuple):
     regimes: int = 1
     switching: bool = True  # if not, each path keeps the regime in which it began
     effects: tuple[str, ...] = ()  # "drift", "noise" or both
+    steep: bool = False  # whether a pair force is a sum of exponentials
     options: tuple[tuple[str, Any], ...] = ()  # of `fit`
 
     @property

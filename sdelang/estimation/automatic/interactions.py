@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -21,6 +22,7 @@ from sdelang.estimation.fit import fit_quietly
 from sdelang.estimation.increments.view import view_of
 from sdelang.estimation.notes import Note
 from sdelang.estimation.result.fit import Fit
+from sdelang.estimation.selection.pastis import price_of_a_term
 from sdelang.language.observations import normal
 from sdelang.language.pairs import distance, other, pair_sum
 from sdelang.language.particles import ParticleSystem
@@ -31,6 +33,8 @@ from sdelang.language.unknown import Unknown
 
 # The kernels are polynomials up to this degree that vanish at the cutoff.
 _DEGREE = 4
+# A steep force is rather a sum of exponentials, which fall by so many factors of e within its reach.
+_STEEPNESS = (5, 10, 20, 40)
 # The cutoffs that are tried grow by this factor, until so many in a row have not paid.
 _GROWTH, _PATIENCE = 2**0.5, 2
 # The frames that give the distances, and the increments on which the cutoffs are compared.
@@ -56,20 +60,25 @@ def _model(
 ) -> ParticleSystem:
     """Return the model, without pairs if there are no reaches. One that is `compared` compiles once for all of them.
 
-    The kernels have only the powers that a fit of that one has `kept`. A `margin` is the cutoff whatever the reaches,
+    The kernels have only the terms that a fit of that one has `kept`. A `margin` is the cutoff whatever the reaches,
     so that models leave out the same increments along the edges of a view.
     """
     positions = plan.state
     velocities = [sp.Symbol(name) for name in plan.each("v")] if plan.hidden == INERTIA else []
     r, s, cutoff = distance(*positions), sp.Symbol("r"), max(reaches, default=None)
 
-    def kernel(name: str, reach: float) -> sp.Expr:
+    def kernel(name: str, reach: float, steep: bool = False) -> sp.Expr:
         if compared:
             inner, argument = s, sp.Max(1 - r / reach, 0)
+            falls = [sp.exp(k * (s - 1)) - sp.exp(-k) for k in _STEEPNESS]
         else:
             inner, argument = reach - s if reach == cutoff else sp.Max(reach - s, 0), r
-        weights = kept[plan.unused(name)]._expansion.coefficients if kept else [1] * _DEGREE
-        terms = [inner**k for k, weight in enumerate(weights, 1) if float(weight)]
+            falls = [sp.exp(-float(f"{k / reach:.2g}") * s) for k in _STEEPNESS]
+        terms = falls if steep else [inner**k for k in range(1, _DEGREE + 1)]
+        if kept:
+            terms = list(
+                itertools.compress(terms, map(float, kept[plan.unused(name)]._expansion.coefficients))
+            )
         return Unknown(plan.unused(name), Span(s, terms))(argument) if terms else sp.S.Zero
 
     forces = [sp.S.Zero if plan.homogeneous else f for f in plan.drifts(positions)]
@@ -82,7 +91,7 @@ def _model(
             for f, v in zip(forces, velocities, strict=True)
         ]
     if cutoff is not None:
-        pulls = [kernel("phi", reaches[0]) * (other(x) - x) / r for x in positions]
+        pulls = [kernel("phi", reaches[0], plan.steep) * (other(x) - x) / r for x in positions]
         aligning = [kernel("psi", reaches[1]) * (other(v) - v) for v in velocities] or [0] * len(pulls)
         forces = [f + pair_sum(a + b) for f, a, b in zip(forces, pulls, aligning, strict=True)]
     size, stem = sp.Symbol(plan.unused("s")), plan.unused("W", "d")
@@ -126,14 +135,14 @@ def learn_interactions(plan: Plan, data: Any, options: Options, correcting: bool
             'particle="id".'
         )
     if plan.hidden != INERTIA:
-        reaches, gain = _best_reaches(plan, _some_of(data), data)
+        plan, reaches, gain = _best_reaches(plan, _some_of(data), data)
         result = fit_quietly(model := _model(plan, reaches, False), data, options)
         if correcting and "coarse" in result.diagnostics.flags:
             with contextlib.suppress(FitError):
                 result = fit_quietly(model, data, replace(options, coarse=True))
         return _crowd(plan, result, reaches, gain)
     states = with_velocities(_model(plan, (), True), data)
-    reaches, gain = _best_reaches(plan, _some_of(states), data)
+    plan, reaches, gain = _best_reaches(plan, _some_of(states), data)
     with contextlib.suppress(FitError):
         lean, model = _selected(plan, reaches, _some_of(states), options)
         result = fit_quietly(model, data, replace(options, sparse=False))
@@ -156,7 +165,7 @@ def _some_of(states: Trajectories) -> Trajectories:
 def _selected(
     plan: Plan, reaches: Reaches, states: Trajectories, options: Options
 ) -> tuple[Plan, ParticleSystem]:
-    """Return the plan and the model with the kernels' powers that Euler's likelihood keeps.
+    """Return the plan and the model with the kernels' terms that Euler's likelihood keeps.
 
     The moment conditions are too weak to select by. They would drop the friction that keeps a crowd together.
     """
@@ -184,7 +193,7 @@ def _effective(
             break
         stride *= 2
     thinned = _thinned(states, stride)
-    reaches, gain = _best_reaches(plan, _some_of(thinned), data) if stride > 1 else (reaches, 0.0)
+    plan, reaches, gain = _best_reaches(plan, _some_of(thinned), data) if stride > 1 else (plan, reaches, 0.0)
     plan, model = _selected(plan, reaches, _some_of(thinned), options)
     result = fit_quietly(model._latent, thinned, replace(options, sparse=False))
     note = (
@@ -200,17 +209,17 @@ def _thinned(states: Trajectories, stride: int) -> Trajectories:
     return Trajectories(runs, dt=states.dt * stride, names=states.names)
 
 
-def _best_reaches(plan: Plan, states: Trajectories, data: Trajectories) -> tuple[Reaches, float]:
-    """Return the reaches whose kernels predict these states best, and their gain over independent particles."""
+def _best_reaches(plan: Plan, states: Trajectories, data: Trajectories) -> tuple[Plan, Reaches, float]:
+    """Return the plan and the reaches that predict these states best, and their gain over independent particles."""
     (nearest, width), margin = _reach(data), None
     if view := view_of(states, range(states.dim), range(data.dim)):
         width = margin = max(min(view.longest_reach, _NEIGHBOURS_IN_VIEW * nearest), nearest)
 
     @functools.cache
-    def score(reaches: Reaches) -> float:
+    def score(reaches: Reaches, steep: bool) -> float:
         if margin and max(reaches, default=0) > max(margin, float(f"{nearest:.2g}")):
             return -math.inf
-        model = _model(plan, reaches, True, margin=margin)._latent
+        model = _model(plan._replace(steep=steep), reaches, True, margin=margin)._latent
         try:
             # The checks of a whole fit would take four times as long.
             estimate = choose(model, states, _QUICK)[1].estimate(model, states, _QUICK)
@@ -221,19 +230,24 @@ def _best_reaches(plan: Plan, states: Trajectories, data: Trajectories) -> tuple
         return estimate.loglik - estimate.degrees_of_freedom * math.log(estimate.problem.increments.count) / 2
 
     if plan.hidden != INERTIA:
-        reaches: Reaches = (_best_reach(lambda reach: score((reach,)), nearest, width),)
+        reaches: Reaches = (_best_reach(lambda reach: score((reach,), False), nearest, width),)
     else:
-        aligning = _best_reach(lambda reach: score((nearest, reach)), nearest, width)
-        reaches = _best_reach(lambda reach: score((reach, aligning)), nearest, width), aligning
-    if math.isinf(score(reaches)):
+        aligning = _best_reach(lambda reach: score((nearest, reach), False), nearest, width)
+        reaches = _best_reach(lambda reach: score((reach, aligning), False), nearest, width), aligning
+    if math.isinf(score(reaches, False)):
         raise FitError(
             "No pair force could be fitted. If two particles are ever in one place, set one to NaN there."
         )
-    return reaches, score(reaches) - score(())
+    # An exponential's tail goes beyond where a polynomial ends.
+    longer = _best_reach(lambda reach: score((reach, *reaches[1:]), True), reaches[0], width), *reaches[1:]
+    # So it is dearer to sum, and trades against the external force. It must win clearly.
+    steep = score(longer, True) > score(reaches, False) + price_of_a_term(len(_STEEPNESS))
+    reaches = longer if steep else reaches
+    return plan._replace(steep=steep), reaches, score(reaches, steep) - score((), False)
 
 
 def _best_reach(score: Callable[[float], float], nearest: float, width: float) -> float:
-    """Return the distance that scores best, on a ladder from that of the nearest neighbours, and then near its top."""
+    """Return the distance that scores best, on a ladder from the `nearest`, and then near its top."""
 
     def rounded(length: float) -> float:
         return float(f"{length:.2g}")

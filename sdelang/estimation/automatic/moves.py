@@ -247,7 +247,9 @@ def _counts(s: Situation) -> Iterator[Plan]:
 def _wave_of_counts(s: Situation) -> Iterator[Plan]:
     """Offer a trend again. One rise and fall of counts is a rate of growth that changes with time."""
     if s.plan.errors == COUNTS and s.plan.trend is None and s.doubted and _has_calendar(s):
-        yield s.plan._replace(drift=CONSTANT if s.open_drift else s.plan.drift, trend=signs.origin_of_trend(s.data))
+        yield s.plan._replace(
+            drift=CONSTANT if s.open_drift else s.plan.drift, trend=signs.origin_of_trend(s.data)
+        )
 
 
 def _hidden_states(s: Situation) -> Iterator[Plan]:
