@@ -17,6 +17,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 # sympy and numba make millions of small objects, and a long run would keep searching them for cycles.
 gc.set_threshold(100_000)
+THOROUGH = Path(__file__).with_name("thorough.txt")
 
 
 def pytest_configure(config):
@@ -32,8 +33,13 @@ def pytest_configure(config):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    thorough = tuple(
+        line for line in THOROUGH.read_text(encoding="utf-8").splitlines() if line.startswith("tests/")
+    )
     for item in items:
-        if not item.get_closest_marker("slow"):
+        if item.nodeid.startswith(thorough):
+            item.add_marker("thorough")
+        elif not item.get_closest_marker("slow"):
             item.add_marker("quick")
 
 

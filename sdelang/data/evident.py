@@ -11,7 +11,7 @@ from sdelang.data.identities import is_identity
 from sdelang.data.labels import plain
 
 _MARKER = re.compile(
-    r"(?i)time|date|depth|frame|slice|count(er)?$|index|sample|(?<![a-z])(ts|ms|ns|year|yr|month|day)(?![a-z])"
+    r"(?i)time|date|depth|frame|slice|count(er)?$|index|sample|julian|julday|doy$|(?<![a-z])(ts|ms|ns|year|yr|month|day)(?![a-z])"
 )
 _FILLERS = {
     "pos",
@@ -54,10 +54,16 @@ def is_constant_by_path(table: Table, k: int, labels: np.ndarray | None) -> bool
     return bool(np.isfinite(values).all() and _varies(values) and not steps_of(values, labels).any())
 
 
+def _is_fixed(values: np.ndarray, labels: np.ndarray) -> bool:
+    """Return whether no path ever moves. The first rows usually settle that."""
+    return not steps_of(values[:_GLANCE], labels[:_GLANCE]).any() and not steps_of(values, labels).any()
+
+
 def _is_marker(table: Table, k: int, labels: np.ndarray | None) -> bool:
     name, values = table.names[k], table.numbers(k)
     if plain(name) in ("x", "y", "z"):
-        return False
+        # The place of a sensor is no state.
+        return labels is not None and len(values) > _FEWEST_ROWS and _is_fixed(values, labels)
     if is_identity(name) and not np.any(np.nan_to_num(values) % 1):
         return True
     glance = steps_of(values[:_GLANCE], None if labels is None else labels[:_GLANCE])

@@ -18,6 +18,7 @@ from sdelang.errors import DataError
 from sdelang.estimation.result.fit import Fit
 from sdelang.estimation.result.origin import Scale
 from sdelang.language.jumps import Source
+from sdelang.language.laws import KINDS, LogNormal
 from sdelang.language.model import Model
 
 
@@ -110,8 +111,13 @@ def with_scale(result: Fit, transform: str, names: Sequence[str], data: Trajecto
     return replace(outer, loglik=result.loglik + jacobian, _scale=scale._replace(jacobian=jacobian))
 
 
+def _is_wide(variance: sp.Expr) -> bool:
+    """Return whether a normal error of this relative size would reach zero within four standard deviations."""
+    return bool(variance.is_number and variance > 1 / 4**2)
+
+
 def _in_data_units(model: Model, transform: str, names: Sequence[str]) -> Model:
-    """Return the model of x by Itô's formula. A jump keeps its mean and variance, and an error its first order."""
+    """Return the model of x by Itô's formula. A jump keeps its mean and variance, and a small error stays normal."""
     equations, (forth, back, *_) = model._template, TRANSFORMS[transform]
     by_name = {scaled_name(transform, name): sp.Symbol(name) for name in names}
     outer = {y: by_name[y.name] for y in equations.state if y.name in by_name}
@@ -139,6 +145,13 @@ def _in_data_units(model: Model, transform: str, names: Sequence[str]) -> Model:
             equations.observation_means, equations.observations, slopes, strict=False
         )
     ]
+    laws: list[tuple[sp.Expr, ...]] = [()] * len(observations)
+    for k, (y, mean) in enumerate(zip(equations.state, equations.observation_means, strict=False)):
+        if transform == "log" and y in outer and _is_wide(model._written.observation_covariance[k][k]):
+            (error,) = equations.observations[k].free_symbols & set(equations.errors)
+            law = LogNormal(mean.xreplace(outer), equations.observations[k].diff(error))
+            laws[k] = (sp.Integer(KINDS.index(LogNormal)), *law._arguments)
+            observations[k] = law._moments[0] + error * sp.sqrt(law._moments[1])
     changed = replace(
         equations,
         state=tuple(outer.get(y, y) for y in equations.state),
@@ -153,6 +166,7 @@ def _in_data_units(model: Model, transform: str, names: Sequence[str]) -> Model:
         ),
         observed=tuple(str(by_name.get(name, name)) for name in equations.observed),
         observations=tuple(observations),
+        laws=tuple(laws) if any(laws) else (),
     ).with_sources(map(moved, equations.sources))
     transformed = {y: forth(x) for y, x in outer.items()}
     return model._with_equations(changed.map(lambda expression: expression.xreplace(transformed)))

@@ -64,6 +64,22 @@ def test_months_and_days_need_no_year(read):
     assert len(read(text, path="Month", time="Day")) == 2
 
 
+@pytest.mark.parametrize("with_days", [True, False])
+def test_hours_and_minutes_in_one_number(read, with_days):
+    minutes = 1320 + 20 * np.arange(12)
+    table = pd.DataFrame({"day": 307 + minutes // 1440, "time": minutes // 60 % 24 * 100 + minutes % 60})
+    text = table.iloc[:, 1 - with_days :].assign(temp=np.cos(minutes)).to_csv(index=False)
+    assert read(text).dt == 1200 and read(text).values.ravel() == pytest.approx(np.cos(minutes))
+    assert read("time,x\n" + "".join(f"{50 * k},{k % 3}\n" for k in range(12))).dt == 50
+
+
+def test_the_place_of_a_sensor_is_no_state(read):
+    rows = (
+        f"{name},{t},{np.sin(t + x):.3f},{x},{-x}\n" for name, x in (("a", 3), ("b", 7)) for t in range(10)
+    )
+    assert read("path_id,time,signal,X,Y\n" + "".join(rows)).names == ("signal",)
+
+
 def test_long_tables_are_sorted_into_paths(read):
     data = read(",track_id,frame,x,label\n0,b,3,30,u\n1,a,1,1,v\n2,b,0,10,w\n3,a,0,7,x\n4,b,1,20,y\n", dt=0.1)
     np.testing.assert_array_equal(data.values[..., 0], [[7, 1, np.nan], [10, 20, 30]])

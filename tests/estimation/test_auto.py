@@ -192,6 +192,24 @@ def test_a_season_of_four_steps_has_one_harmonic():
     assert sum(row.startswith("season") for row in result.table().index) == 2
 
 
+@pytest.mark.filterwarnings("ignore::sdelang.SdelangWarning")
+def test_a_wide_error_of_a_logarithm_stays_positive():
+    data = sl.Trajectories(np.exp(relaxing() + np.random.default_rng(1).normal(size=2000)), dt=0.1)
+    result = sl.learn(data, sl.Polynomial(1), sl.Polynomial(0), transform="log", errors="fitted")
+    logs = np.log(sl.simulate(result.model, 1.0, 20, 0.005, 500, seed=0, save_every="last").values)
+    assert logs.var() == pytest.approx(np.log(data.values).var(), rel=0.25)
+
+
+@pytest.mark.filterwarnings("ignore::sdelang.SdelangWarning")
+def test_a_switch_has_no_powers():
+    switch = (np.arange(2000) // 100 % 2).astype(float)
+    data = sl.Trajectories(
+        np.column_stack([relaxing(force=lambda t: np.roll(switch, 1)), switch]), 0.1, names=["x", "u"]
+    )
+    terms = sl.learn(data, inputs=["u"], sparse=False).table().index
+    assert "f[u*x**2]" in terms and not any("u**" in term for term in terms)
+
+
 def test_a_trend():
     result = sl.learn(sl.Trajectories(relaxing(force=lambda t: 0.03 * t), dt=0.1), auto=True)
     assert "a trend" in result.alternatives.index[0]
@@ -300,7 +318,7 @@ def crowd():
 def test_a_crowd_in_a_trap(crowd):
     assert "interactions=True" in str(sl.learn(crowd))
     result = sl.learn(crowd, interactions=True)
-    assert result["phi"](0.5) == pytest.approx(-1, rel=0.15)
+    assert result["phi"](0.5) == pytest.approx(-1, rel=0.15) and result["phi"](5.0) == 0
     assert result.table().value["f_x[x]"] == pytest.approx(-0.5, rel=0.15)
     chosen = sl.learn(crowd, auto=True)
     assert str(chosen).startswith("The particles repel each other within a distance of")

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import sympy as sp
-from scipy import integrate, linalg, optimize, stats
+from scipy import integrate, linalg, optimize, signal, stats
 from systems import dW, k, s, v, x
 
 import sdelang as sl
@@ -254,3 +254,21 @@ def test_a_baseline_of_exactly_zero_is_no_reading():
     )
     assert zero[r].value == pytest.approx(blank[r].value) and zero[r].value == pytest.approx(0.3, rel=0.2)
     assert "exactly the declared start" in str(zero)
+
+
+def noisy_decay(error, seed):
+    random = np.random.default_rng(seed)
+    path = signal.lfilter(
+        [1], [1, -np.exp(-0.25)], np.append(3, random.normal(0, (1 - np.exp(-0.5)) ** 0.5, 199))
+    )
+    return sl.Trajectories(path + error * random.normal(size=200), dt=0.5)
+
+
+@pytest.mark.filterwarnings("ignore::sdelang.SdelangWarning")
+def test_a_fitted_start_does_not_swallow_the_error_of_measurement():
+    model, data = sl.SDE(OU, observe=BLURRED, start={x: m}), noisy_decay(0.7, 0)
+    assert sl.fit(model, data)[r].value == pytest.approx(
+        sl.fit(sl.SDE(OU, observe=BLURRED), data)[r].value, rel=0.1
+    )
+    with pytest.raises(sl.FitError, match="sits on the first reading"):
+        sl.fit(model, noisy_decay(0, 0))

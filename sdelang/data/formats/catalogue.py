@@ -13,6 +13,7 @@ from sdelang.data.files import TEXT_COPIES, library_of, reading, require_room
 from sdelang.data.formats import (
     calendar,
     cellprofiler,
+    clock_numbers,
     deeplabcut,
     frames,
     gromacs,
@@ -109,6 +110,7 @@ _CONVENTIONS: tuple[Callable[[Table, ReadOptions], tuple[Table, ReadOptions] | N
     prices.interpret,
     months.interpret,
     calendar.interpret,
+    clock_numbers.interpret,
 )
 
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from sdelang.data.trajectories import Trajectories
-from sdelang.estimation.automatic import story
+from sdelang.estimation.automatic import signs, story
 from sdelang.estimation.automatic.candidates import INERTIA, Plan
 from sdelang.estimation.automatic.columns import with_single_readings
 from sdelang.estimation.automatic.crowds import may_interact, tried_interactions
@@ -133,7 +133,10 @@ class _Search:
         )
         for plan in filter(self.trials.route, plans):
             made = self.trials.of(plan, len(trial.data._rows), trial)
-            if made.result and NOT_POSITIVE not in made.fit._kinds:
+            if not made.result or NOT_POSITIVE in made.fit._kinds:
+                continue
+            # Long steps only ever weaken a pull, so a correction that drops it has merely lost precision.
+            if made.depends_on_state or not trial.depends_on_state or "noisy" in wanted:
                 return made
         return trial
 
@@ -146,7 +149,9 @@ class _Search:
             and not trial.plan.transform
         ):
             corrected = self._corrected(trial, {"coarse"})
-            flags = flags - ({"memory", "paths", "outliers", "tails"} - corrected.flags)
+            # That bias is a function of the state, so it cannot be the cause of a memory that is none.
+            hidden = {"memory"} if signs.memory_is_hidden(trial.innovations) else set()
+            flags = flags - ({"memory", "paths", "outliers", "tails"} - corrected.flags - hidden)
         return flags | {fault.flag for fault in self.trials.known_faults(trial) if fault.sure}
 
     def finished(self, best: _Step) -> _Step:

@@ -1,6 +1,7 @@
 """The models that `learn` writes. A plan says what the model has, and each part of the plan adds its own terms."""
 
 import functools
+import itertools
 import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -47,6 +48,7 @@ class Plan(NamedTuple):
     ] = ()  # the columns without noise, each with a column or terms as its drift
     inputs: tuple[str, ...] = ()  # the columns that drive the others
     held: tuple[str, ...] = ()  # those of them that keep each value until the next
+    switches: tuple[str, ...] = ()  # and those that have two values
     transform: str | None = None
     untransformed: tuple[str, ...] = ()  # the columns that it leaves as they are
     homogeneous: bool = False
@@ -139,14 +141,25 @@ class Plan(NamedTuple):
             if self.structure is None
             else [f"{self.unused('f')}_{name}" for name in self.columns]
         )
-        return [Unknown(name + suffix, self.drift)(*_ordered(self.drift, arguments)) for name in names]
+        space = self._distinct(self.drift, arguments)
+        return [Unknown(name + suffix, space)(*_ordered(space, arguments)) for name in names]
+
+    def _distinct(self, space: Space, arguments: Sequence[sp.Symbol]) -> Space:
+        """Return the space without the powers of a switch, which the data could not tell from the switch itself."""
+        switches = [u for u in arguments if u.name in self.switches]
+        if not (switches and isinstance(space, Polynomial) and space.degree > 1):
+            return space
+        powers = (itertools.combinations_with_replacement(arguments, k) for k in range(space.degree + 1))
+        products = (own for own in itertools.chain(*powers) if all(own.count(u) < 2 for u in switches))
+        return Span(arguments, [sp.Mul(*own) for own in products])
 
     def covariance(self, count: int, arguments: Sequence[sp.Symbol], suffix: str = "") -> np.ndarray:
         """Return the entries of Σ."""
-        sigma, taken = self.unused("Sigma") + suffix, _ordered(self.diffusion, arguments)
+        space = self._distinct(self.diffusion, arguments)
+        sigma, taken = self.unused("Sigma") + suffix, _ordered(space, arguments)
         if count == 1 and self.structure is None:
-            return np.array([[Unknown(sigma, self.diffusion)(*taken)]])
-        matrix = Covariance(sigma, self.diffusion, count, self.structure or "full")
+            return np.array([[Unknown(sigma, space)(*taken)]])
+        matrix = Covariance(sigma, space, count, self.structure or "full")
         covariance = np.zeros((count, count), dtype=object)
         for (i, j), entry in entries(matrix).items():
             constant = i != j and self.structure is None and count > _MOST_STATES_FULLY_VARYING

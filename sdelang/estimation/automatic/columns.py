@@ -19,6 +19,14 @@ _MOSTLY, _SAME = 0.8, 1e-4
 _SLIPS = 0.02
 
 
+def _switches(data: Trajectories) -> np.ndarray:
+    """Return which columns have two values."""
+    columns = data._rows.reshape(-1, data.dim).T
+    return np.array(
+        [np.isin(own[np.isfinite(own)], (np.nanmin(own), np.nanmax(own))).all() for own in columns]
+    )
+
+
 def _evenness(data: Trajectories) -> tuple[np.ndarray, np.ndarray]:
     """Return which columns mostly move evenly, and which of those mostly stand still. A switch does both."""
     steps = steps_of(data._particles_as_paths())
@@ -28,10 +36,7 @@ def _evenness(data: Trajectories) -> tuple[np.ndarray, np.ndarray]:
     even |= [
         rises_evenly(own) or rises_evenly(-own) for own in (column[np.isfinite(column)] for column in steps.T)
     ]
-    columns = data._rows.reshape(-1, data.dim).T
-    switches = np.array(
-        [np.isin(own[np.isfinite(own)], (np.nanmin(own), np.nanmax(own))).all() for own in columns]
-    )
+    switches = _switches(data)
     still = np.sum(steps == 0, axis=0) > _MOSTLY * np.isfinite(steps).sum(axis=0)
     return even | switches, still | switches
 
@@ -59,7 +64,10 @@ def with_inputs_and_errors(
         plan = plan._replace(columns=tuple(name for name in names if name not in driving), inputs=driving)
     if not (plan.inputs or plan.error_columns):
         return plan, data
-    plan = plan._replace(held=tuple(name for name in plan.inputs if still[names.index(name)]))
+    held, switches = (
+        tuple(name for name in plan.inputs if flags[names.index(name)]) for flags in (still, _switches(data))
+    )
+    plan = plan._replace(held=held, switches=switches)
     source, order = (whole, labels) if plan.error_columns else (data, names)
     wanted = (*plan.columns, *plan.inputs, *plan.error_columns)
     return plan, source._changed(

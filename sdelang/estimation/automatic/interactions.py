@@ -72,7 +72,7 @@ def _model(
             inner, argument = s, sp.Max(1 - r / reach, 0)
             falls = [sp.exp(k * (s - 1)) - sp.exp(-k) for k in _STEEPNESS]
         else:
-            inner, argument = reach - s if reach == cutoff else sp.Max(reach - s, 0), r
+            inner, argument = sp.Max(reach - s, 0), r
             falls = [sp.exp(-float(f"{k / reach:.2g}") * s) for k in _STEEPNESS]
         terms = falls if steep else [inner**k for k in range(1, _DEGREE + 1)]
         if kept:

@@ -18,7 +18,6 @@ from sdelang.estimation.automatic.candidates import (
     Plan,
 )
 from sdelang.estimation.automatic.situation import CONSTANT, FEW_COLUMNS, LINEAR, POPULATION, Situation
-from sdelang.estimation.automatic.trials import Trial
 from sdelang.estimation.diagnostics import thresholds
 from sdelang.estimation.diagnostics.data_checks import mismatches
 from sdelang.estimation.diagnostics.edges import undeclared_walls
@@ -52,11 +51,6 @@ class Move(NamedTuple):
     margin: float = thresholds.CLASS_MARGIN
     ends_the_drift: bool = False
     price: float | None = None  # of a number, in log-likelihood, if it is not BIC's
-
-
-def _depends_on_state(trial: Trial) -> bool:
-    model = trial.fit._scale.model if trial.fit._scale else trial.fit.model
-    return bool(model.drift.has(*model.state[: len(trial.plan.columns)]))
 
 
 def _walls(s: Situation) -> Iterator[Plan]:
@@ -206,12 +200,15 @@ def _weak_drift(s: Situation) -> Iterator[Plan]:
     """Offer a drift that is too weak for the selection, where a random walk does not move like the data."""
     plan = s.plan
     # Beside errors of a fitted size, a weak drift would only trade against those.
-    wanted = plan.errors in ("", KNOWN) and plan.regimes == 1 and bool(s.flags & {"few", "spread"})
+    bare = plan.errors in ("", KNOWN) and plan.regimes == 1 and not plan.hidden
+    wanted = bare and bool(s.flags & {"few", "spread"})
     # The random walk of a root runs into zero, so it is no model to keep against any doubt.
     wanted |= plan.transform == "sqrt" and s.doubted
-    if wanted and not plan.hidden and _is_free_walk(s):
+    if wanted and _is_free_walk(s):
         lean = plan._replace(diffusion=CONSTANT) if s.open_noise else plan
-        yield from (lean._replace(drift=space).with_options(sparse=False) for space in (LINEAR, CONSTANT))
+        # A hidden velocity cannot do without its friction.
+        spaces = (LINEAR,) if plan.hidden else (LINEAR, CONSTANT)
+        yield from (lean._replace(drift=space).with_options(sparse=False) for space in spaces)
 
 
 def _pull(s: Situation) -> Iterator[Plan]:
@@ -223,19 +220,13 @@ def _pull(s: Situation) -> Iterator[Plan]:
 def _is_free_walk(s: Situation) -> bool:
     plan = s.plan
     simple = len(plan.columns) == 1 and plan.trend is None and not (plan.bounds or plan.volatility)
-    return simple and s.open_drift and not _depends_on_state(s.trial)
+    return simple and s.open_drift and not s.trial.depends_on_state
 
 
 def _unit_root(s: Situation) -> Iterator[Plan]:
     """Offer a random walk about the trend, in place of a pull towards it."""
     single = len(s.plan.columns) == 1 and not (s.plan.hidden or s.plan.inputs)
-    if (
-        single
-        and s.open_drift
-        and s.plan.trend is not None
-        and _depends_on_state(s.trial)
-        and not s.is_curved
-    ):
+    if single and s.open_drift and s.plan.trend is not None and s.trial.depends_on_state and not s.is_curved:
         yield s.plan._replace(drift=CONSTANT).with_options(sparse=True)
 
 
@@ -310,7 +301,7 @@ def _sizes_of_steps(s: Situation) -> Iterator[Plan]:
         simple = s.is_exact and not isinstance(plan.drift, Elementary)
         yield (plan if simple else exact)._replace(jumps=True)
     # A regime's drift is not selected, since dropping a weak one would leave the other's unbalanced.
-    still = s.open_drift and single and not _depends_on_state(s.trial)
+    still = s.open_drift and single and not s.trial.depends_on_state
     if clustered and (bare or (plan.homogeneous and not plan.hidden)) and (single or not s.is_curved):
         own = exact if bare else lean
         yield (own._replace(drift=CONSTANT).with_options(sparse=False) if still else own)._replace(regimes=2)
@@ -328,7 +319,7 @@ def _volatility(s: Situation) -> Iterator[Plan]:
     if len(plan.columns) > 1 or len(s.data) >= POPULATION or not free or signs.stands_still(s.data):
         return
     if s.is_exact and (plan.regimes > 1 or signs.sizes_cluster(s.trial.innovations)):
-        still = s.open_drift and not _depends_on_state(s.trial)
+        still = s.open_drift and not s.trial.depends_on_state
         lean = s.lean(linear=True)._replace(regimes=1, volatility=True, homogeneous=still)
         yield lean.with_options(robust=False, samples=_SAMPLES, substep=usual_step(s.data))
 

@@ -189,7 +189,9 @@ def _additions(plan: Plan, result: Fit, unit: str, seasonal: bool) -> Iterator[s
     if plan.trend is not None:
         yield "follows a trend"
     if plan.inputs:
-        yield f"is driven by {_listed(plan.inputs)}"
+        held = {symbol.name for symbol in sp.Tuple(result.model.drift, result.model.covariance).free_symbols}
+        driving = [name for name in plan.inputs if name in held]
+        yield f"is driven by {_listed(driving)}" if driving else f"shows no effect of {_listed(plan.inputs)}"
     if plan.hidden == MEMORY:
         yield f"is pushed by a noise that lasts {_time(result[plan.unused('tau')].value, unit)}"
     if plan.volatility:

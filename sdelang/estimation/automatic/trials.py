@@ -49,6 +49,12 @@ class Trial:
     def flags(self) -> set[str]:
         return set(self.fit.diagnostics.flags)
 
+    @property
+    def depends_on_state(self) -> bool:
+        """Whether the drift holds any of the columns."""
+        model = self.fit._scale.model if self.fit._scale else self.fit.model
+        return bool(model.drift.has(*model.state[: len(self.plan.columns)]))
+
     @functools.cached_property
     def innovations(self) -> Innovations:
         return innovations_on(self.fit, self.data)[0]

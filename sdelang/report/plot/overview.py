@@ -227,6 +227,7 @@ def _functions(figure: Any, result: Fit, data: Trajectories) -> None:
         moment = f" at t = {line[0, -1]:.4g}" * (not in_time and (variance if part else drift).has(t))
         title = textwrap.fill(f"{'Σ' if part else 'drift'} of {names[k]}{moment}", _TITLE)
         axes.set(xlabel=names[j], title=title)
+        axes.locator_params(axis="x", nbins=4)
         if part:
             axes.set_ylim(0, 1.15 * axes.get_ylim()[1])
     figure.axes[0].legend(frameon=False)

@@ -4,6 +4,7 @@ import functools
 from typing import TypeVar
 
 import numpy as np
+import sympy as sp
 
 from sdelang.codegen.printers.numpy import numpy_function
 from sdelang.errors import FitError
@@ -21,6 +22,8 @@ _LONGEST_OVERLAP = 20_000
 _FORGOTTEN, _LINEAR_FORGOTTEN = 1e-7, 1e-13
 Kind = TypeVar("Kind", bound=FilterProblem)
 _FLOOR = 1e-2  # of a learned variance, as a share of its mean
+# The variance of a first reading over that of the second, below which it has none to speak of.
+_COLLAPSED = 1e-4
 
 
 def innovations_at(
@@ -39,6 +42,15 @@ def _innovations(runner: Runner, trials: Trials, part: InMemory) -> tuple[np.nda
     for rows, recorded in part.over(runner, work):
         table[rows, : recorded.shape[1]] = recorded
     return table[:, ::2], table[:, 1::2]
+
+
+def collapses(problem: FilterProblem, theta: np.ndarray) -> bool:
+    """Return whether a fitted start sits on the first reading with no error, where the likelihood has no bound."""
+    if not any(sp.Tuple(*start).has(*problem.model.parameters) for start in problem.model._template.starts):
+        return False
+    variances = innovations_at(problem, theta, problem.sample)[1]
+    firsts = (own[own > 0][:2] for own in variances.T)
+    return any(len(own) == 2 and own[0] < _COLLAPSED * own[1] for own in firsts)
 
 
 def loss_at(problem: FilterProblem, theta: np.ndarray, records: Records) -> float:

@@ -17,6 +17,7 @@ from sdelang.derive.model.dependence import Estimand, estimands_in
 from sdelang.errors import FitError
 from sdelang.estimation.combinations import Options, has_skewed_law
 from sdelang.estimation.driver.resolution import carried_over
+from sdelang.estimation.driver.start import borrowed_from
 from sdelang.estimation.innovations import Innovations
 from sdelang.estimation.likelihood import Borrowed, Guesses, Likelihood, PathSums, Standing
 from sdelang.estimation.likelihoods.kalman import accuracy
@@ -161,7 +162,23 @@ class KalmanLikelihood(Likelihood):
         # A θ that leaves a state undetermined spends fewer values on it, and all must be judged on the same.
         space = self.problem.space
         problem = self.problem.tuned(skipped=max(self.problem.given, len(space.state) - len(space.starts)))
-        return [(self.on(tuned), theta) for tuned, theta in scanned_starts(problem, guesses, borrowed)]
+        found = [(self.on(tuned), theta) for tuned, theta in scanned_starts(problem, guesses, borrowed)]
+        likelihood, theta = found[0]
+        if accuracy.collapses(likelihood.problem, theta):
+            # Without its start the model has no such pole, and its estimate lies near the sound optimum.
+            model, theta = problem.model._with_equations(problem.model._template.unstarted), theta.copy()
+            drift = {
+                p: theta[problem.places[p].start]
+                for p in problem.roles.drift_only
+                if isinstance(p, sp.Symbol)
+            }
+            parts = borrowed_from(
+                lambda: self.of(model, problem.data, Options()), problem, {**drift, **guesses}
+            )
+            for estimand, part in parts.items():
+                theta[problem.places[estimand]] = part
+            found.append((likelihood, theta))
+        return found
 
     def restarts(self, guesses: Guesses, theta: np.ndarray) -> Iterator[np.ndarray]:
         return scattered_starts(self.problem, guesses, theta)
@@ -169,7 +186,7 @@ class KalmanLikelihood(Likelihood):
     def standing(self, theta: np.ndarray, converged: bool) -> Standing:
         trials = self.problem.trials(theta[None])
         spurious = aliased(self.problem, trials) | unstable(self.problem, trials)
-        return Standing.SPURIOUS if spurious[0] else Standing.OPEN
+        return Standing.SPURIOUS if spurious[0] or accuracy.collapses(self.problem, theta) else Standing.OPEN
 
     def adapted(self, theta: np.ndarray) -> tuple[Self, np.ndarray]:
         problem = self.problem
@@ -246,6 +263,11 @@ class KalmanLikelihood(Likelihood):
         scales = unit_scales(fisher)
         sizes, directions = np.linalg.eigh(fisher * scales * scales[:, None])
         if (null := sizes < 100 * self._differences.size**2).any():
+            if accuracy.collapses(problem, theta):
+                raise FitError(
+                    "The fitted start sits on the first reading, and the error of measurement has shrunk to nothing. "
+                    "The likelihood has no bound there. Leave start out, or give it a law with a fixed spread."
+                )
             refuse_dependent(
                 problem, subspace, fisher, subspace.displacement(scales[:, None] * directions[:, null])
             )
