@@ -10,6 +10,7 @@ from sdelang.analysis.refitting import reopened
 from sdelang.analysis.uncertainty import require_fit
 from sdelang.data.trajectories import Trajectories, require_trajectories
 from sdelang.errors import DataError, FitError, ModelError, SdelangError, SdelangWarning, warn
+from sdelang.estimation.context import without_pauses
 from sdelang.estimation.fit import fit_quietly
 from sdelang.estimation.replicas import replicas
 from sdelang.estimation.result.fit import Fit
@@ -140,7 +141,7 @@ def bootstrap(result: Fit, data: Trajectories, repeats: int = 200, *, seed: int 
 
     require_fit(result, "bootstrap")
     require_trajectories(data, "bootstrap")
-    result, data = on_its_scale(result, data)
+    result, data = on_its_scale(result, without_pauses(result, data))
     if result.model._kind != "sde":
         raise ModelError(
             "bootstrap is not supported for particles or fields. Fit several simulations of your own."

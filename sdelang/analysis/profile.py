@@ -15,7 +15,7 @@ from sdelang.derive.model.canonical import anonymise
 from sdelang.derive.model.dependence import roles_of
 from sdelang.derive.model.values import free_estimands
 from sdelang.errors import DataError, FitError, ModelError, SdelangWarning, warn
-from sdelang.estimation.context import aligned
+from sdelang.estimation.context import aligned, without_pauses
 from sdelang.estimation.driver.profiles import PACE, interval_of, signed_roots, walk
 from sdelang.estimation.fit import fit_quietly
 from sdelang.estimation.problem.declared import Prior
@@ -125,7 +125,8 @@ def profile(result: Fit, data: Trajectories, parameter: Any) -> Profile:
     """
     require_fit(result, "profile")
     result, data = on_its_scale(result, data)
-    data, name, table = aligned(result, data, "profile"), str(parameter), result.table()
+    data = without_pauses(result, aligned(result, data, "profile"))
+    name, table = str(parameter), result.table()
     if not (result._method.route.is_likelihood and result._method.reports_loglik) or result._options.per_path:
         raise FitError(
             "profile is not supported for this fit, since its estimates do not maximise one likelihood. "

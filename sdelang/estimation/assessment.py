@@ -13,7 +13,7 @@ from sdelang.errors import ModelError, SdelangError
 from sdelang.estimation.bridging import bridged
 from sdelang.estimation.choice import likelihood_for
 from sdelang.estimation.combinations import DIFFERENCES, MOMENTS, Options, resolve
-from sdelang.estimation.context import aligned, in_context, over_effects, strays_in
+from sdelang.estimation.context import aligned, in_context, over_effects, strays_in, without_pauses
 from sdelang.estimation.driver.start import at_its_values
 from sdelang.estimation.estimators.differences.estimator import with_velocities
 from sdelang.estimation.estimators.gmm.innovations import corrected
@@ -58,6 +58,7 @@ def _loglik(
 
 def loglik_on(given: Model | Fit, data: Trajectories, **sampling: Any) -> Loglik:
     """Return the log-likelihood of these data. Any option of a particle filter asks for one."""
+    data = without_pauses(given, data)
     if getattr(given, "_scale", None):
         inner = loglik_on(*on_its_scale(given, data), **sampling)
         return inner._replace(value=inner.value + total_jacobian(given, data, inner.increments))
@@ -78,7 +79,7 @@ def loglik_on(given: Model | Fit, data: Trajectories, **sampling: Any) -> Loglik
 
 def innovations_on(given: Model | Fit, data: Trajectories) -> tuple[Innovations, list[int]]:
     """Return the innovations on these data as the fit's method defines them, and the states that have any."""
-    given, data = on_its_scale(given, data)
+    given, data = on_its_scale(given, without_pauses(given, data))
     (model, data), options = in_context(given, data, "plot.residuals").driven(), _options(given)
     if (route := resolve(model, options).route) is DIFFERENCES:
         model, data, options = model._latent, with_velocities(model, data), Options(coarse=True, noisy=True)
@@ -119,6 +120,8 @@ def comparable_logliks(
         raise ModelError(
             "compare is not supported with data= for effects, which tie a path's points. Leave data out."
         )
+    for result in fits:
+        data = without_pauses(result, data)
     pairs = [on_its_scale(result, aligned(result, data, "compare")._particles_as_paths()) for result in fits]
     data = data._particles_as_paths()
     strays = np.zeros((len(data._rows), 1), dtype=bool)

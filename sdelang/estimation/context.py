@@ -59,6 +59,12 @@ def aligned(given: Model | Fit, data: Trajectories, verb: str) -> Trajectories:
     return data if clock is data._clock else data._changed(_clock=clock, _whole=None)
 
 
+def without_pauses(given: Model | Fit, data: Trajectories) -> Trajectories:
+    """Return the data in the pieces that the fit would cut them into, for a question about their steps."""
+    longest = given._origin.longest_step if isinstance(given, Fit) else None
+    return data.split(longest) if longest and isinstance(data, Trajectories) else data
+
+
 def in_context(
     given: Model | Fit, data: Trajectories, verb: str, strays: np.ndarray | None = None
 ) -> Context:

@@ -13,7 +13,7 @@ from sdelang.data.columns import match_columns
 from sdelang.data.frames import Frames
 from sdelang.data.trajectories import Trajectories
 from sdelang.errors import DataError, ModelError, SdelangWarning, SimulationError
-from sdelang.estimation.context import aligned, in_context
+from sdelang.estimation.context import aligned, in_context, without_pauses
 from sdelang.estimation.estimators.differences.estimator import velocities_of
 from sdelang.estimation.local.rerun import rerun
 from sdelang.estimation.replicas import replicas
@@ -72,7 +72,7 @@ def resimulate(
         if too_large := shortfall(8.0 * count * sum(own.size for own in data.values.values())):
             raise DataError(f"{count:,} resimulations take {too_large}. Ask for fewer.")
         return list(rerun(result, data, count, np.random.default_rng(seed)))
-    inner, scaled = on_its_scale(result, aligned(result, data, "resimulate"))
+    inner, scaled = on_its_scale(result, without_pauses(result, aligned(result, data, "resimulate")))
     if too_large := shortfall(8.0 * count * data._rows.size):
         raise DataError(f"{count:,} resimulations take {too_large}. Ask for fewer, or pass data[:n].")
     model, kinds = inner.model, {"sde": _of_paths, "particles": _of_particles, "field": _of_a_field}
@@ -93,7 +93,7 @@ def resimulate(
         low, high = (end(measured.reshape(-1, len(columns)), axis=0) for end in (np.nanmin, np.nanmax))
         for values in kinds[model._kind](inner, scaled, count, np.random.default_rng(seed)):
             rows = data._rows.copy()
-            kept = np.where(np.isnan(measured), np.nan, _until_lost(values, low, high, data))
+            kept = np.where(np.isnan(measured), np.nan, _until_lost(values, low, high, scaled))
             rows[..., shown] = np.where(np.isfinite(kept := in_data_units(result, kept)), kept, np.nan)
             again.append(
                 Trajectories._unchecked(

@@ -446,3 +446,18 @@ def test_dated_tracks_with_a_rare_repeated_time_need_no_flag(tmp_path):
     data = sl.read(tmp_path / "storms.csv")
     assert len(data) == 30
     assert "2 times are repeated" in " ".join(sl.learn(data, auto=True).notes)
+
+
+def test_sessions_are_cut_apart_and_the_fit_remembers_it(tmp_path):
+    random = np.random.default_rng(0)
+    sessions = signal.lfilter([1], [1, -np.exp(-0.1)], random.normal(size=(8, 400)))[:, 100:]
+    data = sl.Trajectories(sessions.ravel(), times=(1e5 * np.arange(8)[:, None] + np.arange(300)).ravel())
+    sl.save(sl.learn(data, auto=True), tmp_path / "fit.json")
+    result = sl.load(tmp_path / "fit.json")
+    assert "data.split(10)" in " ".join(result.notes)
+    assert float(result.model.drift[0].diff(result.model.state[0])) == pytest.approx(-0.1, abs=0.03)
+    run = sl.resimulate(result, data, 1)[0]
+    assert run.values.shape == data.values.shape
+    assert run.values.std() == pytest.approx(sessions.std(), rel=0.2)
+    assert sl.metrics.loglik(result, data) == sl.metrics.loglik(result, data.split(10))
+    assert sl.forecast(result, data, 5).samples.shape[0] == 1

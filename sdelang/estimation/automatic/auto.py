@@ -18,11 +18,13 @@ from sdelang.estimation.automatic.trials import Trial, Trials, is_curved
 from sdelang.estimation.behaviour import with_findings
 from sdelang.estimation.combinations import Options
 from sdelang.estimation.diagnostics.record import FLAGS, Finding
+from sdelang.estimation.diagnostics.thresholds import PAUSE
 from sdelang.estimation.notes import CAUTION, NOT_POSITIVE, Note
 from sdelang.estimation.result.fit import Fit
 from sdelang.estimation.result.printout import rows_of
 from sdelang.language.spaces.elementary import Elementary
 from sdelang.progress import progress
+from sdelang.simulation.replay import usual_step
 
 # How much worse per point a model may predict, and still be preferred for each degree by which it behaves better.
 # It is the cost of one-step errors that are a fifth wider.
@@ -245,7 +247,18 @@ def learn_automatically(
     asked: Plan, open_drift: bool, open_noise: bool, data: Trajectories, options: Options
 ) -> Fit:
     """Return the fit of the best plan, with the others as its alternatives. The search chooses the open spaces."""
-    data, repeats = with_single_readings(data)
+    data, notes = with_single_readings(data)
+    result = _searched(asked, open_drift, open_noise, data, options)
+    # A filter bridges pauses, and learns the slow motion from them. So they are cut only if the winner cannot.
+    if "pauses" in result.diagnostics.flags:
+        longest = float(f"{PAUSE * usual_step(data):.2g}")
+        result = _searched(asked, open_drift, open_noise, data.split(longest), options)
+        result = replace(result, _remembered=replace(result._origin, longest_step=longest))
+        notes.append(Note(f"The paths were cut at their long pauses, as by data.split({longest:g})."))
+    return result._with_notes([*notes, *result._notes])
+
+
+def _searched(asked: Plan, open_drift: bool, open_noise: bool, data: Trajectories, options: Options) -> Fit:
     search, pairs = _Search(asked, open_drift, open_noise, data._particles_as_paths(), options), []
     with progress("trying", "models"):
         best = search.grown(search.simplest(), MOTION)
@@ -258,7 +271,7 @@ def learn_automatically(
         best = search.finished(search.grown(best, DETAILS))
         search.trials.faults(best.trial)
     result = with_measurement_covariance(best.trial.fit, best.trial.plan)
-    result = with_findings(result._with_notes([*repeats, *result._notes]), search.findings(best.trial))
+    result = with_findings(result, search.findings(best.trial))
     sentence = story.sentence(_as_kept(best.trial), result, search.trials.data)
     return _told(result, sentence, [*search.table(best), *pairs])
 

@@ -22,6 +22,7 @@ class Origin:
     marks: np.ndarray | None = None  # for such paths, checksums of how each begins and ends
     strays: np.ndarray | None = None  # the step into each stray point: the value before it, and its own
     begins: float | None = None  # when a declared start held, if that was the same for all the paths
+    longest_step: float | None = None  # beyond which auto=True cut the paths
 
     @property
     def epoch(self) -> Epoch | None:

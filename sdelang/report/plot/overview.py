@@ -15,6 +15,7 @@ from sdelang.data.labels import default_names
 from sdelang.data.trajectories import Trajectories, require_trajectories
 from sdelang.errors import ModelError
 from sdelang.estimation.behaviour import part_of, steps_of
+from sdelang.estimation.context import without_pauses
 from sdelang.estimation.resimulate import resimulate
 from sdelang.estimation.result.fit import Fit
 from sdelang.estimation.scales import on_its_scale
@@ -66,7 +67,7 @@ def overview(result: Fit, data: Trajectories | Frames) -> Any:
         raise ModelError(
             "plot.overview is not supported for modes. Use plot.fit and plot.field, or sl.Frames."
         )
-    data = part_of(data, _VALUES, _VALUES)
+    data = part_of(without_pauses(result, data), _VALUES, _VALUES)
     runs = [run._particles_as_paths() for run in resimulate(result, data, _REPEATS)]
     paths, names = data._particles_as_paths(), data.names or default_names(data.dim)
     whole = data._for(result.model._columns)
@@ -131,6 +132,16 @@ def _tracks(
     grid[0].set(xlabel=names[columns[0]], ylabel=names[columns[1]])
 
 
+def _edges(values: np.ndarray) -> np.ndarray:
+    """Return the edges of bins. Where the values were rounded, each bin holds as many of their levels."""
+    low, high = np.quantile(values, [0.001, 0.999])
+    span, gaps = (high - low) or 1.0, np.diff(np.unique(values))
+    unit = gaps[gaps > 1e-6 * span].min(initial=span)
+    first = values.min() + unit * (np.floor((low - 0.1 * span - values.min()) / unit) - 0.5)
+    width = unit * np.ceil(1.2 * span / _BINS / unit)
+    return np.arange(first, high + 0.1 * span + width, width)
+
+
 @np.errstate(all="ignore")
 def _statistics(grid: Any, data: Trajectories, runs: list[Trajectories], k: int, name: str) -> None:
     """Draw the law of a column, that of its steps, and its correlation; or, for short paths, how far it moves."""
@@ -141,8 +152,7 @@ def _statistics(grid: Any, data: Trajectories, runs: list[Trajectories], k: int,
         strict=False,
     ):
         own, simulated = of(data), np.concatenate([of(run) for run in runs])
-        low, high = np.nanquantile(own, [0.001, 0.999])
-        edges = np.linspace(low - 0.1 * (high - low), high + 0.1 * (high - low), _BINS + 1)
+        edges = _edges(own[np.isfinite(own)])
         for values, label, style in (
             (own, "data", {"color": "0.75", "fill": True}),
             (simulated, "simulations", {"color": _SIMULATED}),

@@ -99,7 +99,7 @@ RECORDS: dict[str, tuple[type, str]] = {
     "CovarianceEstimate": (CovarianceEstimate, "_matrix _entries"),
     "Histogram": (Histogram, "density edges"),
     "Diagnostics": (Diagnostics, _DIAGNOSTICS),
-    "Origin": (Origin, "dates labels marks strays begins"),
+    "Origin": (Origin, "dates labels marks strays begins longest_step"),
     "Scale": (Scale, "transform names model jacobian"),
     "Fit": (Fit, _FIT),
 }
