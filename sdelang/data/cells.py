@@ -87,6 +87,11 @@ class Table:
         frame.isetitem(k, values)
         return replace(self, frame=frame).renamed({k: name})
 
+    def without_empty_rows(self) -> "Table":
+        if not self.column(0).hasnans:
+            return self
+        return replace(self, frame=self.frame.dropna(how="all"))
+
     def noting(self, note: str) -> "Table":
         return replace(self, notes=(*self.notes, note))
 

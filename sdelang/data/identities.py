@@ -136,3 +136,15 @@ def restarts(times: np.ndarray, labels: np.ndarray) -> np.ndarray | None:
     if np.mean(shared >= np.maximum(np.minimum(lengths[resumed], lengths[resumed - 1]) / 3, 2)) < 0.3:
         return None
     return np.append(True, again | ~same)
+
+
+def wraps(times: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Return the rows at which a path's rising time falls back, just once, and then stops well short of its start."""
+    paths = np.append(0, np.cumsum(np.diff(labels) != 0))
+    falls = np.flatnonzero((np.diff(times) < 0) & (np.diff(paths) == 0)) + 1
+    own = paths[falls]
+    firsts, lasts = np.searchsorted(paths, own), np.searchsorted(paths, own, side="right") - 1
+    once = np.bincount(own)[own] == 1
+    # Two parts that were merely swapped would join by a usual step.
+    apart = times[firsts] - times[lasts] > 1.5 * np.median(abs(np.diff(times)))
+    return falls[once & apart & (firsts + 1 < falls) & (falls < lasts)]

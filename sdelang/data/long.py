@@ -10,7 +10,7 @@ import pandas as pd
 from sdelang.data import times as clock
 from sdelang.data.cells import Table
 from sdelang.data.files import natural_order
-from sdelang.data.identities import restarts
+from sdelang.data.identities import restarts, wraps
 from sdelang.data.lost_frames import with_gaps
 from sdelang.data.missing import blank_codes
 from sdelang.data.options import ReadOptions
@@ -162,6 +162,12 @@ def _order(
     if stamps is not None and np.any((np.diff(stamps[rows]) < 0) & (np.diff(labels[rows]) == 0)):
         if columns.particle is None and (begins := restarts(stamps[rows], labels[rows])) is not None:
             labels[rows] = np.cumsum(begins)
+        elif columns.time is not None and table.is_numeric(columns.time):
+            for row in rows[wraps(stamps[rows], labels[rows])][:1]:
+                warn(
+                    f"{table.place(row)}: {table.title(columns.time)} falls below its first value, and the rows were "
+                    "sorted by it. If it wraps around, as a day of the year does, give a time that keeps counting."
+                )
         rows = rows[np.lexsort((stamps[rows], labels[rows]))]
     if stamps is not None and columns.time is not None:
         repeats = np.flatnonzero((np.diff(stamps[rows]) == 0) & (np.diff(labels[rows]) == 0))

@@ -162,3 +162,21 @@ def test_prices_and_percentages_are_numbers(read):
         data.values[0], [[1009.03, 1200.5, 4.5], [-7.25, np.nan, 4.25], [12, 3.75, -1]]
     )
     assert read("price\n$1.5\n$2.5\n$2\n", dt=1).values.ravel().tolist() == [1.5, 2.5, 2]
+
+
+def test_empty_rows_do_not_hide_a_clock_in_parts(read):
+    assert read("x,Month,Day\n-,-,-\n4,4,29\n2,4,30\n5,5,1\n,,\n").values.ravel().tolist() == [4, 2, 5]
+    assert read("year,month,day,x\n2001,4,30,4\n,,,\n2001,5,1,2\n2001,5,2,5\n").times.tolist() == [0, 1, 2]
+
+
+def test_a_clock_that_wraps_around_is_not_sorted_in_silence(read):
+    with pytest.warns(sl.SdelangWarning, match="line 5: column 'day' falls below its first value"):
+        read("day,x\n363,4\n364,2\n365,5\n1,3\n2,7\n3,1\n")
+
+
+def test_beside_decimal_commas_a_point_marks_thousands(read):
+    text = "t;x\n900;1,5\n1.000;2,25\n1.100;0,5\n"
+    assert read(text).times.tolist() == [900, 1000, 1100]
+    assert read(text.replace("900", "0.900")).times.tolist() == [0.9, 1, 1.1]
+    long = "x;y\n" + "".join(f"1.{k % 7}00;0,{k}\n" for k in range(80_000))
+    assert read(long, dt=1).values[0, :2, 0].tolist() == [1000, 1100]

@@ -25,7 +25,7 @@ _LEAP = 2000  # stands for the year, if there is none and the dates have a 29 Fe
 
 
 def interpret(table: Table, options: ReadOptions) -> tuple[Table, ReadOptions] | None:
-    if options.layout == "rows":
+    if options.layout == "rows" or (table := table.without_empty_rows()).frame.empty:
         return None
     if parts := _named_parts(table) or _leading_parts(table):
         if "year" not in parts and (options.time, options.path) != (None, None):

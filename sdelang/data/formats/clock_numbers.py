@@ -15,6 +15,7 @@ _DAY = 1440  # minutes
 def interpret(table: Table, options: ReadOptions) -> tuple[Table, ReadOptions] | None:
     if options.time is not None or options.layout == "rows":
         return None
+    table = table.without_empty_rows()
     clock, day = (
         next((k for k in table.filled[:40] if plain(table.names[k]) in names and table.is_numeric(k)), None)
         for names in (_CLOCKS, _DAYS)

@@ -9,6 +9,7 @@ import pandas as pd
 from sdelang.data.cells import MISSING, Table
 from sdelang.data.encoding import decode
 from sdelang.data.formats.text import Layout
+from sdelang.data.formats.text_lines import has_decimal_commas
 from sdelang.errors import DataError
 
 _SMALL, _END = 1 << 20, 1 << 17
@@ -23,8 +24,11 @@ def parse_quickly(content: bytes, source: str) -> Table | None:
     if not last or head.count(b"\n") < 20 or head.count(b"\r") > head.count(b"\n") + 1:
         return None
     try:
-        layout = Layout.of(decode(head, source).split("\n"), source, "line")
+        layout = Layout.of(lines := decode(head, source).split("\n"), source, "line")
     except DataError:
+        return None
+    # Among decimal commas, a point may set thousands apart.
+    if has_decimal_commas(lines, layout.separator) and b"." in content:
         return None
     tail = content[last:].rstrip()
     footer = layout.footer(decode(tail, source).split("\n"))

@@ -21,6 +21,7 @@ from sdelang.data.formats.text_lines import (
     first_row_of_values,
     header_of,
     separator_of,
+    ungrouped,
     without_notes,
 )
 from sdelang.errors import DataError
@@ -171,9 +172,8 @@ class Layout:
             and not COMMENT.match(line)
             and line not in again
         ]
-        frame = _parse_rows(
-            [lines[n - first] for n in kept], kept, self.separator, self.width, bool(self.header), self.source
-        )
+        rows = ungrouped([lines[n - first] for n in kept], self.separator)
+        frame = _parse_rows(rows, kept, self.separator, self.width, bool(self.header), self.source)
         return self.framed(frame, footer)
 
 

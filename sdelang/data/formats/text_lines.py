@@ -14,6 +14,11 @@ from sdelang.errors import DataError
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SPOILT = re.compile(r"\d[.,．]\d|^#[A-Z]")
 _DATE = re.compile(r"\d{4}[-/]\d\d|\d\d?[-/.]\d\d?[-/.]\d{4}")
+_CELL = r"""(?<![^\s;|"])[-+]?(?:{})(?![^\s;|"])"""
+# 0,125 and 1,5 are never thousands, and neither are 0.125 and 1.5.
+_DECIMAL = r"0{0}\d+|\d+{0}(?:\d\d?|\d{{4,}})|\d{{4,}}{0}\d+"
+_WITH_COMMA, _WITH_POINT = (re.compile(_CELL.format(_DECIMAL.format(mark))) for mark in (",", r"\."))
+_THOUSANDS = re.compile(_CELL.format(r"[1-9]\d{0,2}(?:\.\d{3})+"))
 COMMENT = re.compile(r"\s*\"?(#(?!N/A|DIV|VALUE|NUM|REF|NAME|NULL)|%|//)")
 
 
@@ -38,6 +43,17 @@ def cells_of(line: str, separator: str) -> list[str]:
         return next(csv.reader([line], delimiter=separator, skipinitialspace=True)) or [""]
     except csv.Error:
         return [line]
+
+
+def has_decimal_commas(lines: list[str], separator: str) -> bool:
+    return separator != "," and any(_WITH_COMMA.search(line) for line in lines[:200] + lines[-200:])
+
+
+def ungrouped(lines: list[str], separator: str) -> list[str]:
+    """Return the lines with 1.200 as 1200, if the decimal mark is a comma throughout."""
+    if not has_decimal_commas(lines, separator) or _WITH_POINT.search(text := "\n".join(lines)):
+        return lines
+    return _THOUSANDS.sub(lambda cell: cell[0].replace(".", ""), text).split("\n")
 
 
 def separator_of(lines: list[str]) -> str:
