@@ -14,6 +14,7 @@ from systems import ROOT, WELL, run_python
 
 import sdelang as sl
 from sdelang import memory
+from sdelang.codegen.processor import Registers, registers
 from sdelang.codegen.runtime import loader
 
 START = "import sdelang as sl, numpy as np; from systems import *\n"
@@ -138,6 +139,20 @@ def test_without_fma_the_mathematics_is_as_accurate_and_calls_no_fma(tmp_path, e
     printed = run_python(code + START + FIT, NUMBA_CPU_NAME="generic", SDELANG_CACHE_DIR=str(tmp_path))
     assert float(printed.split()[-1]) == expected
     assert not any(b"\0fma\0" in file.read_bytes() for file in tmp_path.iterdir())
+
+
+@X86
+@pytest.mark.parametrize(
+    ("features", "wanted"),
+    [
+        ("+avx,-avx512f", Registers(4, 12)),
+        ("-avx,-avx512f", Registers(2, 12)),
+        ("+avx512f", Registers(8, 28)),
+    ],
+)
+def test_loops_are_cut_for_the_vectors_that_numba_is_told_of(features, wanted, monkeypatch):
+    monkeypatch.setenv("NUMBA_CPU_FEATURES", features)
+    assert registers.__wrapped__() == wanted
 
 
 @pytest.mark.slow
