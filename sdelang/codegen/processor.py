@@ -21,7 +21,7 @@ def registers() -> Registers:
         features = dict(llvm.get_host_cpu_features())
     except RuntimeError:
         features = {}
-    # Numba can be told to compile for narrower vectors than the processor has.
+    # Numba can be told to use narrower vectors. Its setting is read here, since only a cache miss imports it.
     settings = os.environ.get("NUMBA_CPU_FEATURES", "").split(",")
     features |= {setting[1:]: setting.startswith("+") for setting in settings}
     if features.get("avx512f"):
