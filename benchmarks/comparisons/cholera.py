@@ -13,7 +13,9 @@ from comparisons.timing import median_times, ratios
 from sdelang import dt
 from table import Row
 
-SAMPLES, STEP, GOAL, STARTS = 5000, 1 / 240, -3755, 3
+SAMPLES, STEP, GOAL = 5000, 1 / 240, -3755
+# IF2 takes minutes, so it gets only the first starts.
+STARTS, STARTS_OF_THE_PEER = 10, 3
 SEASONS = range(1, 7)
 PUBLISHED = (
     {"gamma": 20.8, "epsilon": 19.1, "m": 0.06, "beta_trend": -0.00498, "sigma": 3.13, "tau": 0.23}
@@ -114,8 +116,13 @@ def rows():
     yield from ratios("A pass of 5,000 samples", median_times(contenders), {"pypomp": 4})
     for seed in range(STARTS):
         began = time.perf_counter()
-        result = sl.fit(model, data, method="monte-carlo", initial=off(seed), substep=STEP)
-        seconds, (theirs, reached) = time.perf_counter() - began, iterated_filtering(off(seed), seed)
-        beside = f"{seconds:.0f} s; pypomp reaches {reached:.1f} in {theirs:.0f} s"
-        name = f"From start {seed}, 30% off: log-likelihood {result.loglik:.1f}, above {GOAL} by"
-        yield Row(name, result.loglik - GOAL, 0, beside=beside)
+        try:
+            loglik = sl.fit(model, data, method="monte-carlo", initial=off(seed), substep=STEP).loglik
+        except sl.FitError:
+            loglik = -np.inf
+        beside = f"{time.perf_counter() - began:.0f} s"
+        if seed < STARTS_OF_THE_PEER:
+            theirs, reached = iterated_filtering(off(seed), seed)
+            beside += f"; pypomp reaches {reached:.1f} in {theirs:.0f} s"
+        name = f"From start {seed}, 30% off: log-likelihood {loglik:.1f}, above {GOAL} by"
+        yield Row(name, loglik - GOAL, 0, beside=beside)
