@@ -9,6 +9,7 @@ from systems import OU, a, assert_recovers, b, c, dW, heat, k, ornstein_uhlenbec
 
 import sdelang as sl
 from sdelang import dt
+from sdelang.estimation.estimators.maximum_likelihood import MaximumLikelihood
 
 r, u, e = *sp.symbols("r u"), sl.normal("e")
 TRAP = sl.SDE({x: k * (c - x) * dt + s * dW})
@@ -155,9 +156,15 @@ def test_a_dropped_term_is_tested_by_a_refit(seed):
 
 @quietly
 @pytest.mark.slow
-def test_a_fit_that_breaks_down_says_so(measured):
-    with pytest.raises(sl.FitError, match=r"broke down.*initial="):
+def test_moment_conditions_that_never_settle_are_refused(measured):
+    with pytest.raises(sl.FitError, match="no values of the unknowns match the data"):
         sl.learn(sl.read(measured / "newcomers" / "co2.txt"), coarse=True, noisy=True)
+
+
+def test_a_fit_that_breaks_down_says_so(monkeypatch):
+    monkeypatch.setattr(MaximumLikelihood, "estimate", lambda *_: np.linalg.inv(np.zeros((2, 2))))
+    with pytest.raises(sl.FitError, match=r"broke down.*initial="):
+        sl.fit(TRAP, sl.Trajectories(ornstein_uhlenbeck(1, 1, 0.05, 200, 1, 0), dt=0.05))
 
 
 @pytest.mark.parametrize(

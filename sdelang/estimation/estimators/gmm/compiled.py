@@ -4,7 +4,6 @@ import functools
 import math
 
 import numpy as np
-import scipy.linalg
 
 from sdelang.codegen.kernel import Constants
 from sdelang.derive.densities.euler import euler_residual, regularisers
@@ -14,7 +13,7 @@ from sdelang.derive.moments.instruments import USUAL_LENGTH, pilot_parameters
 from sdelang.estimation.assembly.accumulate import Accumulator
 from sdelang.estimation.estimator import Estimate
 from sdelang.estimation.estimators.gmm.kernels import compile_conditions, compile_variance
-from sdelang.estimation.estimators.gmm.objective import MomentConditions, Sums
+from sdelang.estimation.estimators.gmm.objective import MomentConditions, Sums, undamped
 from sdelang.estimation.likelihoods.euler.innovations import runs_at
 from sdelang.estimation.objective import Statistics
 
@@ -82,9 +81,8 @@ class CompiledConditions(MomentConditions):
                 named["noise"] / found.count
             )
             damping = np.eye(dim) - named["feedback"].reshape(dim, dim) / found.count
-            if np.isfinite(damping).all() and np.linalg.eigvals(damping).real.min() > 0.1:
-                measurement = scipy.linalg.solve_continuous_lyapunov(damping / 2, measurement)
-        return Sums(found.score, found.information, found.count, (measurement + measurement.T) / 2)
+            measurement = undamped(measurement, damping)
+        return Sums(found.score, found.information, found.count, measurement)
 
     def _variance(self, theta: np.ndarray, thinning: int) -> np.ndarray:
         windows = self.problem.increments.windows(self.correction.window_length, self.correction.ma_order)

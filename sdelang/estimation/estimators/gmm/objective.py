@@ -10,6 +10,7 @@ from abc import abstractmethod
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 
 from sdelang.derive.moments.conditions import Correction
 from sdelang.estimation.estimator import Estimate
@@ -24,6 +25,15 @@ class Sums(NamedTuple):
     jacobian: np.ndarray
     windows: int
     measurement: np.ndarray  # the estimate of Λ
+
+
+def undamped(measurement: np.ndarray, damping: np.ndarray) -> np.ndarray:
+    """Return the Λ that shows as `measurement` once the drift has damped it, unless too little of it would show."""
+    # Beside far larger entries, an eigenvalue is lost in rounding.
+    least = max(0.1, 1e-14 * abs(damping).max())
+    if np.isfinite(damping + measurement).all() and np.linalg.eigvals(damping).real.min() > least:
+        measurement = scipy.linalg.solve_continuous_lyapunov(damping / 2, measurement)
+    return (measurement + measurement.T) / 2
 
 
 class MomentConditions(Objective):

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from sdelang.errors import FitError
+from sdelang.estimation.estimators.gmm.objective import undamped
 from sdelang.estimation.estimators.library.moments import debiasing
 from sdelang.estimation.estimators.library.passes import Evaluator, Totals
 from sdelang.estimation.estimators.library.problem import LibraryProblem
@@ -155,7 +156,8 @@ def _solve_moments(problem: LibraryProblem, state: State, tolerance: float, thin
     for done in range(_MOMENT_PASSES):
         evaluator, totals = problem.sums(state, thinning=thinning)
         step = _step(problem, state, evaluator, totals)
-        if step is None:
+        # Rounds that end over a standard error from a root wander, and where they stop is no estimate.
+        if step is None or (done == _MOMENT_PASSES - 1 and step.distance > 1):
             raise FitError(
                 f"With {problem.correction}, no values of the unknowns match the data. The steps may be too coarse, or "
                 "the measurement noise too large, for the dynamics to show. A smaller space may still be determined."
@@ -175,9 +177,8 @@ def measurement_from(state: State, totals: Totals) -> np.ndarray:
     found = (totals["measurement"] + totals["measurement"].T) / (2 * totals["count"])
     if "feedback" in totals and state.jacobian is not None:
         damping = np.eye(state.dim) - state.jacobian * (totals["feedback"] / totals["count"])
-        if np.linalg.eigvals(damping).real.min() > 0.1:
-            found = scipy.linalg.solve_continuous_lyapunov(damping / 2, found)
-    return (found + found.T) / 2
+        return undamped(found, damping)
+    return found
 
 
 def _with_measurement(problem: LibraryProblem, state: State, totals: Totals) -> State:
