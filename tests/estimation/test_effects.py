@@ -221,9 +221,11 @@ def test_hidden_starts_follow_the_effects_unasked():
         assert abs(result[name].value - 1) < 3 * result[name].stderr < 0.5
 
 
-def test_a_standard_effect_may_be_scaled_in_the_equations():
-    data = sl.Trajectories(100 * trends()[0].values, dt=1)
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("unit", [1e-3, 100])
+def test_a_standard_effect_may_be_scaled_in_the_equations(unit, seed):
+    data = sl.Trajectories(unit * trends(seed=seed)[0].values, dt=1)
     scaled = sl.fit(sl.SDE({x: (m + w * c) * dt + s * dW}, effects={c: L.Normal(0, 1)}), data)
-    assert abs(scaled.table().value.to_numpy()) == pytest.approx(
+    assert scaled.table().value.to_numpy() == pytest.approx(
         sl.fit(TRENDS, data).table().value.to_numpy(), rel=0.01
     )

@@ -24,6 +24,7 @@ from sdelang.estimation.optimise.fisher_scoring import descend
 from sdelang.estimation.optimise.observed import with_observed_information
 from sdelang.estimation.parameters.effects import varying_places
 from sdelang.estimation.parameters.marginal import Marginal, Parts, Pass, spreads_at
+from sdelang.estimation.problem.declared import Declared
 from sdelang.estimation.problem.initial_values import checked_guesses, read_initial
 from sdelang.estimation.problem.subspace import subspace_without
 from sdelang.estimation.result.individuals import effect_estimates, notes_on_effects
@@ -36,6 +37,7 @@ _SEED = (
     0x5EED0EFFEC75  # of the draw that the checks use, and unlike any that made a user's own simulated data
 )
 _LOADINGS = np.outer([1, -1], 10.0 ** np.arange(-3, 4)).ravel()
+_TIE = 0.01  # in the log-likelihood
 _WIDEST_START = 0.5  # for the spread of a logarithm
 _ROWS_CHECKED, _TRIAL_PASSES, _MOST_STARTS, _REFINEMENTS = 32_768, 12, 4, 6
 
@@ -172,7 +174,7 @@ def _best_start(
         given = {p: guess for p, guess in read_initial(problem, guesses).items() if p in problem.places}
         in_kernel = problem.shared_with(objective.likelihood.problem)[0]
         theta = _with_spreads(model, objective, theta, np.setdiff1d(np.arange(problem.size), in_kernel))
-        for place in np.setdiff1d(in_kernel, ours):
+        for place in (loadings := np.setdiff1d(in_kernel, ours)):
             # It multiplies a deviation, and so the typical path says nothing of its size.
             rivals = np.where(np.arange(problem.size) == place, _LOADINGS[:, None], theta)
             theta = rivals[np.argmin(np.nan_to_num(objective.losses(rivals), nan=np.inf))]
@@ -183,7 +185,17 @@ def _best_start(
     descent, objective = min(trials, key=lambda trial: trial[0].value)
     if math.isinf(descent.value):
         raise objective.likelihood.undefined(objective.inner(descent.theta))
-    return objective, descent.evaluated
+    return objective, _made_positive(objective, descent.evaluated, loadings)
+
+
+def _made_positive(objective: Marginal, theta: np.ndarray, loadings: np.ndarray) -> np.ndarray:
+    """Return θ with each loading positive unless its sign matters. The loss is often even in one."""
+    for place in loadings[theta[loadings] < 0]:
+        mirrored = np.where(np.arange(len(theta)) == place, -theta, theta)
+        allowed = np.array_equal(Declared.of(objective.problem, loadings).inside(mirrored), mirrored)
+        if allowed and objective(mirrored).value < objective(theta).value + _TIE:
+            theta = mirrored
+    return theta
 
 
 def _typical_starts(pooled: Estimate) -> list[np.ndarray]:

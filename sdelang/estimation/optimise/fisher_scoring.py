@@ -202,9 +202,7 @@ class _Search:
                 step = -ScaledCholesky(information, damping := 8 * damping).solve(score)
             there = self._at(failed := step)
             if self.nonlinear and not sampled and there.usable and not self._lowers(there, score @ step):
-                # A straight step leaves a curved valley, so a corrector step brings it back.
-                back = ScaledCholesky(self.subspace.matrix(there.information), max(damping, 1e-4))
-                corrected = step - back.solve(self.subspace.vector(there.score))
+                corrected = self._corrected(step, there, damping)
                 if self._lowers(again := self._at(corrected), score @ step):
                     step, there = corrected, again
             if self._lowers(there, score @ step):
@@ -214,6 +212,16 @@ class _Search:
             else:
                 step = (wanted if attempt < 3 else newton) * 0.5 ** (attempt + 1)
         return None
+
+    def _corrected(self, step: np.ndarray, there: Statistics, damping: float) -> np.ndarray:
+        """Return a step to try in place of one that failed."""
+        score = self.subspace.vector(there.score)
+        down, up = self.subspace.vector(self.here.score) @ step, score @ step
+        # If the slopes at both ends account for the rise, the loss is a parabola, only steeper than was expected.
+        if up > 0 and abs(there.value - self.here.value - (down + up) / 2) < -_TELLING * down:
+            return step * down / (down - up)
+        # A straight step leaves a curved valley, so a corrector step brings it back.
+        return step - ScaledCholesky(self.subspace.matrix(there.information), max(damping, 1e-4)).solve(score)
 
     def _at(self, step: np.ndarray) -> Statistics:
         return self.evaluate(self.subspace.move(self.theta, step))
