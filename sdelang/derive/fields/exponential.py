@@ -57,7 +57,7 @@ def multiplier(matrix: Any, blocks: Any) -> Any:
     if blocks is None:
         turned = matrix[0].T
         # A zero in a tensor may still have a gradient.
-        if not hasattr(turned, "grad") and (turned != 0).sum() == (turned.diagonal() != 0).sum():
+        if not hasattr(turned, "requires_grad") and (turned != 0).sum() == (turned.diagonal() != 0).sum():
             return multiplier(turned.diagonal().copy(), None)
         # A stack of rows is quicker as one product.
         return lambda rows: (
