@@ -26,6 +26,8 @@ _RETRIES, _SAMPLED_RETRIES, _STALLED_RETRIES = 30, 5, 2
 _TELLING = 0.05
 # In standard errors. Within this distance, rounding may be all that stops further progress.
 _NEAR = 0.02
+# In standard errors. A shorter step is not worth a pass of a sampled loss.
+_WORTHWHILE = 2.0
 
 
 @dataclass(frozen=True)
@@ -117,7 +119,7 @@ def _descend(
         step = _with_secants(factor, score, secants)
         rate = min(distance / previous, 1.0) if previous else 1.0
         if distance < here.scatter:
-            return Descent(theta, here, True, factor=factor)
+            return _polished(evaluate, theta, subspace, here, passes - counted.calls)
         if distance < near or (
             distance * rate < tolerance and distance < min(max(_NEAR, 300 * tolerance), 0.5)
         ):
@@ -152,6 +154,24 @@ def _descend(
         secants = [*secants[1 - _SECANTS :], (taken, change)] if plausible and distance < 100 else []
         theta, here, previous = subspace.move(theta, taken), there, distance
     return Descent(theta, here, False, pending=taken)
+
+
+def _polished(
+    evaluate: Evaluate, theta: np.ndarray, subspace: Subspace, here: Statistics, passes: int
+) -> Descent:
+    """Finish a descent whose steps may be half noise, by half steps for as long as the loss falls.
+
+    That noise grows with the number of parameters, so with many of them it hides a large gain.
+    """
+    while True:
+        score, factor = subspace.vector(here.score), ScaledCholesky(subspace.matrix(here.information))
+        newton, finished = -factor.solve(score), Descent(theta, here, True, factor=factor)
+        if passes <= 0 or -score @ newton < _WORTHWHILE**2:
+            return finished
+        there = evaluate(theta := subspace.move(theta, newton / 2))
+        if not there.usable or there.value >= here.value:
+            return finished
+        here, passes = there, passes - 1
 
 
 @dataclass
